@@ -1,0 +1,1 @@
+//! Applies redo records to pages in parallel batches.

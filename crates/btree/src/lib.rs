@@ -1,0 +1,1 @@
+//! InnoDB records, trees, BLOBs and page allocation.

@@ -1,0 +1,1 @@
+//! Character widths and ordering by MariaDB collation id.

@@ -1,0 +1,1 @@
+//! The SYS_* tables as table and index definitions.

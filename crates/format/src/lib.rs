@@ -1,0 +1,1 @@
+//! InnoDB id types, integer codes, checksums and page views.

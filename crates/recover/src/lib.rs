@@ -1,0 +1,1 @@
+//! Offline crash recovery for MariaDB's InnoDB.

@@ -1,0 +1,1 @@
+//! Every change to the file system, behind one trait.

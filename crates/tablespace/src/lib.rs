@@ -1,0 +1,1 @@
+//! Tablespace files: finding, reading, staging and publishing pages.

@@ -1,0 +1,1 @@
+//! Rollback segments, undo records and set-wise rollback.

@@ -1,0 +1,1 @@
+//! The differential harness: real servers crash, and then judge the result.
