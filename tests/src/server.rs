@@ -1,0 +1,19 @@
+//! Real MariaDB servers, each on a data directory and a socket of its own.
+//!
+//! ```no_run
+//! # fn main() -> anyhow::Result<()> {
+//! let server = recover_tests::server::Server::temporary()?;
+//! assert_eq!(server.connect()?.value("SELECT HEX(WEIGHT_STRING('a'))")?, "0041");
+//! # Ok(()) }
+//! ```
+
+mod connection;
+mod installation;
+mod process;
+mod setup;
+
+pub use connection::{Connection, Row, server_error_code};
+pub use installation::Installation;
+pub use mysql;
+pub use process::Server;
+pub use setup::Setup;

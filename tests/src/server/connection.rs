@@ -1,0 +1,75 @@
+//! A client connection whose errors name the statement.
+
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use mysql::prelude::Queryable;
+use mysql::{Conn, OptsBuilder, Value};
+
+/// Column values as the server's text protocol sends them; `None` is NULL.
+pub type Row = Vec<Option<Vec<u8>>>;
+
+pub struct Connection(Conn);
+
+impl Connection {
+    pub(super) fn open(socket: &Path) -> Result<Self> {
+        let options = OptsBuilder::new().socket(socket.to_str()).user(Some("root")).db_name(Some("test"));
+        let mut connection = Self(Conn::new(options)?);
+        connection.run("SET NAMES utf8mb4")?;
+        Ok(connection)
+    }
+
+    /// Runs one statement, or several separated by semicolons.
+    pub fn run(&mut self, sql: &str) -> Result<()> {
+        self.rows(sql).map(drop)
+    }
+
+    /// The rows of every result of `sql`.
+    pub fn rows(&mut self, sql: &str) -> Result<Vec<Row>> {
+        self.collect_rows(sql).with_context(|| format!("in SQL: {:.600}", sql.trim()))
+    }
+
+    fn collect_rows(&mut self, sql: &str) -> mysql::Result<Vec<Row>> {
+        let bytes = |value| if let Value::Bytes(bytes) = value { Some(bytes) } else { None };
+        let mut results = self.0.query_iter(sql.trim())?;
+        let mut rows = Vec::new();
+        // An error in a later statement arrives as a row, so every result must be read to its end.
+        while let Some(result) = results.iter() {
+            for row in result {
+                rows.push(row?.unwrap().into_iter().map(bytes).collect());
+            }
+        }
+        Ok(rows)
+    }
+
+    /// Rows as text, with NULL spelled out.
+    pub fn text_rows(&mut self, sql: &str) -> Result<Vec<Vec<String>>> {
+        let text =
+            |value: Option<Vec<u8>>| String::from_utf8_lossy(value.as_deref().unwrap_or(b"NULL")).into();
+        Ok(self.rows(sql)?.into_iter().map(|row| row.into_iter().map(text).collect()).collect())
+    }
+
+    /// The first column of the first row.
+    pub fn value(&mut self, sql: &str) -> Result<String> {
+        self.text_rows(sql)?.into_iter().flatten().next().with_context(|| format!("no row from {sql}"))
+    }
+
+    /// A numeric global status variable, such as `Innodb_lsn_current`.
+    pub fn status(&mut self, name: &str) -> Result<u64> {
+        let rows = self.text_rows(&format!("SHOW GLOBAL STATUS LIKE '{name}'"))?;
+        Ok(rows.first().and_then(|row| row.get(1)).with_context(|| format!("no status {name}"))?.parse()?)
+    }
+
+    /// The underlying connection, for typed queries.
+    pub fn raw(&mut self) -> &mut Conn {
+        &mut self.0
+    }
+}
+
+/// The server's error number, if `error` is the server refusing a statement.
+pub fn server_error_code(error: &anyhow::Error) -> Option<u16> {
+    match error.downcast_ref()? {
+        mysql::Error::MySqlError(refusal) => Some(refusal.code),
+        _ => None,
+    }
+}

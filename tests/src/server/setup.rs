@@ -1,0 +1,119 @@
+//! An installation with server options, and fresh data directories for it.
+
+use std::fs::{self, File};
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Result, ensure};
+
+use super::Installation;
+use crate::files::{copy_directory, scratch, target_directory};
+
+/// Small and quiet, so that a server starts in a tenth of a second. Later options override these.
+const SMALL_SERVER: &[&str] = &[
+    "--character-set-server=utf8mb4",
+    "--collation-server=utf8mb4_general_ci",
+    "--aria-pagecache-buffer-size=1M",
+    "--key-buffer-size=64K",
+    "--max-allowed-packet=64M",
+    "--innodb-buffer-pool-size=32M",
+    "--innodb-log-file-size=8M",
+    "--innodb-log-buffer-size=2M",
+    "--innodb-autoextend-increment=1",
+    "--innodb-temp-data-file-path=ibtmp1:4M:autoextend",
+    "--innodb-buffer-pool-load-at-startup=0",
+    "--innodb-buffer-pool-dump-at-shutdown=0",
+    "--innodb-stats-persistent=0",
+    "--innodb-use-native-aio=0",
+    "--loose-innodb-flush-method=fsync",
+];
+
+/// Which server to run, and with which options.
+#[derive(Clone, Debug)]
+pub struct Setup {
+    installation: Installation,
+    options: Vec<String>,
+}
+
+impl Setup {
+    /// MariaDB 10.11 with small buffers and a small log.
+    pub fn small() -> Result<Self> {
+        Ok(Self::new(Installation::locate()?).with(SMALL_SERVER))
+    }
+
+    /// The server's own defaults.
+    pub fn new(installation: Installation) -> Self {
+        Self { installation, options: Vec::new() }
+    }
+
+    /// The same options on another version of the server.
+    pub fn on(&self, installation: Installation) -> Self {
+        Self { installation, options: self.options.clone() }
+    }
+
+    /// This setup with more options, which override earlier ones.
+    pub fn with(&self, options: &[impl AsRef<str>]) -> Self {
+        let mut setup = self.clone();
+        setup.options.extend(options.iter().map(|option| option.as_ref().to_owned()));
+        setup
+    }
+
+    pub fn installation(&self) -> &Installation {
+        &self.installation
+    }
+
+    /// `mariadbd` on `datadir`, without configuration files or a network port.
+    pub fn command(&self, datadir: &Path) -> Result<Command> {
+        let mut command = self.installation.program("mariadbd")?;
+        command.args(["--no-defaults", "--skip-networking"]);
+        command.arg(format!("--basedir={}", self.installation.base().display()));
+        command.arg(format!("--datadir={}", std::path::absolute(datadir)?.display()));
+        if rustix::process::geteuid().is_root() {
+            command.arg("--user=root");
+        }
+        command.args(&self.options);
+        Ok(command)
+    }
+
+    /// Creates a cleanly stopped data directory with an empty database `test`, from a cached one.
+    pub fn install(&self, datadir: &Path) -> Result<()> {
+        copy_directory(&self.template()?, datadir)
+    }
+
+    fn template(&self) -> Result<PathBuf> {
+        let mut hasher = DefaultHasher::new();
+        (self.installation.version(), &self.options).hash(&mut hasher);
+        let cache = target_directory().join("datadir-templates");
+        let template = cache.join(format!("{:016x}", hasher.finish()));
+        fs::create_dir_all(&cache)?;
+        let lock = File::create(template.with_extension("lock"))?;
+        lock.lock()?;
+        if !template.exists() {
+            let (work, unfinished) = (scratch()?, tempfile::tempdir_in(&cache)?);
+            let datadir = work.path().join("data");
+            self.bootstrap(&datadir)?;
+            copy_directory(&datadir, unfinished.path())?;
+            fs::rename(unfinished.keep(), &template)?;
+        }
+        Ok(template)
+    }
+
+    /// What `mariadb-install-db` does, less the help tables and the `sys` schema, which slow every copy.
+    pub fn bootstrap(&self, datadir: &Path) -> Result<()> {
+        let work = scratch()?;
+        let mut sql = "CREATE DATABASE test;\nCREATE DATABASE mysql;\nUSE mysql;\n".to_owned();
+        sql += "SET @auth_root_socket = NULL;\n";
+        for name in ["system_tables", "system_tables_data"] {
+            sql += &self.installation.script(name)?;
+        }
+        let script = work.path().join("bootstrap.sql");
+        fs::write(&script, sql)?;
+        fs::create_dir_all(datadir)?;
+        let mut command = self.command(datadir)?;
+        command.arg("--bootstrap").arg(format!("--tmpdir={}", work.path().display()));
+        let output = command.stdin(File::open(script)?).output()?;
+        ensure!(output.status.success(), "{command:?} failed:\n{}", String::from_utf8_lossy(&output.stderr));
+        Ok(())
+    }
+}
