@@ -1,0 +1,70 @@
+//! The list of collations, read from `data/collations.tsv`.
+
+use std::sync::LazyLock;
+
+use crate::code::Padding;
+use crate::encoding::Encoding;
+use crate::level::{Characters, Level};
+
+/// The family of comparison functions that a collation belongs to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Scheme {
+    /// One level, in which no character is ignored.
+    Simple,
+    /// The Unicode Collation Algorithm: up to three levels, contractions and ignorable characters.
+    Unicode,
+    /// No table; see [`crate::thai`].
+    Thai,
+    /// Like `Simple`, but the weights only tell which characters are equal.
+    Unordered,
+}
+
+#[derive(Debug)]
+pub(crate) struct Entry {
+    pub(crate) id: u16,
+    pub(crate) name: &'static str,
+    pub(crate) encoding: Encoding,
+    pub(crate) scheme: Scheme,
+    pub(crate) padding: Padding,
+    tables: Vec<usize>,
+}
+
+impl Entry {
+    pub(crate) fn levels(&self) -> impl Iterator<Item = &'static Level> {
+        self.tables.iter().map(|&table| Level::get(table))
+    }
+
+    pub(crate) fn characters<'a>(&self, text: &'a [u8]) -> Characters<'a> {
+        Characters { text, encoding: self.encoding, scheme: self.scheme }
+    }
+
+    fn parse(line: &'static str) -> Option<Self> {
+        let mut fields = line.split('\t');
+        let id = fields.next()?.parse().ok()?;
+        let name = fields.next()?;
+        let scheme = match fields.next()? {
+            "simple" => Scheme::Simple,
+            "unicode" => Scheme::Unicode,
+            "thai" => Scheme::Thai,
+            "unordered" => Scheme::Unordered,
+            _ => return None,
+        };
+        let padding = match fields.next()? {
+            "pad" => Padding::Spaces,
+            "nopad" => Padding::None,
+            _ => return None,
+        };
+        let tables = fields.map(|table| table.parse().ok()).collect::<Option<_>>()?;
+        let encoding = Encoding::of_character_set(name.split('_').next()?);
+        Some(Self { id, name, encoding, scheme, padding, tables })
+    }
+}
+
+/// Every collation, by ascending id.
+pub(crate) fn entries() -> &'static [Entry] {
+    static ENTRIES: LazyLock<Vec<Entry>> = LazyLock::new(|| {
+        let lines = include_str!("../data/collations.tsv").lines().filter(|line| !line.starts_with('#'));
+        lines.map(|line| Entry::parse(line).expect("the built-in list of collations is sound")).collect()
+    });
+    &ENTRIES
+}

@@ -1,0 +1,113 @@
+//! Writes weights as bytes that sort as the weights do.
+//!
+//! The weights are divided into spans, each with a lead byte followed by the offset within the span. A
+//! common weight has a span to itself, and so takes one byte.
+//!
+//! Under PAD SPACE a value compares as if endless spaces followed it. Trailing spaces are therefore
+//! dropped, and the space has three lead bytes, in this order: for a space in a run that a lower weight
+//! follows, for the end of the value, and for a space in a run that a higher weight follows.
+
+/// Weights from here on stand for the bytes of ill-formed sequences.
+pub(crate) const FIRST_ILL_FORMED_WEIGHT: u32 = 0x11_0000;
+const WEIGHT_LIMIT: u32 = FIRST_ILL_FORMED_WEIGHT + 0x100;
+/// Ends a value under NO PAD. Lead bytes start above it.
+const END: u8 = 0;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Padding {
+    Spaces,
+    None,
+}
+
+pub(crate) struct Code {
+    /// The first weight of each span, then the limit. The span at position `n` has lead byte `n + 1`.
+    /// Two empty spans before the space reserve its other lead bytes.
+    starts: Vec<u32>,
+    space: u32,
+    space_lead: u8,
+}
+
+impl Code {
+    /// `common` has at most 125 weights, so that they and the gaps between them all get a lead byte.
+    pub(crate) fn new(space: u32, common: impl Iterator<Item = u32>) -> Self {
+        let bounds = common.chain([space]).flat_map(|weight| [weight, weight + 1]);
+        let mut starts: Vec<u32> = bounds.chain([0]).collect();
+        starts.sort_unstable();
+        starts.dedup();
+        let position = starts.partition_point(|&start| start < space);
+        starts.splice(position..position, [space, space]);
+        // Spare lead bytes give two-byte codes to the alphabets that follow Latin.
+        while starts.len() < usize::from(u8::MAX) {
+            starts.push(starts[starts.len() - 1] + if starts.len() < 254 { 0x100 } else { 0x1_0000 });
+        }
+        starts.push(WEIGHT_LIMIT);
+        Self { starts, space, space_lead: position as u8 + 3 }
+    }
+
+    /// The code of `weight` if it is one byte that [`Writer::push_plain`] can take.
+    pub(crate) fn plain(&self, weight: u32) -> Option<u8> {
+        let (lead, _, span) = self.locate(weight);
+        (span == 1 && weight >= self.space).then_some(lead)
+    }
+
+    /// The lead byte of `weight`, its offset in the span, and the size of the span.
+    #[inline]
+    fn locate(&self, weight: u32) -> (u8, u32, u32) {
+        let next = self.starts.partition_point(|&start| start <= weight);
+        let start = self.starts[next - 1];
+        (next as u8, weight - start, self.starts[next] - start)
+    }
+}
+
+/// Appends one level of one key.
+pub(crate) struct Writer<'a> {
+    code: &'a Code,
+    key: &'a mut Vec<u8>,
+    padding: Padding,
+    /// Where the spaces at the end of the key begin.
+    spaces_start: usize,
+}
+
+impl<'a> Writer<'a> {
+    pub(crate) fn new(code: &'a Code, padding: Padding, key: &'a mut Vec<u8>) -> Self {
+        Self { code, padding, spaces_start: key.len(), key }
+    }
+
+    #[inline]
+    pub(crate) fn push(&mut self, weight: u32) {
+        if weight < self.code.space && self.padding == Padding::Spaces {
+            self.key[self.spaces_start..].fill(self.code.space_lead - 2);
+        }
+        let (lead, offset, span) = self.code.locate(weight);
+        let [_, high, middle, low] = offset.to_be_bytes();
+        match span {
+            ..=1 => self.key.push(lead),
+            2..=0x100 => self.key.extend_from_slice(&[lead, low]),
+            0x101..=0x1_0000 => self.key.extend_from_slice(&[lead, middle, low]),
+            _ => self.key.extend_from_slice(&[lead, high, middle, low]),
+        }
+        if weight != self.code.space {
+            self.spaces_start = self.key.len();
+        }
+    }
+
+    /// Appends codes that [`Code::plain`] gave.
+    #[inline]
+    pub(crate) fn push_plain(&mut self, codes: impl Iterator<Item = u8>) {
+        let start = self.key.len();
+        self.key.extend(codes);
+        if let Some(last) = self.key[start..].iter().rposition(|&code| code != self.code.space_lead) {
+            self.spaces_start = start + last + 1;
+        }
+    }
+
+    pub(crate) fn finish(self) {
+        match self.padding {
+            Padding::None => self.key.push(END),
+            Padding::Spaces => {
+                self.key.truncate(self.spaces_start);
+                self.key.push(self.code.space_lead - 1);
+            }
+        }
+    }
+}

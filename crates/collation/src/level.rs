@@ -1,0 +1,156 @@
+//! One level of comparison: from characters to weights, and from weights to a part of the key.
+
+use std::array;
+use std::iter;
+use std::sync::{LazyLock, OnceLock};
+
+use crate::catalog::Scheme;
+use crate::code::{Code, FIRST_ILL_FORMED_WEIGHT, Padding, Writer};
+use crate::encoding::Encoding;
+use crate::table::{Table, Weights};
+
+/// The Unicode collations give every ill-formed unit this one weight.
+const UNICODE_ILL_FORMED_WEIGHT: u32 = 0xFFFF;
+/// In [`Level::plain`], a byte that needs the general path.
+const NOT_PLAIN: u8 = 0;
+const STARTER_SLOTS: usize = 4096;
+
+/// The part of a value that has not been weighed yet.
+#[derive(Clone, Copy)]
+pub(crate) struct Characters<'a> {
+    pub(crate) text: &'a [u8],
+    pub(crate) encoding: Encoding,
+    pub(crate) scheme: Scheme,
+}
+
+/// A character or a contraction.
+struct Unit {
+    weights: Weights<'static>,
+    characters: usize,
+    bytes: usize,
+}
+
+pub(crate) struct Level {
+    table: &'static Table,
+    code: Code,
+    /// The one-byte code of each ASCII character that has one whatever ASCII character follows.
+    plain: [u8; 256],
+    /// By the low bits of a code, whether a contraction may start with it.
+    starters: [bool; STARTER_SLOTS],
+}
+
+impl Level {
+    pub(crate) fn get(table: usize) -> &'static Level {
+        static LEVELS: LazyLock<Vec<OnceLock<Box<Level>>>> =
+            LazyLock::new(|| iter::repeat_with(OnceLock::new).take(Table::count()).collect());
+        LEVELS[table].get_or_init(|| Box::new(Level::new(Table::get(table))))
+    }
+
+    fn new(table: &'static Table) -> Self {
+        let only_weight = |code: u32| {
+            let mut weights = table.weights(code)?.iter();
+            weights.next().filter(|_| weights.next().is_none())
+        };
+        let space = only_weight(b' '.into()).expect("every built-in table gives the space one weight");
+        let code = Code::new(space, (0x21..0x7F).filter_map(only_weight));
+
+        let mut plain = array::from_fn(|byte| {
+            let weight = only_weight(byte as u32).filter(|_| byte < 0x80);
+            weight.and_then(|weight| code.plain(weight)).unwrap_or(NOT_PLAIN)
+        });
+        let mut starters = [false; STARTER_SLOTS];
+        for contraction in &table.contractions {
+            starters[contraction.codes[0] as usize % STARTER_SLOTS] = true;
+            if let [first @ ..0x80, ..0x80, ..] = contraction.codes[..] {
+                plain[first as usize] = NOT_PLAIN;
+            }
+        }
+        Self { table, code, plain, starters }
+    }
+
+    pub(crate) fn append_key(&self, mut rest: Characters<'_>, padding: Padding, key: &mut Vec<u8>) {
+        let mut writer = Writer::new(&self.code, padding, key);
+        let extends_ascii = rest.encoding.min_width() == 1;
+        loop {
+            if extends_ascii && rest.text.first().is_some_and(u8::is_ascii) {
+                let plain;
+                (plain, rest.text) = rest.text.split_at(self.plain_length(rest.text));
+                writer.push_plain(plain.iter().map(|&byte| self.plain[usize::from(byte)]));
+            }
+            let Some(unit) = self.take_unit(&mut rest) else { break };
+            unit.weights.iter().for_each(|weight| writer.push(weight));
+        }
+        writer.finish();
+    }
+
+    /// How many weights the value has once spaces fill it up to `characters` characters.
+    pub(crate) fn padded_length(&self, mut rest: Characters<'_>, characters: usize) -> u32 {
+        let (mut weights, mut present) = (0, 0);
+        while let Some(unit) = self.take_unit(&mut rest) {
+            weights += unit.weights.iter().count();
+            present += unit.characters;
+        }
+        u32::try_from(characters.saturating_add(weights).saturating_sub(present)).unwrap_or(u32::MAX)
+    }
+
+    pub(crate) fn ends_in_ignorable(&self, mut rest: Characters<'_>) -> bool {
+        let last = iter::from_fn(|| self.take_unit(&mut rest)).last();
+        last.is_some_and(|unit| unit.weights.iter().next().is_none())
+    }
+
+    pub(crate) fn contractions(&self) -> impl Iterator<Item = &'static [u32]> {
+        self.table.contractions.iter().map(|contraction| contraction.codes.as_slice())
+    }
+
+    #[inline]
+    fn plain_length(&self, text: &[u8]) -> usize {
+        match text.iter().position(|&byte| self.plain[usize::from(byte)] == NOT_PLAIN) {
+            None => text.len(),
+            Some(length) if text[length].is_ascii() => length,
+            // The last ASCII character may contract with the one that follows.
+            Some(length) => length.saturating_sub(1),
+        }
+    }
+
+    #[inline]
+    fn take_unit(&self, rest: &mut Characters<'_>) -> Option<Unit> {
+        let &first_byte = rest.text.first()?;
+        let unit = self.well_formed_unit(*rest).unwrap_or_else(|| {
+            let (weight, bytes) = match rest.scheme {
+                Scheme::Unicode => (UNICODE_ILL_FORMED_WEIGHT, rest.encoding.min_width()),
+                _ => (FIRST_ILL_FORMED_WEIGHT + u32::from(first_byte), 1),
+            };
+            Unit { weights: Weights::single(weight), characters: 1, bytes }
+        });
+        rest.text = rest.text.get(unit.bytes..).unwrap_or_default();
+        Some(unit)
+    }
+
+    #[inline]
+    fn well_formed_unit(&self, rest: Characters<'_>) -> Option<Unit> {
+        let (code, bytes) = rest.encoding.decode(rest.text)?;
+        if self.starters[code as usize % STARTER_SLOTS]
+            && let Some(contraction) = self.longest_contraction(rest)
+        {
+            return Some(contraction);
+        }
+        Some(Unit { weights: self.table.weights(code)?, characters: 1, bytes })
+    }
+
+    fn longest_contraction(&self, rest: Characters<'_>) -> Option<Unit> {
+        let mut candidates = self.table.contractions.as_slice();
+        let (mut longest, mut characters, mut bytes) = (None, 0, 0);
+        while let Some((code, width)) = rest.encoding.decode(&rest.text[bytes..]) {
+            let start = candidates.partition_point(|other| other.codes.get(characters) < Some(&code));
+            let end = candidates.partition_point(|other| other.codes.get(characters) <= Some(&code));
+            candidates = &candidates[start..end];
+            let Some(shortest) = candidates.first() else { break };
+            characters += 1;
+            bytes += width;
+            if shortest.codes.len() == characters {
+                longest = Some(Unit { weights: Weights::of(&shortest.weights), characters, bytes });
+            }
+        }
+        longest
+    }
+}
