@@ -17,7 +17,8 @@ pub(crate) fn append_key(text: &[u8], spaces: usize, padding: Padding, key: &mut
     let weights = letters().chain(iter::repeat_n(last_byte, marks.saturating_sub(1))).chain(last_mark(text));
     match padding {
         Padding::Spaces => binary::append_padded(weights, key),
-        Padding::None => binary::append_unpadded(weights, key),
+        // Under NO PAD the server stops at a zero byte.
+        Padding::None => binary::append_unpadded(weights.take_while(|&weight| weight != 0), key),
     }
 }
 
