@@ -1,1 +1,31 @@
-//! Reads the InnoDB redo log as borrowed records and writes a clean one.
+//! The redo log: from its files to borrowed, typed records.
+//!
+//! A [`Log`] hands out mapped [`Window`]s by LSN, whatever files lie behind them. [`find_checkpoint`]
+//! says where replay starts, [`parse_mmap`] cuts a window into [`MiniTransaction`]s, and
+//! [`recv_scan_log`] does that for a whole log on all threads. A [`Survey`] is what one such scan
+//! learns before anything is applied. [`clean_log`] builds the log that replaces the old one.
+
+mod checkpoint;
+mod damage;
+mod error;
+mod frame;
+mod header;
+mod record;
+mod scan;
+mod source;
+mod survey;
+
+pub use checkpoint::{Checkpoint, find_checkpoint};
+pub use damage::check_end;
+pub use error::Error;
+pub use frame::{Item, Items, MiniTransaction, MiniTransactions, parse_mmap};
+pub use header::{Header, clean_log};
+pub use record::{Change, Changes, FileRecord, Insert, RunKind};
+pub use scan::recv_scan_log;
+pub use source::{Log, Window};
+pub use survey::{FileEvent, FileOperation, Reset, Segment, Survey, Trim};
+
+/// The name of a server's log.
+pub const LOG_FILE_NAME: &str = "ib_logfile0";
+/// Where the mini-transactions start in a log file.
+const PAYLOAD_START: u64 = 12288;

@@ -1,1 +1,27 @@
-//! Tablespace files: finding, reading, staging and publishing pages.
+//! Tablespace files: finding them, reading pages from them, and changing them all at once.
+//!
+//! [`Tablespaces`] is the directory as it will be. Changed pages go to a staging file, and renames and
+//! deletions are only noted, so until [`publish`] nothing in the directory has changed and a refusal
+//! costs nothing. In place, the staging file becomes the journal that lets a killed run be finished.
+
+mod catalog;
+mod codec;
+mod directory;
+mod doublewrite;
+mod error;
+mod locations;
+mod logged_files;
+mod overlay;
+pub mod publish;
+mod source;
+mod space;
+mod staging;
+mod system;
+mod table_name;
+
+pub use catalog::{Setup, Tablespaces};
+pub use error::{Error, Problem, Result};
+pub use locations::Locations;
+pub use space::Space;
+pub use staging::StagingPlace;
+pub use table_name::TableName;

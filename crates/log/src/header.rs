@@ -1,0 +1,111 @@
+//! The first 12 KiB of `ib_logfile0`, read and written.
+//!
+//! | Offset | Content |
+//! |---|---|
+//! | 0, 4, 8 | format id, zero, the LSN of the ring's first byte |
+//! | 16 | creator, 32 bytes |
+//! | 48 | encryption parameters |
+//! | 508 | CRC |
+//! | 4096, 8192 | checkpoint blocks: checkpoint LSN, marker LSN, zeros, CRC at 60 |
+
+use std::path::Path;
+
+use recover_format::checksum::{crc, end_with_crc, ends_with_crc, is_zero};
+use recover_format::{Lsn, Stored};
+
+use crate::{Error, PAYLOAD_START};
+
+const FORMAT: u32 = 0x5068_7973;
+const FORMAT_ENCRYPTED: u32 = 0xF09F_979D;
+const CHECKPOINT_BLOCKS: [usize; 2] = [4096, 8192];
+/// Far beyond any real log, and low enough that no sum of an LSN and a length overflows.
+const LSN_LIMIT: Lsn = Lsn(1 << 63);
+
+pub(crate) type HeaderBytes = [u8; PAYLOAD_START as usize];
+
+#[derive(Clone, Debug)]
+pub struct Header {
+    pub first_lsn: Lsn,
+    /// `MariaDB 10.11.19`, or `Backup 10.11.19` from mariadb-backup.
+    pub creator: String,
+    pub(crate) is_encrypted: bool,
+    /// The valid checkpoint blocks, as checkpoint LSN and marker LSN.
+    pub checkpoints: Vec<(Lsn, Lsn)>,
+}
+
+impl Header {
+    pub(crate) fn parse(bytes: &HeaderBytes, path: &Path) -> Result<Self, Error> {
+        let damaged = |problem| Error::BadHeader { path: path.to_owned(), problem };
+        let format = u32::load(&bytes[..4]);
+        let creator = bytes[16..48].split(|byte| *byte == 0).next().unwrap_or_default();
+        let creator = String::from_utf8_lossy(creator).into_owned();
+        if is_zero(&bytes[..512]) {
+            return Err(damaged("it is all zeros"));
+        }
+        if let Some(family) = other_family(format, &creator) {
+            return Err(Error::OtherFormat { path: path.to_owned(), family });
+        }
+        if format != FORMAT && format != FORMAT_ENCRYPTED {
+            return Err(damaged("its format id is unknown"));
+        }
+        if !ends_with_crc(&bytes[..512]) {
+            return Err(damaged("its checksum is wrong"));
+        }
+        let first_lsn = Lsn::load(&bytes[8..16]);
+        if !is_zero(&bytes[4..8]) || !(Lsn(PAYLOAD_START)..LSN_LIMIT).contains(&first_lsn) {
+            return Err(damaged("its first LSN is impossible"));
+        }
+        let checkpoints = CHECKPOINT_BLOCKS.iter().filter_map(|offset| {
+            let block = &bytes[*offset..offset + 64];
+            let (checkpoint, marker) = (Lsn::load(&block[..8]), Lsn::load(&block[8..16]));
+            let is_ordered = first_lsn <= checkpoint && checkpoint <= marker && marker < LSN_LIMIT;
+            (is_ordered && is_zero(&block[16..60]) && ends_with_crc(block)).then_some((checkpoint, marker))
+        });
+        let is_encrypted = format == FORMAT_ENCRYPTED || !is_zero(&bytes[48..52]);
+        Ok(Self { first_lsn, creator, is_encrypted, checkpoints: checkpoints.collect() })
+    }
+
+    /// Whether mariadb-backup wrote this log, or the one that it replaced.
+    pub fn is_backup(&self) -> bool {
+        self.creator.starts_with("Backup ")
+    }
+}
+
+fn other_family(format: u32, creator: &str) -> Option<String> {
+    let family = match format & 0x7FFF_FFFF {
+        _ if creator.starts_with("MySQL") => "MySQL",
+        0x5048_5953 => "MariaDB 10.5 to 10.7",
+        0 | 1 | 103 | 104 => "MariaDB 10.4 or older",
+        2..=6 => "MySQL",
+        _ => return None,
+    };
+    Some(if creator.is_empty() { family.to_owned() } else { format!("{family} (created by {creator:?})") })
+}
+
+/// The whole of a log that counts as a clean shutdown at `lsn`. A server resizes and encrypts it at
+/// start-up as its settings ask.
+pub fn clean_log(lsn: Lsn, creator: &str) -> Vec<u8> {
+    let mut bytes = vec![0; PAYLOAD_START as usize];
+    FORMAT.store(&mut bytes[..4]);
+    lsn.store(&mut bytes[8..16]);
+    bytes[16..47].iter_mut().zip(creator.bytes()).for_each(|(target, byte)| *target = byte);
+    end_with_crc(&mut bytes[..512]);
+    let block = &mut bytes[CHECKPOINT_BLOCKS[0]..][..64];
+    lsn.store(&mut block[..8]);
+    lsn.store(&mut block[8..16]);
+    end_with_crc(block);
+    let marker = [&[0xFA, 0, 0][..], &lsn.0.to_be_bytes()].concat();
+    bytes.extend([&marker[..], &[1], &crc(&marker).to_be_bytes()].concat());
+    bytes
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_marker_equals_one_that_a_server_wrote() {
+        let expected = b"\xfa\0\0\0\0\0\0\x01\x6a\x6b\xed\x01\xa6\x8f\x1f\x50";
+        assert_eq!(&clean_log(Lsn(23_751_661), "recover")[12288..], expected);
+    }
+}

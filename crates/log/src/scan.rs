@@ -1,0 +1,115 @@
+//! Reading a whole log on all threads.
+//!
+//! The log is cut into chunks by size. A thread finds the first mini-transaction of its chunk by
+//! trying offsets until a checksum fits. That is a guess, so it counts only if the chunk before ends
+//! exactly there; otherwise the chunk is read again from the known boundary.
+
+use std::ops::Range;
+
+use rayon::prelude::*;
+use recover_format::{Lsn, Malformed};
+
+use crate::frame::{Framing, MAXIMUM_SIZE};
+use crate::{Error, Log, MiniTransaction, Window, parse_mmap};
+
+/// How far into a chunk its first boundary is looked for.
+const GUESS_SPAN: usize = 64 << 10;
+/// How many bytes one search may walk over, however hostile they are.
+const SEARCH_EFFORT: usize = 256 << 20;
+
+/// The offset of the first valid mini-transaction that starts within `span` bytes.
+pub(crate) fn find_boundary(window: &Window, span: usize) -> Option<usize> {
+    let bytes = window.bytes();
+    let mut effort = 0;
+    for start in (0..span.min(bytes.len())).filter(|start| bytes[*start] > 1) {
+        // Longer mini-transactions are rare, and the next short one serves as well.
+        let near = &bytes[..bytes.len().min(start + GUESS_SPAN)];
+        match Framing::find_end_byte(near, start) {
+            Some(end) if window.framing.is_valid(bytes, start, end) => return Some(start),
+            Some(end) => effort += end - start,
+            None => effort += GUESS_SPAN / 16,
+        }
+        if effort > SEARCH_EFFORT {
+            break;
+        }
+    }
+    None
+}
+
+struct Chunk<S> {
+    range: Range<Lsn>,
+    summary: S,
+    problem: Option<Malformed>,
+}
+
+fn read_chunk<S: Default>(
+    log: &Log,
+    nominal: Range<Lsn>,
+    is_boundary: bool,
+    visit: &impl Fn(&mut S, &MiniTransaction<'_>) -> Result<(), Malformed>,
+) -> Result<Option<Chunk<S>>, Error> {
+    let length = nominal.end - nominal.start;
+    let window = log.window(nominal.start, length + MAXIMUM_SIZE)?;
+    let Some(offset) = (if is_boundary { Some(0) } else { find_boundary(&window, GUESS_SPAN) }) else {
+        return Ok(None);
+    };
+    if !is_boundary {
+        window.populate(length as usize);
+    }
+    let mut reader = parse_mmap(&window).starting_at(offset);
+    let mut chunk = Chunk { range: reader.lsn()..reader.lsn(), summary: S::default(), problem: None };
+    while chunk.range.end < nominal.end {
+        let Some(mini_transaction) = reader.next() else { break };
+        if let Err(problem) = visit(&mut chunk.summary, &mini_transaction) {
+            chunk.problem = Some(problem);
+            break;
+        }
+        chunk.range.end = mini_transaction.end;
+    }
+    Ok(Some(chunk))
+}
+
+/// Reads `log` from the boundary `start` to its end, and returns the end.
+///
+/// `visit` folds the mini-transactions of a chunk of about `chunk_size` bytes into a summary, on any
+/// thread. `merge` gets the summaries in log order, and returns false to stop early.
+pub fn recv_scan_log<S: Default + Send>(
+    log: &Log,
+    start: Lsn,
+    chunk_size: u64,
+    visit: impl Fn(&mut S, &MiniTransaction<'_>) -> Result<(), Malformed> + Sync,
+    mut merge: impl FnMut(Range<Lsn>, S) -> bool,
+) -> Result<Lsn, Error> {
+    let mut position = start;
+    // Most logs are short, so the rounds start small.
+    let mut round = 1;
+    loop {
+        let nominal = |base: Lsn, index: u64| base + index * chunk_size..base + (index + 1) * chunk_size;
+        let base = position;
+        let guesses: Vec<_> = (0..round)
+            .into_par_iter()
+            .with_max_len(1)
+            .map(|index| read_chunk(log, nominal(base, index as u64), index == 0, &visit))
+            .collect();
+        for (index, guess) in guesses.into_iter().enumerate() {
+            let until = nominal(base, index as u64).end;
+            if position >= until {
+                continue;
+            }
+            let chunk = match guess {
+                Ok(Some(chunk)) if chunk.range.start == position => Some(chunk),
+                _ => read_chunk(log, position..until, true, &visit)?,
+            };
+            let Some(Chunk { range, summary, problem }) = chunk else { return Ok(position) };
+            position = range.end;
+            let wants_more = range.is_empty() || merge(range, summary);
+            if let Some(problem) = problem {
+                return Err(Error::Malformed { path: log.path().to_owned(), lsn: position, problem });
+            }
+            if !wants_more || position < until {
+                return Ok(position);
+            }
+        }
+        round = (round * 2).min(rayon::current_num_threads() * 8);
+    }
+}

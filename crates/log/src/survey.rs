@@ -1,0 +1,182 @@
+//! What one pass over the log learns before any page is touched.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use hashbrown::{HashMap, HashSet};
+use recover_format::{Lsn, Malformed, PageId, SpaceId};
+
+use crate::{Error, FileRecord, Item, Log, MiniTransaction, RunKind, recv_scan_log};
+
+/// A verified stretch of log between two mini-transaction boundaries.
+#[derive(Clone, Debug)]
+pub struct Segment {
+    pub log: Arc<Log>,
+    pub range: Range<Lsn>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub enum FileOperation {
+    Create,
+    Delete,
+    Rename { to: Vec<u8> },
+    Modify,
+}
+
+#[derive(Clone, Debug)]
+pub struct FileEvent {
+    /// The end of its mini-transaction.
+    pub lsn: Lsn,
+    pub space: SpaceId,
+    pub path: Vec<u8>,
+    pub operation: FileOperation,
+}
+
+/// The last record that initialised or freed a page.
+#[derive(Clone, Copy, Debug)]
+pub struct Reset {
+    /// Where the record starts.
+    pub lsn: Lsn,
+    pub is_free: bool,
+}
+
+/// A tablespace was shrunk to `size` pages. An undo tablespace is rebuilt from nothing.
+#[derive(Clone, Copy, Debug)]
+pub struct Trim {
+    /// Where the record starts.
+    pub lsn: Lsn,
+    /// The end of its mini-transaction.
+    pub end: Lsn,
+    pub space: SpaceId,
+    pub size: u32,
+}
+
+impl Trim {
+    /// Whether everything logged for `page` before this is void.
+    pub fn voids(&self, page: PageId) -> bool {
+        page.space == self.space && (self.space != SpaceId::SYSTEM || page.number.0 >= self.size)
+    }
+}
+
+#[derive(Default)]
+struct ChunkSummary {
+    reached: Lsn,
+    spaces: HashSet<SpaceId>,
+    last_space: Option<SpaceId>,
+    /// With the end of the mini-transaction.
+    resets: Vec<(PageId, Reset, Lsn)>,
+    trims: Vec<Trim>,
+    files: Vec<FileEvent>,
+}
+
+impl ChunkSummary {
+    #[inline]
+    fn add(&mut self, mini_transaction: &MiniTransaction<'_>, target: Lsn) -> Result<(), Malformed> {
+        let end = mini_transaction.end;
+        for item in mini_transaction.items() {
+            match item? {
+                Item::Run { page, kind, lsn, .. } => {
+                    if end <= target && self.last_space.replace(page.space) != Some(page.space) {
+                        self.spaces.insert(page.space);
+                    }
+                    match kind {
+                        RunKind::Change => {}
+                        RunKind::Trim => {
+                            self.trims.push(Trim { lsn, end, space: page.space, size: page.number.0 })
+                        }
+                        _ => self.resets.push((page, Reset { lsn, is_free: kind == RunKind::Free }, end)),
+                    }
+                }
+                Item::File(space, record) => {
+                    let (path, operation) = match record {
+                        FileRecord::Create(path) => (path, FileOperation::Create),
+                        FileRecord::Delete(path) => (path, FileOperation::Delete),
+                        FileRecord::Modify(path) => (path, FileOperation::Modify),
+                        FileRecord::Rename { from, to } => (from, FileOperation::Rename { to: to.to_vec() }),
+                        FileRecord::Checkpoint(_) => continue,
+                    };
+                    self.files.push(FileEvent { lsn: end, space, path: path.to_vec(), operation });
+                }
+            }
+        }
+        if end <= target {
+            self.reached = end;
+        }
+        Ok(())
+    }
+}
+
+/// The outline of a log, split at a target LSN.
+#[derive(Debug, Default)]
+pub struct Survey {
+    target: Lsn,
+    /// The end of the last mini-transaction at or before the target.
+    pub reached: Lsn,
+    /// The end of the log.
+    pub end: Lsn,
+    /// The log up to `reached`, in pieces that can be read on their own.
+    pub segments: Vec<Segment>,
+    /// Tablespaces with page records up to `reached`.
+    pub changed_spaces: HashSet<SpaceId>,
+    /// Up to `reached`.
+    pub resets: HashMap<PageId, Reset>,
+    /// Pages whose content predates the log and is freed after `reached`, with the LSN at which it is.
+    pub freed_later: BTreeMap<PageId, Lsn>,
+    initialised_later: HashSet<PageId>,
+    /// The whole log's, in order.
+    pub trims: Vec<Trim>,
+    /// The whole log's, in order, without repeated `FILE_MODIFY` records.
+    pub files: Vec<FileEvent>,
+    named: HashSet<(SpaceId, Vec<u8>)>,
+}
+
+impl Survey {
+    pub fn new(start: Lsn, target: Lsn) -> Self {
+        Self { target, reached: start, end: start, ..Self::default() }
+    }
+
+    /// Continues through `log` from where the survey stands. `progress` gets each LSN passed.
+    pub fn extend(&mut self, log: &Arc<Log>, chunk_size: u64, progress: &dyn Fn(Lsn)) -> Result<(), Error> {
+        let target = self.target;
+        let visit = |summary: &mut ChunkSummary, mini_transaction: &MiniTransaction<'_>| {
+            summary.add(mini_transaction, target)
+        };
+        let scanned = recv_scan_log(log, self.end, chunk_size, visit, |range, summary| {
+            progress(range.end);
+            self.merge(log, range, summary);
+            true
+        });
+        match scanned {
+            // What cannot be read after the target is the end, as far as this run is concerned.
+            Err(Error::Malformed { lsn, .. }) if lsn >= target => Ok(()),
+            other => other.map(drop),
+        }
+    }
+
+    fn merge(&mut self, log: &Arc<Log>, range: Range<Lsn>, summary: ChunkSummary) {
+        self.end = range.end;
+        if summary.reached > range.start {
+            self.reached = summary.reached;
+            self.segments.push(Segment { log: Arc::clone(log), range: range.start..summary.reached });
+        }
+        self.changed_spaces.extend(summary.spaces);
+        for (page, reset, end) in summary.resets {
+            if end <= self.target {
+                self.resets.insert(page, reset);
+            } else if !reset.is_free {
+                self.initialised_later.insert(page);
+            } else if !self.resets.contains_key(&page) && !self.initialised_later.contains(&page) {
+                self.freed_later.entry(page).or_insert(end);
+            }
+        }
+        self.trims.extend(summary.trims);
+        for event in summary.files {
+            if event.operation != FileOperation::Modify
+                || self.named.insert((event.space, event.path.clone()))
+            {
+                self.files.push(event);
+            }
+        }
+    }
+}

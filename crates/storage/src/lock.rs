@@ -1,0 +1,52 @@
+//! The locks that keep a server, or a second run, away from a directory.
+
+use std::fs::{File, OpenOptions, TryLockError};
+use std::io::{self, ErrorKind};
+use std::os::fd::AsRawFd;
+use std::path::Path;
+
+use crate::{Context, FileError};
+
+/// Locks that are held until this is dropped. Each method returns false if someone else is in the way.
+#[derive(Default)]
+pub struct Locks(Vec<File>);
+
+impl Locks {
+    /// Locks a directory against other runs. Readers may share it.
+    pub fn lock_directory(&mut self, path: &Path, exclusive: bool) -> Result<bool, FileError> {
+        let directory = File::open(path).context("open", path)?;
+        match if exclusive { directory.try_lock() } else { directory.try_lock_shared() } {
+            Err(TryLockError::WouldBlock) => return Ok(false),
+            // NFS cannot lock a directory. The locks on the files still hold there.
+            Ok(()) | Err(TryLockError::Error(_)) => self.0.push(directory),
+        }
+        Ok(true)
+    }
+
+    /// Takes a lock that conflicts with the one a server takes on this file, if the file exists.
+    pub fn lock_file(&mut self, path: &Path, exclusive: bool) -> Result<bool, FileError> {
+        let file = match OpenOptions::new().read(true).write(exclusive).open(path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(true),
+            other => other.context(if exclusive { "open for writing" } else { "open" }, path)?,
+        };
+        match lock_whole_file(&file, exclusive) {
+            Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::PermissionDenied) => {
+                return Ok(false);
+            }
+            other => other.context("lock", path)?,
+        }
+        self.0.push(file);
+        Ok(true)
+    }
+}
+
+/// An open file description lock: unlike a classic one, it outlives the closing of other descriptors.
+#[allow(unsafe_code)]
+fn lock_whole_file(file: &File, exclusive: bool) -> io::Result<()> {
+    let kind = if exclusive { libc::F_WRLCK } else { libc::F_RDLCK };
+    let request =
+        libc::flock { l_type: kind as _, l_whence: libc::SEEK_SET as _, l_start: 0, l_len: 0, l_pid: 0 };
+    // SAFETY: the descriptor is open, and `request` is the structure that this command reads.
+    let result = unsafe { libc::fcntl(file.as_raw_fd(), libc::F_OFD_SETLK, &request) };
+    if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+}

@@ -1,0 +1,287 @@
+//! The tablespaces of one directory, by id.
+
+use std::ops::RangeInclusive;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use hashbrown::{HashMap, HashSet};
+use parking_lot::{Mutex, RwLock};
+use recover_format::page::SpaceHeader;
+use recover_format::{Lsn, PageId, PageNumber, PageSize, SpaceId};
+use recover_log::Survey;
+use recover_storage::Storage;
+
+use crate::directory::{Directory, Identity, identify};
+use crate::doublewrite::{Doublewrite, is_first_page};
+use crate::logged_files::Fate;
+use crate::overlay::Content;
+use crate::source::SourceFile;
+use crate::space::Shared;
+use crate::staging::Staging;
+use crate::system::{find_page_size, first_undo_space, list_undo_files};
+use crate::table_name::TablePath;
+use crate::{Locations, Problem, Result, Space, StagingPlace, TableName};
+
+#[derive(Clone, Debug)]
+pub struct Setup {
+    pub locations: Locations,
+    pub storage: Storage,
+    pub staging: StagingPlace,
+    /// Where the result will be, if not in place.
+    pub output: Option<PathBuf>,
+    /// A backup lacks the work tables of DDL statements, and that is no loss.
+    pub is_backup: bool,
+}
+
+pub struct Tablespaces {
+    pub(crate) shared: Arc<Shared>,
+    pub(crate) directory: Mutex<Directory>,
+    spaces: RwLock<HashMap<SpaceId, Arc<Space>>>,
+    /// Where the files of the system and undo tablespaces belong.
+    pub(crate) fixed_homes: HashMap<SpaceId, Vec<PathBuf>>,
+    /// Tablespaces whose changes are void.
+    dropped: RwLock<HashSet<SpaceId>>,
+    /// Tablespaces whose files end up no longer than page 0 says.
+    pub(crate) trimmed: HashSet<SpaceId>,
+    doublewrite: Doublewrite,
+    /// The LSNs that a doublewrite copy may have.
+    usable: RangeInclusive<Lsn>,
+    is_backup: bool,
+}
+
+impl Tablespaces {
+    /// Opens the system and undo tablespaces. `survey` covers the log from `checkpoint` on.
+    pub fn open(setup: Setup, checkpoint: Lsn, survey: &Survey) -> Result<Self> {
+        let Setup { locations, storage, staging, output, is_backup } = setup;
+        let missing = locations.system_files.iter().find(|path| !path.is_file());
+        let (None, Some(first_path)) = (missing, locations.system_files.first()) else {
+            return Err(Problem::NoSystemTablespace(missing.cloned().unwrap_or_default()).into());
+        };
+        let first = SourceFile::new(first_path)?;
+        let page_size = find_page_size(&first)?;
+        let staging = Staging::new(storage, staging, page_size);
+        let mut catalog = Self {
+            shared: Arc::new(Shared { page_size, staging, log_end: survey.end }),
+            directory: Mutex::new(Directory::new(locations.clone(), output)),
+            spaces: RwLock::default(),
+            fixed_homes: HashMap::new(),
+            dropped: RwLock::default(),
+            trimmed: survey
+                .trims
+                .iter()
+                .filter(|trim| trim.end <= survey.reached)
+                .map(|trim| trim.space)
+                .collect(),
+            doublewrite: Doublewrite::read(&first, page_size)?,
+            usable: checkpoint..=survey.reached,
+            is_backup,
+        };
+        catalog.add_fixed(SpaceId::SYSTEM, &locations.system_files)?;
+        let undo_files = list_undo_files(&locations.undo_directory)?.into_iter();
+        let undo_files = undo_files.map(|(number, path)| Ok((number, SourceFile::new(&path)?)));
+        let undo_files = undo_files.collect::<Result<Vec<_>>>()?;
+        let first_undo = first_undo_space(&undo_files, &first, page_size)?;
+        for (number, file) in undo_files {
+            catalog.add_fixed(
+                SpaceId(first_undo.0.saturating_add(number - 1)),
+                std::slice::from_ref(&file.path),
+            )?;
+        }
+        catalog.directory.get_mut().read_links()?;
+        Ok(catalog)
+    }
+
+    fn add_fixed(&mut self, id: SpaceId, paths: &[PathBuf]) -> Result<()> {
+        let directory = self.directory.get_mut();
+        let homes = paths.iter().map(|path| match path.file_name() {
+            Some(name) if directory.output.is_some() && !path.starts_with(&directory.locations.datadir) => {
+                let home = directory.locations.datadir.join(name);
+                directory.overlay.place(&home, Content::File(path.clone()));
+                home
+            }
+            _ => path.clone(),
+        });
+        self.fixed_homes.insert(id, homes.collect());
+        let space = self.load(id, Path::new(""), paths)?;
+        self.spaces.get_mut().insert(id, space);
+        Ok(())
+    }
+
+    /// Reads page 0, or its doublewrite copy. With neither, the tablespace waits for redo to rebuild it.
+    fn load(&self, id: SpaceId, home: &Path, paths: &[PathBuf]) -> Result<Arc<Space>> {
+        let sources = paths.iter().map(|path| SourceFile::new(path)).collect::<Result<Vec<_>, _>>()?;
+        let on_disk =
+            sources.first().map(|file| file.read_to_vec(0, self.page_size().bytes())).transpose()?;
+        let on_disk = on_disk.filter(|page| is_first_page(page) && SpaceHeader(page).space() == id);
+        let space = Space::new(id, home, sources, &self.shared);
+        if let Some(page) = on_disk.as_deref().or_else(|| self.doublewrite.first_page(id, &self.usable)) {
+            space.learn_first_page(page)?;
+            if on_disk.is_none() {
+                space.stage_stored(&[(PageNumber(0), page)])?;
+            }
+        }
+        Ok(Arc::new(space))
+    }
+
+    /// Opens a table's file that is at its home.
+    fn add_table(&self, directory: &Directory, id: SpaceId, table: &TablePath) -> Result<Arc<Space>> {
+        let home = directory.home(table);
+        let space = self.load(id, &home, directory.overlay.source(&home).as_slice())?;
+        self.spaces.write().insert(id, Arc::clone(&space));
+        Ok(space)
+    }
+
+    /// Carries out the log's file records, opens every tablespace that it changes, and repairs their
+    /// torn pages. Returns how many were torn.
+    pub fn follow_log(&self, survey: &Survey) -> Result<u64> {
+        let mut directory = self.directory.lock();
+        let fates = directory
+            .follow_log(survey, |space| self.doublewrite.first_page(space, &self.usable).is_some())?;
+        for (id, fate) in fates {
+            let is_changed = survey.changed_spaces.contains(&id);
+            match fate {
+                Fate::Present if is_changed => {
+                    drop(self.add_table(&directory, id, &directory.tables[&id])?)
+                }
+                Fate::Present => {}
+                Fate::Missing(table) if is_changed && !(self.is_backup && table.name.is_intermediate()) => {
+                    return Err(directory.missing(id, &table).into());
+                }
+                Fate::Missing(_) if !is_changed => {}
+                Fate::Missing(_) | Fate::Deleted => drop(self.dropped.write().insert(id)),
+            }
+        }
+        let is_void = |page: PageId| {
+            survey.resets.contains_key(&page)
+                || survey.trims.iter().any(|trim| trim.end <= survey.reached && trim.voids(page))
+        };
+        let mut changed: Vec<_> =
+            survey.changed_spaces.iter().copied().filter(|id| !self.is_dropped(*id)).collect();
+        changed.sort();
+        changed.iter().try_for_each(|id| self.space(*id).map(drop))?;
+        let mut repaired = 0;
+        for space in self.open_spaces() {
+            repaired += self.doublewrite.repair(&space, &self.usable, |page| !is_void(page))?;
+        }
+        self.doublewrite.forget_after(survey.reached, &*self.space(SpaceId::SYSTEM)?)?;
+        Ok(repaired)
+    }
+
+    /// The last of the log's file operations that the directory already shows, with the file's name.
+    pub fn last_file_operation_done(&self, survey: &Survey) -> Result<Option<(Lsn, PathBuf)>> {
+        self.directory.lock().last_operation_done(survey)
+    }
+
+    pub fn page_size(&self) -> PageSize {
+        self.shared.page_size
+    }
+
+    /// A tablespace that is open.
+    pub fn space(&self, id: SpaceId) -> Result<Arc<Space>> {
+        self.spaces.read().get(&id).cloned().ok_or_else(|| Problem::Unnamed(id).into())
+    }
+
+    /// In order of id.
+    pub fn open_spaces(&self) -> Vec<Arc<Space>> {
+        let mut spaces: Vec<_> = self.spaces.read().values().cloned().collect();
+        spaces.sort_by_key(|space| space.id());
+        spaces
+    }
+
+    pub fn is_dropped(&self, id: SpaceId) -> bool {
+        self.dropped.read().contains(&id)
+    }
+
+    /// Every table file that has a valid page 0, each on its own even if two share an id. This reads
+    /// the start of all of them.
+    pub fn all_table_files(&self) -> Result<Vec<Arc<Space>>> {
+        let directory = self.directory.lock();
+        let linked = directory.links.keys().map(|name| directory.home(&directory.path_of(name)));
+        let homes: std::collections::BTreeSet<_> =
+            directory.list("ibd")?.into_iter().map(|(_, path)| path).chain(linked).collect();
+        let mut spaces = Vec::new();
+        for source in homes.iter().filter_map(|home| directory.overlay.source(home)) {
+            let file = SourceFile::new(&source)?;
+            let page = file.read_to_vec(0, self.page_size().bytes())?;
+            if let Identity::Space(id) = identify(&source)? {
+                let space = Space::new(id, &source, vec![file], &self.shared);
+                if SpaceHeader(&page).flags().is_ok_and(|flags| flags.page_size() == self.page_size()) {
+                    space.learn_first_page(&page)?;
+                    spaces.push(Arc::new(space));
+                }
+            }
+        }
+        Ok(spaces)
+    }
+
+    /// Finds the file of tablespace `id` under one of the names that the dictionary has for it.
+    fn find_table(
+        &self,
+        directory: &mut Directory,
+        id: SpaceId,
+        names: &[TableName],
+    ) -> Result<Option<TablePath>> {
+        if let Some(table) = directory.tables.get(&id) {
+            return Ok(Some(table.clone()));
+        }
+        let paths: Vec<_> = names.iter().map(|name| directory.path_of(name)).collect();
+        let found = directory.find_space(id, &paths)?.cloned();
+        directory.tables.extend(found.clone().map(|table| (id, table)));
+        Ok(found)
+    }
+
+    /// Opens the tablespace of a table. `None` means that it is gone and that this is no loss.
+    pub fn open_table(&self, id: SpaceId, name: &TableName) -> Result<Option<Arc<Space>>> {
+        let mut directory = self.directory.lock();
+        if self.is_dropped(id) {
+            return Ok(None);
+        }
+        if let Ok(space) = self.space(id) {
+            return Ok(Some(space));
+        }
+        let path = directory.path_of(name);
+        match self.find_table(&mut directory, id, std::slice::from_ref(name))? {
+            Some(table) => self.add_table(&directory, id, &table).map(Some),
+            None if name.is_intermediate() => Ok(None),
+            None => {
+                match directory.find(&path).filter(|source| matches!(identify(source), Ok(Identity::Unknown)))
+                {
+                    Some(path) => Err(Problem::BadHeader {
+                        path,
+                        problem: recover_format::Malformed("it is blank or torn"),
+                    }
+                    .into()),
+                    None => Err(directory.missing(id, &path).into()),
+                }
+            }
+        }
+    }
+
+    /// Deletes the file of tablespace `id`, if it is under one of `names` or one that the log gave it.
+    pub fn delete_table(&self, id: SpaceId, names: &[TableName]) -> Result<()> {
+        if self.fixed_homes.contains_key(&id) {
+            return Ok(());
+        }
+        let mut directory = self.directory.lock();
+        if let Some(table) = self.find_table(&mut directory, id, names)? {
+            directory.take(&table);
+        }
+        directory.tables.remove(&id);
+        self.spaces.write().remove(&id);
+        self.dropped.write().insert(id);
+        Ok(())
+    }
+
+    /// Renames files all at once. Each is a tablespace, the names it may have, and the name it gets.
+    pub fn rename_tables(&self, renames: &[(SpaceId, Vec<TableName>, TableName)]) -> Result<()> {
+        let mut directory = self.directory.lock();
+        let mut placements = Vec::new();
+        for (id, names, name) in renames.iter().filter(|(id, ..)| !self.is_dropped(*id)) {
+            let Some(table) = self.find_table(&mut directory, *id, names)? else { continue };
+            let content = directory.take(&table);
+            placements
+                .extend(content.map(|content| (*id, TablePath { name: name.clone(), ..table }, content)));
+        }
+        placements.into_iter().try_for_each(|(id, table, content)| directory.place(id, table, content))
+    }
+}

@@ -1,0 +1,217 @@
+//! Changing a directory in place, so that a run killed at any moment can be finished.
+//!
+//! 1. The journal is made durable. The directory is still untouched.
+//! 2. `ib_logfile0` is renamed. This commits the run: no server starts without that file.
+//! 3. The journal is carried out. Every step can be repeated.
+//! 4. The clean log takes the name `ib_logfile0`, and the journal is removed.
+//!
+//! So a journal counts exactly as long as the renamed log exists.
+
+use std::collections::BTreeSet;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use rayon::prelude::*;
+use recover_storage::{Context, Ownership, Storage, WritableFile};
+
+use super::Plan;
+use super::journal::{DataFile, Manifest};
+use crate::{Locations, Problem, Result};
+
+pub fn journal_path(locations: &Locations) -> PathBuf {
+    locations.datadir.join("recover.journal")
+}
+
+fn hidden_log(locations: &Locations) -> PathBuf {
+    locations.log_file().with_added_extension("recovering")
+}
+
+/// Exists once every moved file has left its old name, which another may then take.
+fn moved_marker(locations: &Locations) -> PathBuf {
+    locations.datadir.join("recover.moved")
+}
+
+/// A run that is committed but not finished.
+pub struct Interrupted {
+    storage: Storage,
+    locations: Locations,
+}
+
+/// Looks for a run that was killed after it began to change the directory.
+pub fn find_interrupted(storage: &Storage, locations: &Locations) -> Option<Interrupted> {
+    hidden_log(locations)
+        .exists()
+        .then(|| Interrupted { storage: storage.clone(), locations: locations.clone() })
+}
+
+impl Interrupted {
+    /// Carries the journal out.
+    pub fn finish(self) -> Result<()> {
+        let path = journal_path(&self.locations);
+        let unusable = |problem: &str| {
+            Err(Problem::BadJournal { path: path.clone(), problem: problem.to_owned() }.into())
+        };
+        if self.locations.log_file().exists() {
+            return unusable(
+                "an ib_logfile0 has appeared since; if no server has used it, remove it and try again",
+            );
+        }
+        if !path.exists() {
+            return unusable("it is missing");
+        }
+        let journal = self.storage.open(&path)?;
+        let mut manifest = Manifest::read(&journal)?;
+        manifest.check_inside(&self.locations)?;
+        Replay { storage: &self.storage, locations: &self.locations, journal: &journal, manifest: &manifest }
+            .run(&|_| {})
+    }
+
+    /// Removes the journal of a run that was killed before it committed, or after it finished.
+    pub fn remove_leftovers(storage: &Storage, locations: &Locations) -> Result<()> {
+        let leftovers = [moved_marker(locations), journal_path(locations)];
+        if leftovers.iter().any(|path| path.symlink_metadata().is_ok()) {
+            // The rename that ended that run must not be undone by a power loss once its journal is gone.
+            storage.sync_directory(&locations.log_directory)?;
+            leftovers.iter().try_for_each(|path| storage.remove(path))?;
+            storage.sync_directory(&locations.datadir)?;
+        }
+        Ok(())
+    }
+}
+
+impl Plan<'_> {
+    /// Writes the journal. If this fails, the directory is unchanged.
+    pub fn write_journal(&mut self, clean_log: Vec<u8>) -> Result<()> {
+        self.manifest.clean_log = clean_log;
+        let staging = &self.spaces.shared.staging;
+        self.manifest.write(staging.file()?, staging.end())?;
+        Ok(staging.storage.sync_directory(&self.locations.datadir)?)
+    }
+
+    /// Commits the journal and carries it out. `progress` gets counts of bytes written.
+    pub fn publish_in_place(&self, progress: &(dyn Fn(u64) + Sync)) -> Result<()> {
+        let (staging, locations) = (&self.spaces.shared.staging, &self.locations);
+        staging.storage.rename(&locations.log_file(), &hidden_log(locations))?;
+        Replay { storage: &staging.storage, locations, journal: staging.file()?, manifest: &self.manifest }
+            .run(progress)
+    }
+}
+
+struct Replay<'a> {
+    storage: &'a Storage,
+    locations: &'a Locations,
+    journal: &'a WritableFile,
+    manifest: &'a Manifest,
+}
+
+impl Replay<'_> {
+    fn run(&self, progress: &(dyn Fn(u64) + Sync)) -> Result<()> {
+        let (storage, locations) = (self.storage, self.locations);
+        storage.sync_directory(&locations.log_directory)?;
+        let hidden = hidden_log(locations);
+        // Freeing a large log takes a while, so it runs beside the writes.
+        let (replaced, changed) = rayon::join(
+            || storage.replace(&hidden, &self.manifest.clean_log, Ownership::of(&hidden)?),
+            || self.change_files(progress),
+        );
+        changed?;
+        replaced?;
+        storage.sync_directory(&locations.log_directory)?;
+        storage.rename(&hidden, &locations.log_file())?;
+        Interrupted::remove_leftovers(storage, locations)
+    }
+
+    fn path(&self, path: &Path) -> PathBuf {
+        self.locations.datadir.join(path)
+    }
+
+    fn change_files(&self, progress: &(dyn Fn(u64) + Sync)) -> Result<()> {
+        let manifest = self.manifest;
+        let targets = manifest.moves.iter().filter_map(|(_, to)| to.as_ref());
+        let targets = targets.chain(manifest.data_files.iter().map(|file| &file.path));
+        let targets = targets.chain(manifest.small_files.iter().map(|(path, _)| path));
+        let folders: BTreeSet<_> =
+            targets.filter_map(|path| Some(self.path(path).parent()?.to_owned())).collect();
+        for folder in folders.iter().filter(|folder| !folder.is_dir()) {
+            self.storage.create_directory(folder, Ownership::of(&self.locations.datadir)?)?;
+        }
+        let new_files =
+            Ownership::of(self.locations.system_files.first().unwrap_or(&self.locations.datadir))?;
+        let vacated = self.move_files()?;
+        manifest
+            .data_files
+            .par_iter()
+            .with_max_len(1)
+            .try_for_each(|file| self.write_data_file(file, new_files, progress))?;
+        for (path, bytes) in &manifest.small_files {
+            self.storage.replace(&self.path(path), bytes, new_files)?;
+        }
+        let parents = folders
+            .iter()
+            .filter_map(|folder| folder.parent())
+            .filter(|parent| self.locations.folders().any(|root| root == *parent));
+        let all: BTreeSet<_> = folders.iter().chain(&vacated).map(PathBuf::as_path).chain(parents).collect();
+        Ok(all.into_iter().try_for_each(|folder| self.storage.sync_directory(folder))?)
+    }
+
+    /// Moves in two steps, because files may swap names. Returns the folders that files have left.
+    fn move_files(&self) -> Result<BTreeSet<PathBuf>> {
+        let moves = &self.manifest.moves;
+        let parked = |from: &Path| self.path(from).with_added_extension("recover-moved");
+        let exists = |path: &Path| path.symlink_metadata().is_ok();
+        let folders: BTreeSet<_> =
+            moves.iter().filter_map(|(from, _)| Some(self.path(from).parent()?.to_owned())).collect();
+        let marker = moved_marker(self.locations);
+        if moves.is_empty() {
+            return Ok(folders);
+        }
+        if !exists(&marker) {
+            for (from, _) in moves.iter().filter(|(from, _)| exists(&self.path(from))) {
+                self.storage.rename(&self.path(from), &parked(from))?;
+            }
+            folders.iter().try_for_each(|folder| self.storage.sync_directory(folder))?;
+            self.storage.create(&marker, None)?;
+        }
+        self.storage.sync_parent(&marker)?;
+        for (from, to) in moves.iter().filter(|(from, _)| exists(&parked(from))) {
+            match to {
+                Some(to) => self.storage.rename(&parked(from), &self.path(to))?,
+                None => self.storage.remove(&parked(from))?,
+            }
+        }
+        Ok(folders)
+    }
+
+    fn write_data_file(
+        &self,
+        file: &DataFile,
+        new_files: Ownership,
+        progress: &(dyn Fn(u64) + Sync),
+    ) -> Result<()> {
+        let path = self.path(&file.path);
+        let target = match path.symlink_metadata() {
+            Ok(metadata) if metadata.is_symlink() || metadata.nlink() > 1 => self.unshare(&path)?,
+            // An empty file may be one that an earlier attempt created and did not get to give away.
+            Ok(metadata) if metadata.len() > 0 => self.storage.open(&path)?,
+            Err(error) if error.kind() != std::io::ErrorKind::NotFound => {
+                return Ok(Err(error).context("examine", &path)?);
+            }
+            _ => self.storage.create(&path, Some(new_files))?,
+        };
+        if target.length()? != file.length {
+            target.set_length(file.length)?;
+        }
+        self.manifest.copy_pages(self.journal, file, &target, progress)?;
+        Ok(target.sync()?)
+    }
+
+    /// Replaces a link, which may lead to the original, with a file of our own.
+    fn unshare(&self, path: &Path) -> Result<WritableFile> {
+        let temporary = path.with_added_extension("recover-new");
+        let copy = self.storage.create(&temporary, Some(Ownership::of(path)?))?;
+        copy.copy_all_from(path)?;
+        copy.sync()?;
+        self.storage.rename(&temporary, path)?;
+        Ok(self.storage.open(path)?)
+    }
+}

@@ -1,0 +1,11 @@
+//! Making the staged changes real, in place or in a new directory.
+
+mod in_place;
+mod journal;
+mod output;
+mod plan;
+
+pub use in_place::{Interrupted, find_interrupted, journal_path};
+pub(crate) use journal::JOURNAL_HEADER_SIZE;
+pub use output::OutputFolder;
+pub use plan::Plan;

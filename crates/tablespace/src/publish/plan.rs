@@ -1,0 +1,137 @@
+//! From the staged pages and the noted file operations to a list of things to do.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
+
+use super::journal::{DataFile, Manifest, RUN_BYTES, Run, add_page_crc};
+use crate::overlay::Content;
+use crate::{Locations, Problem, Result, Space, Tablespaces};
+
+/// Everything that a run changes. Making it is the last step that can refuse.
+pub struct Plan<'a> {
+    pub(super) spaces: &'a Tablespaces,
+    pub(super) locations: Locations,
+    pub(super) manifest: Manifest,
+    /// `DATA DIRECTORY` files outside the copy that needed no change, and that `.isl` files still name.
+    pub left_outside: Vec<PathBuf>,
+}
+
+impl Tablespaces {
+    /// Call this once all changed pages are staged.
+    pub fn plan(&self) -> Result<Plan<'_>> {
+        let mut directory = self.directory.lock();
+        let mut manifest = Manifest { slot_size: self.shared.staging.slot_size, ..Manifest::default() };
+        let mut changed_sources = BTreeSet::new();
+        for space in self.open_spaces() {
+            let homes = match (self.fixed_homes.get(&space.id()), directory.tables.get(&space.id())) {
+                (Some(homes), _) => homes.clone(),
+                (None, table) => table.map(|table| directory.home(table)).into_iter().collect(),
+            };
+            let files = self.changed_files(&space, homes)?;
+            changed_sources
+                .extend(space.sources.iter().filter(|_| !files.is_empty()).map(|source| source.path.clone()));
+            manifest.data_files.extend(files);
+        }
+        let left_outside = directory.settle_links(|source| changed_sources.contains(source))?;
+        let locations = directory.locations.clone();
+        let mut moves: BTreeMap<_, _> =
+            directory.overlay.displaced.iter().map(|path| (path.clone(), None)).collect();
+        let data_files: BTreeSet<_> = manifest.data_files.iter().map(|file| &file.path).collect();
+        for (path, content) in &directory.overlay.placed {
+            match content {
+                Content::File(source) => drop(moves.insert(source.clone(), Some(path.clone()))),
+                Content::Bytes(_) if data_files.contains(path) => {}
+                Content::Bytes(bytes) => manifest.small_files.push((path.clone(), bytes.clone())),
+            }
+        }
+        // An original that the log deletes is simply not ours to delete.
+        moves.retain(|source, target| {
+            target.is_some() || source.starts_with(&locations.datadir) || locations.contains(source)
+        });
+        manifest.moves = moves.into_iter().collect();
+        if directory.output.is_none() {
+            manifest.check_inside(&locations)?;
+        }
+        manifest.paths_mut().for_each(|path| *path = relative(path, &locations.datadir));
+        Ok(Plan { spaces: self, locations, manifest, left_outside })
+    }
+
+    fn changed_files(&self, space: &Space, homes: Vec<PathBuf>) -> Result<Vec<DataFile>> {
+        let flags = space.flags()?;
+        let page_size = flags.physical_size() as u64;
+        let mut staged: Vec<_> =
+            space.staged.lock().iter().map(|(number, slot)| (u64::from(number.0), *slot)).collect();
+        staged.sort_unstable_by_key(|(number, _)| *number);
+        let needed = staged.last().map_or(0, |(number, _)| number + 1).max(u64::from(space.size()));
+        let (mut files, mut first_page, mut staged) = (Vec::new(), 0, &staged[..]);
+        let count = homes.len();
+        for (index, path) in homes.into_iter().enumerate() {
+            let old_length = space.sources.get(index).map_or(0, |source| source.length);
+            let rest = needed.saturating_sub(first_page) * page_size;
+            let length = match () {
+                () if index + 1 < count => old_length,
+                () if self.trimmed.contains(&space.id()) && rest > 0 => rest,
+                () => old_length.max(rest).max(4 * flags.page_size().bytes() as u64),
+            };
+            let here = staged
+                .split_off(..staged.partition_point(|(number, _)| *number < first_page + length / page_size));
+            let runs = here
+                .unwrap_or_default()
+                .chunk_by(|left, right| left.0 + 1 == right.0 && left.1.index + 1 == right.1.index);
+            let runs = runs
+                .flat_map(|run| run.chunks((RUN_BYTES / self.shared.staging.slot_size) as usize))
+                .map(|run| {
+                    let crc = run.iter().map(|(_, slot)| slot.crc).fold(0, add_page_crc);
+                    Run((run[0].0 - first_page) as u32, run[0].1.index, run.len() as u32, crc)
+                });
+            let runs: Vec<_> = runs.collect();
+            if !runs.is_empty() || length != old_length {
+                files.push(DataFile { path, length, page_size, is_sparse: flags.is_page_compressed(), runs });
+            }
+            first_page += length / page_size;
+        }
+        Ok(files)
+    }
+
+    /// Removes what was staged, after a refusal.
+    pub fn abandon(&self) {
+        self.shared.staging.abandon();
+    }
+}
+
+fn relative(path: &Path, datadir: &Path) -> PathBuf {
+    path.strip_prefix(datadir).unwrap_or(path).to_owned()
+}
+
+impl Manifest {
+    pub(super) fn paths_mut(&mut self) -> impl Iterator<Item = &mut PathBuf> {
+        let moves = self.moves.iter_mut().flat_map(|(from, to)| std::iter::once(from).chain(to));
+        let data_files = self.data_files.iter_mut().map(|file| &mut file.path);
+        moves.chain(data_files).chain(self.small_files.iter_mut().map(|(path, _)| path))
+    }
+
+    pub(super) fn check_inside(&mut self, locations: &Locations) -> Result<()> {
+        let outside =
+            self.paths_mut().map(|path| locations.datadir.join(path)).find(|path| !locations.contains(path));
+        outside.map_or(Ok(()), |path| Err(Problem::Outside(path).into()))
+    }
+}
+
+impl Plan<'_> {
+    /// Whether the data files stay as they are.
+    pub fn is_empty(&self) -> bool {
+        self.manifest.moves.is_empty()
+            && self.manifest.data_files.is_empty()
+            && self.manifest.small_files.is_empty()
+    }
+
+    /// Adds a small file in the data directory.
+    pub fn add_file(&mut self, name: &str, bytes: Vec<u8>) {
+        self.manifest.small_files.push((name.into(), bytes));
+    }
+
+    /// How many bytes of pages will be written.
+    pub fn bytes(&self) -> u64 {
+        self.manifest.data_files.iter().map(|file| file.bytes_of(&file.runs)).sum()
+    }
+}

@@ -1,0 +1,246 @@
+//! One tablespace: its pages on disk, under those that have been staged.
+
+use std::cell::RefCell;
+use std::io::IoSliceMut;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use hashbrown::HashMap;
+use parking_lot::{Mutex, RwLock};
+use recover_format::checksum::{crc, is_zero};
+use recover_format::page::{PageHeader, SpaceHeader};
+use recover_format::{Lsn, Malformed, PageNumber, PageSize, SpaceFlags, SpaceId, ensure};
+
+use crate::codec::Codec;
+use crate::source::SourceFile;
+use crate::staging::{Slot, Staging};
+use crate::{Error, Problem, Result};
+
+/// What all tablespaces of a directory have in common.
+pub(crate) struct Shared {
+    pub page_size: PageSize,
+    pub staging: Staging,
+    /// No page on disk may be newer.
+    pub log_end: Lsn,
+}
+
+pub struct Space {
+    id: SpaceId,
+    /// The name for messages.
+    path: PathBuf,
+    /// Several for the system tablespace; none for one that exists only in the log.
+    pub(crate) sources: Vec<SourceFile>,
+    /// Unknown until redo has rebuilt page 0, if that is not on disk.
+    codec: RwLock<Option<Arc<Codec>>>,
+    size: AtomicU32,
+    pub(crate) staged: Mutex<HashMap<PageNumber, Slot>>,
+    shared: Arc<Shared>,
+}
+
+impl Space {
+    pub(crate) fn new(id: SpaceId, path: &Path, sources: Vec<SourceFile>, shared: &Arc<Shared>) -> Self {
+        Self {
+            id,
+            path: sources.first().map_or(path, |source| &source.path).to_owned(),
+            sources,
+            codec: RwLock::new(None),
+            size: AtomicU32::new(0),
+            staged: Mutex::default(),
+            shared: Arc::clone(shared),
+        }
+    }
+
+    pub fn id(&self) -> SpaceId {
+        self.id
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// In pages, as page 0 last said.
+    pub fn size(&self) -> u32 {
+        self.size.load(Ordering::Relaxed)
+    }
+
+    pub fn flags(&self) -> Result<SpaceFlags> {
+        Ok(self.codec()?.flags)
+    }
+
+    pub(crate) fn codec(&self) -> Result<Arc<Codec>> {
+        let problem = Malformed("page 0 is blank or torn");
+        self.codec
+            .read()
+            .clone()
+            .ok_or_else(|| Problem::BadHeader { path: self.path.clone(), problem }.into())
+    }
+
+    #[cold]
+    pub fn damaged(&self, number: PageNumber, problem: impl ToString) -> Error {
+        let path = self.codec().ok().and_then(|codec| self.locate(number, codec.flags.physical_size()));
+        let path = path.map_or(&self.path, |(source, _)| &source.path).clone();
+        Problem::Damaged { path, page: self.id.page(number), problem: problem.to_string(), owner: None }
+            .into()
+    }
+
+    /// Takes flags, size and encryption from a new version of page 0.
+    pub fn learn_first_page(&self, page: &[u8]) -> Result<()> {
+        let checked = Codec::new(page).and_then(|codec| {
+            ensure(codec.flags.page_size() == self.shared.page_size, "its page size is not the directory's")?;
+            ensure(SpaceHeader(page).space() == self.id, "it names another tablespace")?;
+            Ok(codec)
+        });
+        let codec = checked.map_err(|problem| Problem::BadHeader { path: self.path.clone(), problem })?;
+        if let Some(feature) = codec.unsupported_feature() {
+            return Err(Problem::Unsupported { path: self.path.clone(), feature }.into());
+        }
+        self.size.store(SpaceHeader(page).size(), Ordering::Relaxed);
+        *self.codec.write() = Some(Arc::new(codec));
+        Ok(())
+    }
+
+    /// The file and offset of a page. Pages past the end belong to the last file.
+    fn locate(&self, number: PageNumber, physical_size: usize) -> Option<(&SourceFile, u64)> {
+        let mut offset = u64::from(number.0) * physical_size as u64;
+        let (last, earlier) = self.sources.split_last()?;
+        for source in earlier {
+            let length = source.length - source.length % physical_size as u64;
+            if offset < length {
+                return Some((source, offset));
+            }
+            offset -= length;
+        }
+        Some((last, offset))
+    }
+
+    /// How many whole pages the files hold.
+    pub fn pages_on_disk(&self) -> Result<u32> {
+        let size = self.flags()?.physical_size() as u64;
+        Ok(self.sources.iter().map(|source| source.length / size).sum::<u64>().try_into().unwrap_or(u32::MAX))
+    }
+
+    pub fn is_staged(&self, number: PageNumber) -> bool {
+        self.staged.lock().contains_key(&number)
+    }
+
+    /// Reads consecutive pages as they are stored. Each buffer has the full page size.
+    pub fn read_stored(&self, first: PageNumber, pages: &mut [&mut [u8]]) -> Result<()> {
+        let size = self.flags()?.physical_size();
+        let number = |index: usize| PageNumber(first.0.saturating_add(index as u32));
+        let slots: Vec<_> = {
+            let staged = self.staged.lock();
+            (0..pages.len()).map(|index| staged.get(&number(index)).copied()).collect()
+        };
+        let mut index = 0;
+        while index < pages.len() {
+            let start = index;
+            index += 1;
+            if let Some(slot) = slots[start] {
+                let staging = &self.shared.staging;
+                staging.file()?.read(staging.offset(slot.index), &mut pages[start][..size])?;
+            } else if let Some((source, offset)) = self.locate(number(start), size) {
+                let is_same_file =
+                    |index| self.locate(number(index), size).is_some_and(|(_, at)| at > offset);
+                while index < pages.len() && slots[index].is_none() && is_same_file(index) {
+                    index += 1;
+                }
+                let mut buffers: Vec<_> =
+                    pages[start..index].iter_mut().map(|page| IoSliceMut::new(&mut page[..size])).collect();
+                source.read(offset, &mut buffers)?;
+            } else {
+                pages[start].fill(0);
+            }
+        }
+        pages.iter_mut().for_each(|page| page[size..].fill(0));
+        Ok(())
+    }
+
+    /// Verifies a page from [`Self::read_stored`] and makes it plain.
+    pub fn decode(&self, number: PageNumber, page: &mut [u8]) -> Result<()> {
+        let codec = self.codec()?;
+        let size = codec.flags.physical_size();
+        let (id, page) = (self.id.page(number), &mut page[..size]);
+        let decoded = if is_zero(page) {
+            Err(Malformed("it is all zeros, but in use"))
+        } else {
+            codec.decode(id, page)
+        };
+        let lsn = PageHeader(&*page).lsn();
+        match (decoded, self.locate(number, size)) {
+            (Ok(()), _) if lsn <= self.shared.log_end || self.is_staged(number) => Ok(()),
+            (Ok(()), _) => Err(Problem::NewerThanLog {
+                path: self.path.clone(),
+                page: id,
+                lsn,
+                end: self.shared.log_end,
+            }
+            .into()),
+            (Err(_), Some((source, offset))) if offset + size as u64 > source.length => {
+                Err(self.truncated(number))
+            }
+            (Err(problem), _) => Err(self.damaged(number, problem)),
+        }
+    }
+
+    pub fn truncated(&self, number: PageNumber) -> Error {
+        let (path, length) =
+            self.sources.last().map_or((&self.path, 0), |source| (&source.path, source.length));
+        Problem::Truncated { path: path.clone(), page: self.id.page(number), length }.into()
+    }
+
+    /// Stages plain pages, given in ascending order.
+    pub fn stage(&self, pages: &[(PageNumber, &[u8])]) -> Result<()> {
+        let codec = self.codec()?;
+        let size = codec.flags.physical_size();
+        self.stage_with(pages, size, |number, slot| codec.encode(self.id.page(number), slot))
+    }
+
+    /// Stages pages that are already in their stored form.
+    pub fn stage_stored(&self, pages: &[(PageNumber, &[u8])]) -> Result<()> {
+        self.stage_with(pages, self.flags()?.physical_size(), |_, _| {})
+    }
+
+    fn stage_with(
+        &self,
+        pages: &[(PageNumber, &[u8])],
+        size: usize,
+        encode: impl Fn(PageNumber, &mut [u8]),
+    ) -> Result<()> {
+        /// Small enough to stay in the processor's cache between encoding and writing.
+        const BUFFER_SIZE: usize = 256 << 10;
+        thread_local!(static BUFFER: RefCell<Vec<u8>> = RefCell::new(vec![0; BUFFER_SIZE]));
+        let staging = &self.shared.staging;
+        let slot_size = staging.slot_size as usize;
+        let mut slots: Vec<_> = {
+            let staged = self.staged.lock();
+            let mut fresh = staging
+                .reserve(pages.iter().filter(|(number, _)| !staged.contains_key(number)).count() as u32)..;
+            let mut index =
+                |number| staged.get(number).map(|slot: &Slot| slot.index).or_else(|| fresh.next());
+            pages
+                .iter()
+                .map(|(number, page)| (*number, *page, Slot { index: index(number).unwrap_or(0), crc: 0 }))
+                .collect()
+        };
+        BUFFER.with_borrow_mut(|buffer| {
+            let runs = slots.chunk_by_mut(|left, right| left.2.index + 1 == right.2.index);
+            runs.flat_map(|run| run.chunks_mut(BUFFER_SIZE / slot_size)).try_for_each(|run| {
+                for ((number, page, slot), target) in run.iter_mut().zip(buffer.chunks_exact_mut(slot_size)) {
+                    target[..size].copy_from_slice(&page[..size]);
+                    target[size..].fill(0);
+                    encode(*number, &mut target[..size]);
+                    slot.crc = crc(&target[..size]);
+                }
+                staging.write(run[0].2.index, &buffer[..run.len() * slot_size])
+            })
+        })?;
+        self.staged.lock().extend(slots.into_iter().map(|(number, _, slot)| (number, slot)));
+        Ok(())
+    }
+
+    /// Forgets the staged version of a page that has been freed.
+    pub fn unstage(&self, number: PageNumber) {
+        self.staged.lock().remove(&number);
+    }
+}

@@ -1,0 +1,91 @@
+//! The file that holds changed pages, in their stored form, until they are published.
+
+use std::path::PathBuf;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use parking_lot::Mutex;
+use recover_format::PageSize;
+use recover_storage::{FileError, Storage, WritableFile};
+
+use crate::publish::JOURNAL_HEADER_SIZE;
+
+#[derive(Clone, Debug)]
+pub enum StagingPlace {
+    /// In the data directory, where it becomes the journal.
+    Journal(PathBuf),
+    /// In a nameless file in this folder.
+    Temporary(PathBuf),
+}
+
+/// The place of one page in the staging file.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Slot {
+    pub index: u32,
+    /// Of the stored page. Only a run that resumes from the journal needs to check it.
+    pub crc: u32,
+}
+
+pub(crate) struct Staging {
+    pub storage: Storage,
+    pub slot_size: u64,
+    place: StagingPlace,
+    file: OnceLock<WritableFile>,
+    creating: Mutex<()>,
+    slots: AtomicU32,
+}
+
+impl Staging {
+    pub(crate) fn new(storage: Storage, place: StagingPlace, page_size: PageSize) -> Self {
+        let slot_size = page_size.bytes() as u64;
+        Self {
+            storage,
+            slot_size,
+            place,
+            file: OnceLock::new(),
+            creating: Mutex::new(()),
+            slots: AtomicU32::new(0),
+        }
+    }
+
+    /// Creates the file on first use, so that a run with nothing to stage leaves no trace.
+    pub(crate) fn file(&self) -> Result<&WritableFile, FileError> {
+        if let Some(file) = self.file.get() {
+            return Ok(file);
+        }
+        let _one_at_a_time = self.creating.lock();
+        if let Some(file) = self.file.get() {
+            return Ok(file);
+        }
+        let file = match &self.place {
+            StagingPlace::Journal(path) => self.storage.create(path, None)?,
+            StagingPlace::Temporary(folder) => self.storage.create_nameless(folder)?,
+        };
+        Ok(self.file.get_or_init(|| file))
+    }
+
+    /// Reserves `count` consecutive slots and returns the first.
+    pub(crate) fn reserve(&self, count: u32) -> u32 {
+        self.slots.fetch_add(count, Ordering::Relaxed)
+    }
+
+    pub(crate) fn offset(&self, slot: u32) -> u64 {
+        JOURNAL_HEADER_SIZE + u64::from(slot) * self.slot_size
+    }
+
+    pub(crate) fn end(&self) -> u64 {
+        self.offset(self.slots.load(Ordering::Relaxed))
+    }
+
+    pub(crate) fn write(&self, first_slot: u32, slots: &[u8]) -> Result<(), FileError> {
+        self.file()?.write(self.offset(first_slot), slots)
+    }
+
+    /// Removes a journal that was never committed.
+    pub(crate) fn abandon(&self) {
+        if let (StagingPlace::Journal(path), Some(_)) = (&self.place, self.file.get()) {
+            // If this fails, the next run removes it.
+            let _ = self.storage.remove(path);
+        }
+    }
+}
