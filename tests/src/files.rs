@@ -6,6 +6,7 @@ use std::hash::{DefaultHasher, Hasher};
 use std::io::Read;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use anyhow::{Context, Result};
 use tempfile::TempDir;
@@ -84,9 +85,9 @@ pub fn is_zero(bytes: &[u8]) -> bool {
     bytes.chunks(ZEROS.len()).all(|chunk| chunk == &ZEROS[..chunk.len()])
 }
 
-/// Length, checksum, owner and mode of every file of a directory.
+/// Checksum, time of change, owner and mode of every file of a directory.
 #[derive(Debug)]
-pub struct Fingerprint(BTreeMap<PathBuf, (u64, u64, [u32; 3])>);
+pub struct Fingerprint(BTreeMap<PathBuf, (u64, SystemTime, [u32; 3])>);
 
 impl Fingerprint {
     pub fn of(root: &Path) -> Result<Self> {
@@ -95,7 +96,7 @@ impl Fingerprint {
             let path = root.join(&name);
             let metadata = fs::metadata(&path)?;
             let access = [metadata.uid(), metadata.gid(), metadata.mode()];
-            files.insert(name, (metadata.len(), content_hash(&fs::read(&path)?), access));
+            files.insert(name, (content_hash(&fs::read(&path)?), metadata.modified()?, access));
         }
         Ok(Self(files))
     }
@@ -109,7 +110,7 @@ impl Fingerprint {
 }
 
 /// Not CRC-32C: a page that ends in its own CRC-32C could change without changing that of the file.
-fn content_hash(bytes: &[u8]) -> u64 {
+pub(crate) fn content_hash(bytes: &[u8]) -> u64 {
     let mut hasher = DefaultHasher::new();
     hasher.write(bytes);
     hasher.finish()

@@ -1,4 +1,20 @@
 //! The differential harness: real servers crash, and then judge the result.
+//!
+//! A [`Scenario`] drives a [`server`] and kills it. That leaves a [`Crash`], on copies of which the
+//! [`binary`] runs. [`Crash::judge`] compares its results with what the server makes of the same
+//! files. The [`sweep`] does so for random workloads, cut at many points of their log.
+//!
+//! The harness shares no code with the product, so that a misreading of the format cannot cancel out.
 
+pub mod binary;
+mod crash;
 pub mod files;
+pub mod fixture;
+pub mod judge;
+pub mod log_file;
+mod scenario;
 pub mod server;
+pub mod sweep;
+
+pub use crash::Crash;
+pub use scenario::{Recording, Scenario};

@@ -9,6 +9,7 @@
 
 mod connection;
 mod installation;
+mod newer;
 mod process;
 mod setup;
 

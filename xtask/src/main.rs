@@ -1,1 +1,58 @@
-fn main() {}
+//! Development commands, run as `cargo xtask COMMAND`. `docs/testing.md` describes them.
+
+mod bench;
+mod collations;
+mod demo;
+mod sweep;
+
+use anyhow::{Result, ensure};
+use clap::Parser;
+use recover_tests::server::Installation;
+use recover_tests::{binary, fixture};
+
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask", about = "Development commands")]
+enum Task {
+    /// Unpack a small crashed directory and recover it; needs no server
+    Demo,
+    /// Run all tests, after installing MariaDB 10.11 if it is missing
+    Test {
+        /// More arguments for `cargo test`, such as part of a test's name
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        arguments: Vec<String>,
+    },
+    /// Cut the logs of random workloads at many points, and compare each result with the server's
+    Sweep(sweep::Options),
+    /// Time recover and its peers on the two benchmark workloads
+    Bench(bench::Options),
+    /// Regenerate fixtures/ with a real server
+    Fixtures,
+    /// Derive the collation tables from the servers
+    Collations(collations::Options),
+}
+
+fn main() -> Result<()> {
+    match Task::parse() {
+        Task::Demo => demo::run(),
+        Task::Test { arguments } => test(&arguments),
+        Task::Sweep(options) => sweep::run(&options),
+        Task::Bench(options) => bench::run(&options),
+        Task::Fixtures => fixtures(),
+        Task::Collations(options) => collations::run(&options),
+    }
+}
+
+fn test(arguments: &[String]) -> Result<()> {
+    eprintln!("testing against MariaDB {}", Installation::obtain()?.version());
+    let status = binary::cargo().args(["test", "--workspace", "--no-fail-fast"]).args(arguments).status()?;
+    ensure!(status.success(), "the tests failed");
+    Ok(())
+}
+
+fn fixtures() -> Result<()> {
+    Installation::obtain()?;
+    fixture::generate()?;
+    let path = fixture::archive_path();
+    println!("{}: {} bytes", path.display(), path.metadata()?.len());
+    Ok(())
+}

@@ -60,6 +60,22 @@ impl Connection {
         Ok(rows.first().and_then(|row| row.get(1)).with_context(|| format!("no status {name}"))?.parse()?)
     }
 
+    /// Writes the log to its file, the part of open transactions included. Does nothing under
+    /// `innodb_flush_log_at_trx_commit=0`.
+    pub fn flush_log(&mut self) -> Result<()> {
+        self.run("FLUSH NO_WRITE_TO_BINLOG ENGINE LOGS")
+    }
+
+    /// Writes every changed page, uncommitted changes included, and moves the checkpoint past them.
+    pub fn checkpoint(&mut self) -> Result<()> {
+        self.run("SET GLOBAL innodb_log_checkpoint_now = ON")
+    }
+
+    /// Waits until purge has dealt with every committed transaction. Open ones can prevent that.
+    pub fn purge(&mut self) -> Result<()> {
+        self.run("SET GLOBAL innodb_max_purge_lag_wait = 0")
+    }
+
     /// The underlying connection, for typed queries.
     pub fn raw(&mut self) -> &mut Conn {
         &mut self.0

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
+use serde::{Deserialize, Serialize};
 
 const SERIES: &str = "10.11";
 
@@ -15,7 +16,7 @@ const ADVICE: &str = "The tests need MariaDB 10.11. On Debian 12 or Ubuntu 24.04
     mariadb-backup, or unpack a 10.11 binary tarball and set RECOVER_MARIADB to the folder that holds its bin/.";
 
 /// One version of MariaDB's programs.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Installation {
     base: PathBuf,
     version: String,

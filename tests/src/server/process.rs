@@ -59,7 +59,7 @@ impl Server {
                 );
             }
             ensure!(started.elapsed() < PATIENCE, "the server hangs at start-up:\n{}", server.error_log()?);
-            std::thread::sleep(Duration::from_millis(3));
+            pause(started);
         }
         // The socket exists a little before start-up is over.
         server.connect()?;
@@ -95,7 +95,7 @@ impl Server {
                 "gave up waiting for {what}:\n{}",
                 self.error_log()?
             );
-            std::thread::sleep(Duration::from_millis(3));
+            pause(started);
         }
         Ok(())
     }
@@ -104,9 +104,7 @@ impl Server {
     pub fn wait_for_rollback(&mut self) -> Result<()> {
         let mut connection = self.connect()?;
         let prepared = connection.rows("XA RECOVER")?.len() as u64;
-        let log = self.error_log()?;
-        let found = unfinished_transactions(&log);
-        if found <= prepared {
+        if self.transactions_found()? <= prepared {
             return Ok(());
         }
         // Unlike information_schema.innodb_trx, this status is never served from a cache.
@@ -150,6 +148,11 @@ impl Drop for Server {
         let _ = self.child.kill();
         let _ = self.child.wait();
     }
+}
+
+/// Polls often at first, but not so often later that it slows the server down.
+fn pause(started: Instant) {
+    std::thread::sleep((started.elapsed() / 100).clamp(Duration::from_millis(2), Duration::from_millis(50)));
 }
 
 fn unfinished_transactions(log: &str) -> u64 {

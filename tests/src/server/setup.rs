@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Result, ensure};
+use serde::{Deserialize, Serialize};
 
 use super::Installation;
 use crate::files::{copy_directory, scratch, target_directory};
@@ -27,10 +28,12 @@ const SMALL_SERVER: &[&str] = &[
     "--innodb-stats-persistent=0",
     "--innodb-use-native-aio=0",
     "--loose-innodb-flush-method=fsync",
+    // Otherwise the server takes /dev/shm for persistent memory and writes its log in another way.
+    "--loose-innodb-log-file-mmap=0",
 ];
 
 /// Which server to run, and with which options.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Setup {
     installation: Installation,
     options: Vec<String>,
@@ -83,7 +86,7 @@ impl Setup {
 
     fn template(&self) -> Result<PathBuf> {
         let mut hasher = DefaultHasher::new();
-        (self.installation.version(), &self.options).hash(&mut hasher);
+        (self.installation.version(), &self.options, self.bootstrap_sql()?).hash(&mut hasher);
         let cache = target_directory().join("datadir-templates");
         let template = cache.join(format!("{:016x}", hasher.finish()));
         fs::create_dir_all(&cache)?;
@@ -102,18 +105,23 @@ impl Setup {
     /// What `mariadb-install-db` does, less the help tables and the `sys` schema, which slow every copy.
     pub fn bootstrap(&self, datadir: &Path) -> Result<()> {
         let work = scratch()?;
-        let mut sql = "CREATE DATABASE test;\nCREATE DATABASE mysql;\nUSE mysql;\n".to_owned();
-        sql += "SET @auth_root_socket = NULL;\n";
-        for name in ["system_tables", "system_tables_data"] {
-            sql += &self.installation.script(name)?;
-        }
         let script = work.path().join("bootstrap.sql");
-        fs::write(&script, sql)?;
+        fs::write(&script, self.bootstrap_sql()?)?;
         fs::create_dir_all(datadir)?;
         let mut command = self.command(datadir)?;
         command.arg("--bootstrap").arg(format!("--tmpdir={}", work.path().display()));
         let output = command.stdin(File::open(script)?).output()?;
         ensure!(output.status.success(), "{command:?} failed:\n{}", String::from_utf8_lossy(&output.stderr));
         Ok(())
+    }
+
+    fn bootstrap_sql(&self) -> Result<String> {
+        let mut sql = "CREATE DATABASE test;\nCREATE DATABASE mysql;\nUSE mysql;\n".to_owned();
+        sql += "SET @auth_root_socket = NULL;\n";
+        for name in ["system_tables", "system_tables_data"] {
+            // Keeps this machine's name out of the fixtures.
+            sql += &self.installation.script(name)?.replace("@@hostname", "'localhost'");
+        }
+        Ok(sql)
     }
 }

@@ -1,0 +1,169 @@
+//! Building and running the real `recover` binary, and reading its report.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::OnceLock;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use serde::Deserialize;
+
+use crate::files::{target_directory, workspace};
+
+/// `cargo` in the workspace.
+pub fn cargo() -> Command {
+    let mut command = Command::new(std::env::var_os("CARGO").unwrap_or_else(|| "cargo".into()));
+    command.current_dir(workspace());
+    command
+}
+
+/// `RECOVER_BINARY`, or else the debug binary, which the first call builds.
+pub fn debug() -> Result<PathBuf> {
+    static BUILT: OnceLock<Result<PathBuf>> = OnceLock::new();
+    BUILT.get_or_init(|| build("dev", "debug")).as_ref().cloned().map_err(|error| anyhow!("{error:#}"))
+}
+
+/// `RECOVER_BINARY`, or else a fresh release binary.
+pub fn release() -> Result<PathBuf> {
+    build("release", "release")
+}
+
+fn build(profile: &str, folder: &str) -> Result<PathBuf> {
+    if let Some(path) = std::env::var_os("RECOVER_BINARY") {
+        return Ok(path.into());
+    }
+    let arguments = ["build", "--quiet", "--package", "recover", "--bin", "recover", "--profile", profile];
+    let output = cargo().args(arguments).output()?;
+    ensure!(output.status.success(), "building recover failed:\n{}", String::from_utf8_lossy(&output.stderr));
+    Ok(target_directory().join(folder).join("recover"))
+}
+
+/// A finished run of the binary.
+#[derive(Debug)]
+pub struct Run {
+    pub command: String,
+    /// `None` after a signal.
+    pub code: Option<i32>,
+    pub stdout: String,
+    pub stderr: String,
+}
+
+impl Run {
+    /// `recover ARGUMENTS --datadir DATADIR`.
+    pub fn new(datadir: &Path, arguments: &[impl AsRef<str>]) -> Result<Self> {
+        let mut command = Command::new(debug()?);
+        command.args(arguments.iter().map(AsRef::as_ref)).arg("--datadir").arg(datadir);
+        let output = command.env("RUST_BACKTRACE", "1").output().with_context(|| command_line(&command))?;
+        Ok(Self {
+            command: command_line(&command),
+            code: output.status.code(),
+            stdout: String::from_utf8_lossy(&output.stdout).into_owned(),
+            stderr: String::from_utf8_lossy(&output.stderr).into_owned(),
+        })
+    }
+
+    /// Fails unless the run ended with `code`.
+    pub fn exited_with(self, code: i32) -> Result<Self> {
+        let Self { command, code: actual, stdout, stderr } = &self;
+        ensure!(*actual == Some(code), "`{command}` exited with {actual:?}, not {code}:\n{stderr}{stdout}");
+        Ok(self)
+    }
+
+    /// The output of `--json`.
+    pub fn report(&self) -> Result<Report> {
+        serde_json::from_str(&self.stdout)
+            .with_context(|| format!("`{}` printed {}", self.command, self.stdout))
+    }
+
+    /// The earliest and the latest LSN that the refusal of a target offers instead.
+    pub fn reachable(&self) -> Result<(u64, u64)> {
+        let number =
+            |lead| number_after(&self.stderr, lead).with_context(|| format!("no `{lead}` in {self:?}"));
+        Ok((number("earliest reachable LSN is ")?, number("latest is ")?))
+    }
+}
+
+/// A command as one would type it, given that no argument needs quotes.
+pub(crate) fn command_line(command: &Command) -> String {
+    let words = std::iter::once(command.get_program()).chain(command.get_args());
+    words.map(|word| word.to_string_lossy()).collect::<Vec<_>>().join(" ")
+}
+
+pub(crate) fn number_after(text: &str, lead: &str) -> Option<u64> {
+    text.split_once(lead)?.1.split(|character: char| !character.is_ascii_digit()).next()?.parse().ok()
+}
+
+#[derive(Clone, Debug, Deserialize)]
+pub struct Report {
+    pub dry_run: bool,
+    pub already_done: bool,
+    pub checkpoint_lsn: u64,
+    pub reached_lsn: u64,
+    pub redo: Redo,
+    pub rolled_back: Vec<RolledBack>,
+    pub prepared: Vec<Prepared>,
+    pub left_for_server: Vec<LeftForServer>,
+    pub binlog: Option<BinlogPosition>,
+    pub warnings: Vec<String>,
+    pub seconds: Seconds,
+}
+
+impl Report {
+    /// Undo records applied, over all transactions.
+    pub fn rows_rolled_back(&self) -> u64 {
+        self.rolled_back.iter().map(|transaction| transaction.rows).sum()
+    }
+
+    /// Undo records applied to one table, named like `test/t`.
+    pub fn rows_rolled_back_in(&self, table: &str) -> u64 {
+        let tables = self.rolled_back.iter().flat_map(|transaction| &transaction.tables);
+        tables.filter(|entry| entry.name == table).map(|entry| entry.rows).sum()
+    }
+}
+
+#[derive(Clone, Debug, Deserialize, PartialEq, Eq)]
+pub struct Redo {
+    pub records: u64,
+    pub pages: u64,
+    pub batches: u64,
+}
+
+#[derive(Clone, Debug, Deserialize, PartialEq, Eq)]
+pub struct RolledBack {
+    pub id: u64,
+    pub rows: u64,
+    pub tables: Vec<TableRows>,
+}
+
+#[derive(Clone, Debug, Deserialize, PartialEq, Eq)]
+pub struct TableRows {
+    pub name: String,
+    pub rows: u64,
+}
+
+#[derive(Clone, Debug, Deserialize, PartialEq, Eq)]
+pub struct Prepared {
+    pub id: u64,
+    pub xid: String,
+    pub outcome: String,
+}
+
+#[derive(Clone, Debug, Deserialize, PartialEq, Eq)]
+pub struct LeftForServer {
+    pub id: u64,
+    pub reason: String,
+}
+
+#[derive(Clone, Debug, Deserialize, PartialEq, Eq)]
+pub struct BinlogPosition {
+    pub file: String,
+    pub offset: u64,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+pub struct Seconds {
+    pub survey: f64,
+    pub redo: f64,
+    pub rollback: f64,
+    pub write: f64,
+    pub total: f64,
+}

@@ -1,0 +1,189 @@
+//! The questions that the real server answers about a result. `docs/testing.md` lists them.
+
+mod contents;
+pub mod pages;
+mod table;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+
+use crate::Crash;
+use crate::binary::{Report, number_after};
+use crate::log_file::LogFile;
+use crate::server::{Connection, Server};
+use contents::Contents;
+use table::Table;
+
+/// `--innodb-read-only` would not do: it makes CHECK TABLE count unpurged index entries as rows.
+const NO_PURGE: &str = "--innodb-force-recovery=2";
+
+/// Lets the server apply the log and roll nothing back. Returns the stopped directory.
+pub fn redo_by_server(crash: &Crash) -> Result<PathBuf> {
+    let datadir = crash.copy_for_server("server-redo")?;
+    start(crash, &datadir, &["--innodb-force-recovery=3"])?.stop()?;
+    Ok(datadir)
+}
+
+/// Is redo exact? Every allocated `.ibd` page of `redone` must equal the server's.
+pub fn check_redo(crash: &Crash, redone: &Path) -> Result<()> {
+    let expected = redo_by_server(crash)?;
+    // The server leaves a file in place whose deletion is only logged; we finish the job.
+    pages::compare(redone, &expected, |space| {
+        Ok(LogFile::read(&crash.datadir())?.scan()?.deleted_spaces.contains(&space))
+    })
+}
+
+/// What the server makes of a crash by itself.
+pub struct Reference<'a> {
+    crash: &'a Crash,
+    datadir: PathBuf,
+    error_log: String,
+    transactions_found: u64,
+    tables: Vec<Table>,
+    recovered: Contents,
+    /// The contents once the prepared transactions, if any, are rolled back too.
+    settled: Option<Contents>,
+}
+
+impl<'a> Reference<'a> {
+    pub fn recover(crash: &'a Crash) -> Result<Self> {
+        let datadir = crash.copy_for_server("server")?;
+        let mut server =
+            start(crash, &datadir, &[]).context("the server cannot recover this crash itself")?;
+        server.wait_for_rollback()?;
+        let mut connection = connect(&server)?;
+        let tables = Table::discover(&mut connection)?;
+        let recovered = Contents::read(&mut connection, &tables)?;
+        let settled = recovered
+            .roll_back_prepared(&mut connection)?
+            .then(|| Contents::read(&mut connection, &tables))
+            .transpose()?;
+        drop(connection);
+        let transactions_found = server.transactions_found()?;
+        Ok(Self { crash, datadir, error_log: server.stop()?, transactions_found, tables, recovered, settled })
+    }
+
+    /// The server's own result, stopped cleanly and with its prepared transactions rolled back.
+    pub fn datadir(&self) -> &Path {
+        &self.datadir
+    }
+
+    /// Does the report agree with what the server found?
+    pub fn check_report(&self, report: &Report) -> Result<()> {
+        let end =
+            number_after(&self.error_log, "End of log at LSN=").context("the server gave no end of log")?;
+        ensure!(report.reached_lsn == end, "we reached LSN {}, the server {end}", report.reached_lsn);
+        let (found, prepared) = (self.transactions_found, self.recovered.prepared());
+        let kept = report.prepared.iter().filter(|transaction| transaction.outcome == "kept").count() as u64;
+        ensure!(kept == prepared, "the server has {prepared} prepared transactions, we report {report:?}");
+        // Not an equality: the server also counts transactions that have no undo record left.
+        ensure!(
+            report.rolled_back.len() as u64 + kept <= found,
+            "the server found {found} transactions: {report:?}"
+        );
+        Ok(())
+    }
+
+    /// Puts the remaining questions to a copy of `recovered`.
+    pub fn check(&self, recovered: &Path) -> Result<()> {
+        let datadir = self.crash.copy_of(recovered, "ours-served")?;
+        self.check_before_purge(&datadir).context("before purge")?;
+        self.check_purge_and_write(&datadir).context("on a server that purges and writes")?;
+        self.check_next_crash(&datadir).context("after more writes and another crash")
+    }
+
+    fn check_before_purge(&self, datadir: &Path) -> Result<()> {
+        let server = start(self.crash, datadir, &[NO_PURGE])?;
+        self.check_nothing_left(&server)?;
+        self.check_tables(&mut connect(&server)?, &self.recovered)?;
+        self.check_error_log(&server.kill()?)
+    }
+
+    fn check_purge_and_write(&self, datadir: &Path) -> Result<()> {
+        let server = start(self.crash, datadir, &[])?;
+        self.check_nothing_left(&server)?;
+        let mut connection = connect(&server)?;
+        self.recovered.roll_back_prepared(&mut connection)?;
+        connection.purge()?;
+        self.check_tables(&mut connection, self.settled())?;
+        Table::rewrite(&self.tables, &mut connection)?;
+        connection.run("BEGIN")?;
+        for table in &self.tables {
+            connection.run(&format!("DELETE FROM {} LIMIT 20", table.name))?;
+        }
+        connect(&server)?.flush_log()?;
+        self.check_error_log(&server.kill()?)
+    }
+
+    fn check_next_crash(&self, datadir: &Path) -> Result<()> {
+        let mut server = start(self.crash, datadir, &[])?;
+        server.wait_for_rollback()?;
+        self.check_tables(&mut connect(&server)?, self.settled())?;
+        self.check_error_log(&server.kill()?)
+    }
+
+    fn settled(&self) -> &Contents {
+        self.settled.as_ref().unwrap_or(&self.recovered)
+    }
+
+    fn check_nothing_left(&self, server: &Server) -> Result<()> {
+        let log = server.error_log()?;
+        ensure!(!log.contains("Starting crash recovery"), "redo is left to do:\n{log}");
+        let prepared = self.recovered.prepared();
+        ensure!(
+            server.transactions_found()? == prepared,
+            "exactly {prepared} prepared transactions should be left unfinished:\n{log}"
+        );
+        Ok(())
+    }
+
+    fn check_tables(&self, connection: &mut Connection, expected: &Contents) -> Result<()> {
+        Contents::read(connection, &self.tables)?.compare(expected)?;
+        let mut complaints = self.complaints(connection)?;
+        if !complaints.is_empty() {
+            let server = start(self.crash, &self.datadir, &[NO_PURGE])?;
+            let excused = self.complaints(&mut connect(&server)?)?;
+            complaints.retain(|complaint| !excused.contains(complaint));
+        }
+        ensure!(complaints.is_empty(), "CHECK TABLE complains:\n{}", complaints.join("\n"));
+        Ok(())
+    }
+
+    fn complaints(&self, connection: &mut Connection) -> Result<Vec<String>> {
+        let mut complaints = Vec::new();
+        for table in &self.tables {
+            let rows = connection.text_rows(&format!("CHECK TABLE {} EXTENDED", table.name))?;
+            complaints
+                .extend(rows.iter().map(|row| row.join(" ")).filter(|line| !line.ends_with(" status OK")));
+        }
+        Ok(complaints)
+    }
+
+    /// Purge and rollback report a missing index entry only here.
+    fn check_error_log(&self, log: &str) -> Result<()> {
+        let messages = log
+            .lines()
+            .filter_map(|line| line.find("[ERROR]").or(line.find("[Warning] InnoDB")).map(|at| &line[at..]));
+        let new: Vec<_> = messages.filter(|message| !self.error_log.contains(message)).take(10).collect();
+        ensure!(new.is_empty(), "the server's error log complains:\n{}", new.join("\n"));
+        Ok(())
+    }
+}
+
+fn start(crash: &Crash, datadir: &Path, options: &[&str]) -> Result<Server> {
+    let setup = crash.setup().with(options);
+    crash.note_server(&setup, datadir)?;
+    Server::start(&setup, datadir)
+}
+
+/// Reads uncommitted rows, because MVCC would hide a change that rollback has missed.
+fn connect(server: &Server) -> Result<Connection> {
+    let mut connection = server.connect()?;
+    connection.run(
+        "SET SESSION TRANSACTION ISOLATION LEVEL READ UNCOMMITTED;
+         SET sql_mode = 'NO_AUTO_VALUE_ON_ZERO', time_zone = '+00:00', foreign_key_checks = 0,
+             max_statement_time = 300",
+    )?;
+    Ok(connection)
+}

@@ -1,0 +1,80 @@
+//! All that a client can see of a directory: tables, prepared transactions, and rows through every index.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Result, bail};
+
+use super::table::{LIST_TABLES, Table};
+use crate::files::content_hash;
+use crate::server::{Connection, Row};
+
+const LIST_PREPARED: &str = "XA RECOVER FORMAT = 'SQL'";
+const LIST_DICTIONARY: &str = "SELECT name, table_id, space FROM information_schema.innodb_sys_tables";
+
+/// The sorted rows that each statement returned.
+pub(super) struct Contents(BTreeMap<String, Vec<Row>>);
+
+impl Contents {
+    pub(super) fn read(connection: &mut Connection, tables: &[Table]) -> Result<Self> {
+        let scans = tables.iter().flat_map(|table| &table.scans).map(String::as_str);
+        let mut results = BTreeMap::new();
+        for sql in [LIST_TABLES, LIST_DICTIONARY, LIST_PREPARED].into_iter().chain(scans) {
+            let mut rows = connection.rows(sql)?;
+            rows.sort_unstable();
+            results.insert(sql.to_owned(), rows);
+        }
+        Ok(Self(results))
+    }
+
+    pub(super) fn prepared(&self) -> u64 {
+        self.0[LIST_PREPARED].len() as u64
+    }
+
+    /// Rolls back the prepared transactions listed here, and returns whether there were any.
+    pub(super) fn roll_back_prepared(&self, connection: &mut Connection) -> Result<bool> {
+        for xid in self.0[LIST_PREPARED].iter().filter_map(|row| row.last()?.as_deref()) {
+            connection.run(&format!("XA ROLLBACK {}", String::from_utf8_lossy(xid)))?;
+        }
+        Ok(self.prepared() > 0)
+    }
+
+    pub(super) fn compare(&self, expected: &Self) -> Result<()> {
+        for (sql, theirs) in &expected.0 {
+            let ours = &self.0[sql];
+            if ours != theirs {
+                bail!(
+                    "rows differ in `{sql}`: we have {}, the server has {}\nonly ours:\n{}only the server's:\n{}",
+                    ours.len(),
+                    theirs.len(),
+                    surplus(ours, theirs),
+                    surplus(theirs, ours)
+                );
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The first few rows that `others` lacks.
+fn surplus(rows: &[Row], others: &[Row]) -> String {
+    let missing = rows.iter().filter(|row| others.binary_search(row).is_err());
+    missing
+        .take(5)
+        .map(|row| format!("  {}\n", row.iter().map(abbreviate).collect::<Vec<_>>().join(" | ")))
+        .collect()
+}
+
+fn abbreviate(value: &Option<Vec<u8>>) -> String {
+    match value {
+        None => "NULL".to_owned(),
+        Some(bytes) if bytes.len() <= 40 => format!("'{}'", bytes.escape_ascii()),
+        Some(bytes) => {
+            format!(
+                "'{}'… ({} bytes, hash {:x})",
+                bytes[..20].escape_ascii(),
+                bytes.len(),
+                content_hash(bytes)
+            )
+        }
+    }
+}

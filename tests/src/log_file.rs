@@ -1,0 +1,156 @@
+//! Just enough of an unencrypted `ib_logfile0` to find its mini-transactions and to cut it.
+
+use std::collections::BTreeSet;
+use std::fs::{self, File};
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+
+pub const NAME: &str = "ib_logfile0";
+/// The header and both checkpoint blocks; the ring follows.
+pub const HEADER_SIZE: u64 = 12288;
+const CHECKPOINT_OFFSETS: [usize; 2] = [4096, 8192];
+const FILE_DELETE: u8 = 0x90;
+
+pub struct LogFile {
+    path: PathBuf,
+    bytes: Vec<u8>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Checkpoint {
+    /// Where the block is in the file.
+    pub offset: u64,
+    pub lsn: u64,
+}
+
+/// What follows the latest checkpoint.
+#[derive(Debug, Default)]
+pub struct Scan {
+    /// The end LSN of each mini-transaction.
+    pub boundaries: Vec<u64>,
+    pub deleted_spaces: BTreeSet<u32>,
+}
+
+impl LogFile {
+    pub fn read(datadir: &Path) -> Result<Self> {
+        let path = datadir.join(NAME);
+        let bytes = fs::read(&path).with_context(|| format!("reading {}", path.display()))?;
+        Ok(Self { path, bytes })
+    }
+
+    pub fn header(&self) -> &[u8] {
+        &self.bytes[..HEADER_SIZE as usize]
+    }
+
+    pub fn first_lsn(&self) -> u64 {
+        self.number(8, 8)
+    }
+
+    pub fn capacity(&self) -> u64 {
+        self.bytes.len() as u64 - HEADER_SIZE
+    }
+
+    /// How often the ring had wrapped when `lsn` was written.
+    pub fn lap(&self, lsn: u64) -> u64 {
+        (lsn - self.first_lsn()) / self.capacity()
+    }
+
+    /// The valid checkpoints, oldest first.
+    pub fn checkpoints(&self) -> Vec<Checkpoint> {
+        let mut valid: Vec<_> = CHECKPOINT_OFFSETS
+            .into_iter()
+            .filter(|&at| u64::from(crc32c::crc32c(&self.bytes[at..at + 60])) == self.number(at + 60, 4))
+            .map(|at| Checkpoint { offset: at as u64, lsn: self.number(at, 8) })
+            .collect();
+        valid.sort_by_key(|checkpoint| checkpoint.lsn);
+        valid
+    }
+
+    pub fn checkpoint_lsn(&self) -> Result<u64> {
+        Ok(self.checkpoints().last().context("the log has no valid checkpoint")?.lsn)
+    }
+
+    pub fn scan(&self) -> Result<Scan> {
+        let (mut scan, mut lsn) = (Scan::default(), self.checkpoint_lsn()?);
+        while let Some((end, deleted)) = self.mini_transaction(lsn) {
+            scan.boundaries.push(end);
+            scan.deleted_spaces.extend(deleted);
+            lsn = end;
+        }
+        Ok(scan)
+    }
+
+    /// Overwrites part of the file, such as its header.
+    pub fn patch(self, offset: u64, bytes: &[u8]) -> Result<()> {
+        Ok(File::options().write(true).open(self.path)?.write_all_at(bytes, offset)?)
+    }
+
+    /// Zeroes the file from `lsn` to the end of the log, as if the server had died while writing there.
+    pub fn cut(self, lsn: u64) -> Result<()> {
+        let end = self.scan()?.boundaries.last().copied().context("the log is empty")?;
+        let file = File::options().write(true).open(&self.path)?;
+        for part in self.file_ranges(lsn..end.max(lsn)) {
+            file.write_all_at(&vec![0; part.len()], part.start as u64)?;
+        }
+        Ok(())
+    }
+
+    /// The end of the mini-transaction at `start` and the tablespaces it deletes, if it is whole.
+    fn mini_transaction(&self, start: u64) -> Option<(u64, Vec<u32>)> {
+        let (mut lsn, mut deleted, mut seen_page_record) = (start, Vec::new(), false);
+        while self.byte(lsn) > 1 && lsn - start < self.capacity().min(2 << 20) {
+            let first = self.byte(lsn);
+            let (length, body) = match first & 15 {
+                0 => self.varint(lsn + 1).map(|(value, next)| (value + 15, next))?,
+                length => (length.into(), lsn + 1),
+            };
+            seen_page_record |= first < 0x80;
+            if !seen_page_record && first & 0xf0 == FILE_DELETE {
+                deleted.push(self.varint(body)?.0 as u32);
+            }
+            lsn += 1 + length;
+        }
+        let sequence_bit = u8::from(self.lap(lsn).is_multiple_of(2));
+        if lsn == start || lsn - start >= self.capacity() || self.byte(lsn) != sequence_bit {
+            return None;
+        }
+        let parts = self.file_ranges(start..lsn);
+        let computed = parts.into_iter().fold(0, |sum, part| crc32c::crc32c_append(sum, &self.bytes[part]));
+        let stored = u32::from_be_bytes([1, 2, 3, 4].map(|index| self.byte(lsn + index)));
+        (computed == stored).then_some((lsn + 5, deleted))
+    }
+
+    /// A value and the LSN after it.
+    fn varint(&self, lsn: u64) -> Option<(u64, u64)> {
+        let first = self.byte(lsn);
+        let extra = first.leading_ones();
+        let bias = [0, 128, 16_512, 2_113_664, 270_549_120].get(extra as usize)?;
+        let high = u64::from(first & (0x7f >> extra));
+        let value =
+            (1..=extra.into()).fold(high, |value, index| value << 8 | u64::from(self.byte(lsn + index)));
+        Some((value + bias, lsn + 1 + u64::from(extra)))
+    }
+
+    /// Where a stretch of the log lies: up to the end of the file, and what wraps around.
+    fn file_ranges(&self, lsns: Range<u64>) -> [Range<usize>; 2] {
+        let (start, length, ring) =
+            (self.offset(lsns.start), (lsns.end - lsns.start) as usize, HEADER_SIZE as usize);
+        let before_wrap = length.min(self.bytes.len() - start);
+        [start..start + before_wrap, ring..ring + length - before_wrap]
+    }
+
+    fn offset(&self, lsn: u64) -> usize {
+        (HEADER_SIZE + (lsn - self.first_lsn()) % self.capacity()) as usize
+    }
+
+    fn byte(&self, lsn: u64) -> u8 {
+        self.bytes[self.offset(lsn)]
+    }
+
+    fn number(&self, offset: usize, length: usize) -> u64 {
+        self.bytes[offset..offset + length].iter().fold(0, |value, &byte| value << 8 | u64::from(byte))
+    }
+}

@@ -1,0 +1,131 @@
+//! Random schemas and workloads, each cut at many points of its log and judged by the server.
+
+mod column;
+mod schema;
+mod statement;
+mod workload;
+
+use std::fs;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use anyhow::{Context, Result, anyhow};
+use fastrand::Rng;
+
+use crate::binary::Report;
+use crate::{Crash, Recording};
+
+pub struct Sweep {
+    /// The seed of the first workload; the following ones count up from it.
+    pub seed: u64,
+    pub cuts: u64,
+    pub cuts_per_workload: u64,
+    pub jobs: usize,
+    /// Each failure keeps its files, so a sweep gives up after this many.
+    pub most_failures: usize,
+}
+
+#[derive(Debug, Default)]
+pub struct Outcome {
+    pub passed: u64,
+    /// How many of the cuts that passed had something to roll back.
+    pub with_rollback: u64,
+    pub rows_rolled_back: u64,
+    pub failures: Vec<String>,
+}
+
+impl Sweep {
+    /// Calls `progress` with a line about each cut.
+    pub fn run(&self, progress: impl Fn(&str) + Sync) -> Outcome {
+        let (next_workload, outcome) = (AtomicU64::new(0), Mutex::new(Outcome::default()));
+        // Returns whether to go on.
+        let tally = |name: &str, result: Result<Report>| {
+            let mut outcome = outcome.lock().expect("no job panics while counting");
+            progress(&outcome.add(name, result));
+            outcome.failures.len() < self.most_failures
+        };
+        let job = || {
+            loop {
+                let index = next_workload.fetch_add(1, Ordering::Relaxed);
+                let cuts =
+                    self.cuts.saturating_sub(index * self.cuts_per_workload).min(self.cuts_per_workload);
+                let seed = self.seed.wrapping_add(index);
+                let go_on = cuts > 0
+                    && judge_workload(seed, cuts, &tally)
+                        .unwrap_or_else(|error| tally(&format!("seed {seed}"), Err(error)));
+                if !go_on {
+                    return;
+                }
+            }
+        };
+        std::thread::scope(|scope| {
+            for _ in 0..self.jobs {
+                scope.spawn(job);
+            }
+        });
+        outcome.into_inner().expect("no job panics while counting")
+    }
+}
+
+impl Outcome {
+    fn add(&mut self, name: &str, result: Result<Report>) -> String {
+        match result {
+            Ok(report) => {
+                let rows = report.rows_rolled_back();
+                self.passed += 1;
+                self.with_rollback += u64::from(rows > 0);
+                self.rows_rolled_back += rows;
+                format!("{:>5} ok  {name}: {rows} rows rolled back", self.passed)
+            }
+            Err(error) => self.failures.push_mut(format!("FAILED {name}: {error:?}")).clone(),
+        }
+    }
+}
+
+fn judge_workload(seed: u64, cuts: u64, tally: &impl Fn(&str, Result<Report>) -> bool) -> Result<bool> {
+    let mut random = Rng::with_seed(seed);
+    let (recording, transcript) = workload::record(&mut random.fork()).context("running the workload")?;
+    let boundaries = recording.unflushed.log()?.scan()?.boundaries;
+    for number in 0..cuts {
+        let (kind, crash) = choose_cut(&mut random, &recording, &boundaries, number)?;
+        let crash = match random.u8(..4) {
+            0 => crash.with_flags(&["--memory=8M"]),
+            1 => crash.with_flags(&["--threads=1"]),
+            _ => crash,
+        };
+        fs::write(crash.path("workload.sql"), &transcript)?;
+        if !tally(&format!("seed {seed}, {kind}"), crash.judge()) {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+fn choose_cut(
+    random: &mut Rng,
+    recording: &Recording,
+    boundaries: &[u64],
+    number: u64,
+) -> Result<(String, Crash)> {
+    // Only this cut has pages that are ahead of the log being replayed.
+    if number == 4 {
+        return Ok(("the flushed files".to_owned(), recording.flushed.duplicate()?));
+    }
+    // Choosing among mini-transactions rather than bytes keeps BLOBs from taking most of the cuts.
+    let pair = random.choice(boundaries.windows(2)).ok_or_else(|| anyhow!("the workload wrote no log"))?;
+    let lsn = if random.bool() { pair[0] } else { random.u64(pair[0]..pair[1]) };
+    Ok(if random.u8(..4) == 0 {
+        (format!("log cut at {lsn}"), recording.unflushed.cut(lsn)?)
+    } else {
+        (format!("target {lsn}"), recording.unflushed.with_target(lsn)?)
+    })
+}
+
+/// One of `choices`, which must not be empty.
+fn pick<'a, T>(random: &mut Rng, choices: &'a [T]) -> &'a T {
+    &choices[random.usize(..choices.len())]
+}
+
+fn chance(random: &mut Rng, percent: u8) -> bool {
+    random.u8(..100) < percent
+}

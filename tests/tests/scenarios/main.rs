@@ -1,0 +1,40 @@
+//! Crashes of a real server, recovered by the real binary. One program, so that all run side by side.
+
+mod blobs;
+mod files;
+mod judge;
+mod kills;
+mod log;
+mod result;
+mod rollback;
+mod server;
+mod sweep;
+mod targets;
+mod transactions;
+mod trees;
+
+use anyhow::Result;
+use recover_tests::Scenario;
+use recover_tests::binary::Report;
+
+const ROW_FORMATS: [&str; 3] = ["REDUNDANT", "COMPACT", "DYNAMIC"];
+
+/// A table of 2,000 rows on a few dozen pages.
+const TABLE: &str = "
+    CREATE TABLE t (id INT PRIMARY KEY, k INT NOT NULL, c VARCHAR(200), KEY (k), KEY (c));
+    INSERT INTO t SELECT seq, seq * 7919 % 1000, REPEAT(MD5(seq), 3) FROM seq_1_to_2000";
+
+/// Commits some SQL, crashes with more in an open transaction, and has the server judge our rollback.
+fn roll_back(committed: &str, open: &str) -> Result<Report> {
+    let mut scenario = Scenario::new()?;
+    scenario.commit(committed)?;
+    scenario.leave_open(open)?;
+    let report = scenario.crash()?.judge()?;
+    assert!(report.rows_rolled_back() > 0, "nothing was rolled back");
+    Ok(report)
+}
+
+/// `sql` once for each row format, which replaces `{format}`, in table names too.
+fn in_each_format(sql: &str) -> String {
+    ROW_FORMATS.map(|format| sql.replace("{format}", format)).join(";")
+}

@@ -1,0 +1,82 @@
+//! Wall-clock time and peak memory of other processes.
+
+use std::fs::{self, File};
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Measurement {
+    pub(super) seconds: f64,
+    /// Includes mapped files such as the log, which the kernel can take back at any time.
+    pub(super) resident_kib: u64,
+    /// Sampled, so a very short peak can be missed.
+    pub(super) anonymous_kib: u64,
+}
+
+impl Measurement {
+    /// The median time, and the highest memory. `samples` must not be empty.
+    pub(super) fn median(samples: &[Self]) -> Self {
+        let mut times: Vec<_> = samples.iter().map(|sample| sample.seconds).collect();
+        times.sort_by(f64::total_cmp);
+        let highest = |field: fn(&Self) -> u64| samples.iter().map(field).max().unwrap_or(0);
+        Self {
+            seconds: times[(times.len() - 1) / 2].midpoint(times[times.len() / 2]),
+            resident_kib: highest(|sample| sample.resident_kib),
+            anonymous_kib: highest(|sample| sample.anonymous_kib),
+        }
+    }
+}
+
+pub(super) struct Meter(Measurement);
+
+impl Meter {
+    /// Times `work`, and the sync of what it wrote to `datadir`.
+    pub(super) fn time(datadir: &Path, work: impl FnOnce(&mut Self) -> Result<()>) -> Result<Measurement> {
+        let (mut meter, started) = (Self(Measurement::default()), Instant::now());
+        work(&mut meter)?;
+        sync(datadir)?;
+        Ok(Measurement { seconds: started.elapsed().as_secs_f64(), ..meter.0 })
+    }
+
+    /// Runs a command that must succeed.
+    pub(super) fn run(&mut self, command: &mut Command) -> Result<()> {
+        command.stdout(Stdio::null()).stderr(Stdio::piped());
+        let child = command.spawn().with_context(|| format!("starting {command:?}"))?;
+        let output = self.watch(child.id(), || child.wait_with_output())?;
+        ensure!(output.status.success(), "{command:?} failed:\n{}", String::from_utf8_lossy(&output.stderr));
+        Ok(())
+    }
+
+    /// Follows the memory of `process` while `work` runs.
+    pub(super) fn watch<T>(&mut self, process: u32, work: impl FnOnce() -> T) -> T {
+        let (working, finished) = mpsc::channel::<()>();
+        std::thread::scope(|scope| {
+            scope.spawn(move || {
+                self.sample(process);
+                while finished.recv_timeout(Duration::from_millis(10)) == Err(RecvTimeoutError::Timeout) {
+                    self.sample(process);
+                }
+            });
+            let result = work();
+            drop(working);
+            result
+        })
+    }
+
+    fn sample(&mut self, process: u32) {
+        // The file goes when the process does.
+        let status = fs::read_to_string(format!("/proc/{process}/status")).unwrap_or_default();
+        let kib = |name: &str| status.split_once(name)?.1.split_whitespace().next()?.parse().ok();
+        self.0.resident_kib = self.0.resident_kib.max(kib("VmHWM:").unwrap_or(0));
+        self.0.anonymous_kib = self.0.anonymous_kib.max(kib("RssAnon:").unwrap_or(0));
+    }
+}
+
+/// Syncs the file system that holds `path`.
+pub(super) fn sync(path: &Path) -> Result<()> {
+    Ok(rustix::fs::syncfs(File::open(path)?)?)
+}
