@@ -23,7 +23,6 @@ pub(crate) struct Code {
     /// The first weight of each span, then the limit. The span at position `n` has lead byte `n + 1`.
     /// Two empty spans before the space reserve its other lead bytes.
     starts: Vec<u32>,
-    space: u32,
     space_lead: u8,
 }
 
@@ -41,27 +40,39 @@ impl Code {
             starts.push(starts[starts.len() - 1] + if starts.len() < 254 { 0x100 } else { 0x1_0000 });
         }
         starts.push(WEIGHT_LIMIT);
-        Self { starts, space, space_lead: position as u8 + 3 }
+        Self { starts, space_lead: position as u8 + 3 }
+    }
+
+    #[inline]
+    pub(crate) fn encode(&self, weight: u32) -> Coded {
+        let next = self.starts.partition_point(|&start| start <= weight);
+        let (lead, start) = (next as u8, self.starts[next - 1]);
+        let [_, high, middle, low] = (weight - start).to_be_bytes();
+        match self.starts[next] - start {
+            ..=1 => Coded { bytes: [lead, 0, 0, 0], length: 1 },
+            2..=0x100 => Coded { bytes: [lead, low, 0, 0], length: 2 },
+            0x101..=0x1_0000 => Coded { bytes: [lead, middle, low, 0], length: 3 },
+            _ => Coded { bytes: [lead, high, middle, low], length: 4 },
+        }
     }
 
     /// The code of `weight` if it is one byte that [`Writer::push_plain`] can take.
     pub(crate) fn plain(&self, weight: u32) -> Option<u8> {
-        let (lead, _, span) = self.locate(weight);
-        (span == 1 && weight >= self.space).then_some(lead)
+        let Coded { bytes: [lead, ..], length } = self.encode(weight);
+        (length == 1 && lead >= self.space_lead).then_some(lead)
     }
+}
 
-    /// The lead byte of `weight`, its offset in the span, and the size of the span.
-    #[inline]
-    fn locate(&self, weight: u32) -> (u8, u32, u32) {
-        let next = self.starts.partition_point(|&start| start <= weight);
-        let start = self.starts[next - 1];
-        (next as u8, weight - start, self.starts[next] - start)
-    }
+/// The bytes that stand for one weight.
+#[derive(Clone, Copy)]
+pub(crate) struct Coded {
+    bytes: [u8; 4],
+    length: u8,
 }
 
 /// Appends one level of one key.
 pub(crate) struct Writer<'a> {
-    code: &'a Code,
+    space_lead: u8,
     key: &'a mut Vec<u8>,
     padding: Padding,
     /// Where the spaces at the end of the key begin.
@@ -69,25 +80,21 @@ pub(crate) struct Writer<'a> {
 }
 
 impl<'a> Writer<'a> {
-    pub(crate) fn new(code: &'a Code, padding: Padding, key: &'a mut Vec<u8>) -> Self {
-        Self { code, padding, spaces_start: key.len(), key }
+    pub(crate) fn new(code: &Code, padding: Padding, key: &'a mut Vec<u8>) -> Self {
+        Self { space_lead: code.space_lead, padding, spaces_start: key.len(), key }
     }
 
     #[inline]
-    pub(crate) fn push(&mut self, weight: u32) {
-        if weight < self.code.space && self.padding == Padding::Spaces {
-            self.key[self.spaces_start..].fill(self.code.space_lead - 2);
+    pub(crate) fn push(&mut self, Coded { bytes, length }: Coded) {
+        if bytes[0] < self.space_lead && self.padding == Padding::Spaces {
+            self.key[self.spaces_start..].fill(self.space_lead - 2);
         }
-        let (lead, offset, span) = self.code.locate(weight);
-        let [_, high, middle, low] = offset.to_be_bytes();
-        match span {
-            ..=1 => self.key.push(lead),
-            2..=0x100 => self.key.extend_from_slice(&[lead, low]),
-            0x101..=0x1_0000 => self.key.extend_from_slice(&[lead, middle, low]),
-            _ => self.key.extend_from_slice(&[lead, high, middle, low]),
-        }
-        if weight != self.code.space {
-            self.spaces_start = self.key.len();
+        // A copy of fixed size is much faster than one of varying size.
+        let end = self.key.len() + usize::from(length);
+        self.key.extend_from_slice(&bytes);
+        self.key.truncate(end);
+        if bytes[0] != self.space_lead {
+            self.spaces_start = end;
         }
     }
 
@@ -96,7 +103,7 @@ impl<'a> Writer<'a> {
     pub(crate) fn push_plain(&mut self, codes: impl Iterator<Item = u8>) {
         let start = self.key.len();
         self.key.extend(codes);
-        if let Some(last) = self.key[start..].iter().rposition(|&code| code != self.code.space_lead) {
+        if let Some(last) = self.key[start..].iter().rposition(|&code| code != self.space_lead) {
             self.spaces_start = start + last + 1;
         }
     }
@@ -106,7 +113,7 @@ impl<'a> Writer<'a> {
             Padding::None => self.key.push(END),
             Padding::Spaces => {
                 self.key.truncate(self.spaces_start);
-                self.key.push(self.code.space_lead - 1);
+                self.key.push(self.space_lead - 1);
             }
         }
     }

@@ -5,7 +5,7 @@ use std::iter;
 use std::sync::{LazyLock, OnceLock};
 
 use crate::catalog::Scheme;
-use crate::code::{Code, FIRST_ILL_FORMED_WEIGHT, Padding, Writer};
+use crate::code::{Code, Coded, FIRST_ILL_FORMED_WEIGHT, Padding, Writer};
 use crate::encoding::Encoding;
 use crate::table::{Table, Weights};
 
@@ -14,6 +14,8 @@ const UNICODE_ILL_FORMED_WEIGHT: u32 = 0xFFFF;
 /// In [`Level::plain`], a byte that needs the general path.
 const NOT_PLAIN: u8 = 0;
 const STARTER_SLOTS: usize = 4096;
+/// The codes below this cover the single-byte character sets and the alphabets up to Arabic.
+const ALPHABETS_END: u32 = 0x800;
 
 /// The part of a value that has not been weighed yet.
 #[derive(Clone, Copy)]
@@ -35,6 +37,8 @@ pub(crate) struct Level {
     code: Code,
     /// The one-byte code of each ASCII character that has one whatever ASCII character follows.
     plain: [u8; 256],
+    /// The ready code of each early character that has one weight and starts no contraction.
+    alphabets: Vec<Option<Coded>>,
     /// By the low bits of a code, whether a contraction may start with it.
     starters: [bool; STARTER_SLOTS],
 }
@@ -65,7 +69,10 @@ impl Level {
                 plain[first as usize] = NOT_PLAIN;
             }
         }
-        Self { table, code, plain, starters }
+        let alphabets = (0..ALPHABETS_END).map(|character| {
+            only_weight(character).filter(|_| !starters[character as usize]).map(|weight| code.encode(weight))
+        });
+        Self { table, alphabets: alphabets.collect(), code, plain, starters }
     }
 
     pub(crate) fn append_key(&self, mut rest: Characters<'_>, padding: Padding, key: &mut Vec<u8>) {
@@ -77,8 +84,15 @@ impl Level {
                 (plain, rest.text) = rest.text.split_at(self.plain_length(rest.text));
                 writer.push_plain(plain.iter().map(|&byte| self.plain[usize::from(byte)]));
             }
+            if let Some((character, bytes)) = rest.encoding.decode(rest.text)
+                && let Some(&Some(coded)) = self.alphabets.get(character as usize)
+            {
+                writer.push(coded);
+                rest.text = &rest.text[bytes..];
+                continue;
+            }
             let Some(unit) = self.take_unit(&mut rest) else { break };
-            unit.weights.iter().for_each(|weight| writer.push(weight));
+            unit.weights.iter().for_each(|weight| writer.push(self.code.encode(weight)));
         }
         writer.finish();
     }
