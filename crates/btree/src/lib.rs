@@ -1,1 +1,20 @@
-//! InnoDB records, trees, BLOBs and page allocation.
+//! Index trees without a server: records, search, bulk edits, BLOBs and page allocation.
+//!
+//! A [`RecordLayout`] turns record bytes into [`Value`]s and back, and into keys that compare with
+//! `memcmp`. A [`Tree`] is read with [`Tree::scan`]. It is changed with [`Tree::edit`], which hands the
+//! chosen leaves to a callback on all threads and then mends the structure above them. All changes go
+//! through [`Pages`].
+
+mod blob;
+mod error;
+mod pages;
+mod record;
+mod space;
+mod tree;
+
+pub use blob::{BlobReference, blob_pages, read_blob};
+pub use error::{Error, Result};
+pub use pages::Pages;
+pub use record::{DELETE_MARK, FieldType, MINIMUM_RECORD, Order, Record, RecordLayout, Row, Span, Value};
+pub use space::{FileSegment, list_nodes};
+pub use tree::{BoundingBox, Node, Rewriter, Route, SortedKeys, Tree, TreeKind};

@@ -68,15 +68,24 @@ impl<'a> BufferPool<'a> {
         cached.map_or_else(|| self.read(id).map(Arc::new), Ok)
     }
 
+    /// Whether a page has never been written, which [`Self::get`] takes for damage.
+    pub fn is_blank(&self, id: PageId) -> Result<bool> {
+        if self.shard(id).frames.contains_key(&id) {
+            return Ok(false);
+        }
+        let mut page = self.scratch();
+        self.spaces.space(id.space)?.read_stored(id.number, &mut [&mut page])?;
+        Ok(recover_format::checksum::is_zero(&page))
+    }
+
     /// Looks at a page. A failure of `look` is reported as damage to it.
     pub fn inspect<T>(&self, id: PageId, look: impl FnOnce(&[u8]) -> Result<T, Malformed>) -> Result<T> {
         look(&self.get(id)?).map_err(|problem| self.damaged(id, problem))
     }
 
     fn read(&self, id: PageId) -> Result<Page> {
-        let (space, mut page) = (self.spaces.space(id.space)?, self.scratch());
-        space.read_stored(id.number, &mut [&mut page])?;
-        space.decode(id.number, &mut page)?;
+        let mut page = self.scratch();
+        self.spaces.space(id.space)?.read(id.number, &mut page)?;
         Ok(page)
     }
 

@@ -136,14 +136,14 @@ impl Survey {
         Self { target, reached: start, end: start, ..Self::default() }
     }
 
-    /// Continues through `log` from where the survey stands. `progress` gets each LSN passed.
-    pub fn extend(&mut self, log: &Arc<Log>, chunk_size: u64, progress: &dyn Fn(Lsn)) -> Result<(), Error> {
+    /// Continues through `log` from where the survey stands. `progress` gets counts of bytes read.
+    pub fn extend(&mut self, log: &Arc<Log>, chunk_size: u64, progress: &dyn Fn(u64)) -> Result<(), Error> {
         let target = self.target;
         let visit = |summary: &mut ChunkSummary, mini_transaction: &MiniTransaction<'_>| {
             summary.add(mini_transaction, target)
         };
         let scanned = recv_scan_log(log, self.end, chunk_size, visit, |range, summary| {
-            progress(range.end);
+            progress(range.end - range.start);
             self.merge(log, range, summary);
             true
         });

@@ -1,1 +1,33 @@
 //! Offline crash recovery for MariaDB's InnoDB.
+//!
+//! [`recover`] applies the redo log of a copied data directory, rolls back its uncommitted transactions,
+//! and leaves a directory on which a server starts with nothing to do.
+//!
+//! ```no_run
+//! let mut options = recover::Options::new("/srv/copy");
+//! options.target_lsn = Some(recover::Lsn(123_456_789));
+//! let report = recover::recover(&options, &recover::Silent)?;
+//! println!("reached LSN {}", report.reached_lsn);
+//! # Ok::<(), recover::Error>(())
+//! ```
+
+mod attempt;
+mod base;
+mod completeness;
+mod error;
+mod locate;
+mod options;
+mod progress;
+mod reach;
+mod record;
+mod report;
+mod run;
+
+pub use error::{Aftermath, Error};
+pub use options::{Destination, Options};
+pub use progress::{Phase, Progress, Silent};
+pub use recover_format::page::BinlogPosition;
+pub use recover_format::{Lsn, TrxId};
+pub use recover_trx::{RolledBack, TableRows};
+pub use report::{LeftForServer, Prepared, PreparedOutcome, Redo, Report, Seconds};
+pub use run::recover;

@@ -172,6 +172,11 @@ impl Tablespaces {
         self.directory.lock().last_operation_done(survey)
     }
 
+    /// Whether this page of the system tablespace holds a copy of another.
+    pub fn is_doublewrite(&self, number: PageNumber) -> bool {
+        self.doublewrite.blocks.iter().any(|block| block.contains(&number.0))
+    }
+
     pub fn page_size(&self) -> PageSize {
         self.shared.page_size
     }

@@ -1,6 +1,6 @@
 //! The doublewrite buffer: spare copies of the pages that were being written.
 
-use std::ops::RangeInclusive;
+use std::ops::{Range, RangeInclusive};
 
 use recover_format::checksum::{is_intact, is_zero};
 use recover_format::page::{PageHeader, SpaceHeader, SystemPage};
@@ -11,6 +11,7 @@ use crate::{Result, Space};
 
 #[derive(Default)]
 pub(crate) struct Doublewrite {
+    pub blocks: Vec<Range<u32>>,
     /// Each slot that is not blank: where it is in the system tablespace, and what it holds.
     slots: Vec<(PageNumber, Vec<u8>)>,
 }
@@ -21,16 +22,15 @@ impl Doublewrite {
         let read = |number: PageNumber| system.read_to_vec(u64::from(number.0) * size as u64, size);
         // Not verified: this page may itself be the torn one, and these words never change.
         let system_page = read(SystemPage::ID.number)?;
+        let firsts = SystemPage(&system_page[..]).doublewrite_blocks().into_iter().flatten();
+        let blocks: Vec<_> =
+            firsts.map(|first| first.0..first.0.saturating_add(page_size.pages_per_extent())).collect();
         let mut slots = Vec::new();
-        for block in SystemPage(&system_page[..]).doublewrite_blocks().into_iter().flatten() {
-            for number in
-                (0..page_size.pages_per_extent()).map(|index| PageNumber(block.0.saturating_add(index)))
-            {
-                slots.push((number, read(number)?));
-            }
+        for number in blocks.iter().cloned().flatten().map(PageNumber) {
+            slots.push((number, read(number)?));
         }
         slots.retain(|(_, page)| !is_zero(page));
-        Ok(Self { slots })
+        Ok(Self { blocks, slots })
     }
 
     fn within(&self, usable: &RangeInclusive<Lsn>) -> impl Iterator<Item = &[u8]> {

@@ -183,6 +183,18 @@ impl Space {
         }
     }
 
+    /// Whether a page from [`Self::read_stored`] has the right checksum. This may change its bytes.
+    pub fn is_intact(&self, number: PageNumber, page: &mut [u8]) -> Result<bool> {
+        let codec = self.codec()?;
+        Ok(codec.decode(self.id.page(number), &mut page[..codec.flags.physical_size()]).is_ok())
+    }
+
+    /// Reads one plain page, past any cache.
+    pub fn read(&self, number: PageNumber, page: &mut [u8]) -> Result<()> {
+        self.read_stored(number, &mut [page])?;
+        self.decode(number, page)
+    }
+
     pub fn truncated(&self, number: PageNumber) -> Error {
         let (path, length) =
             self.sources.last().map_or((&self.path, 0), |source| (&source.path, source.length));

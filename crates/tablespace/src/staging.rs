@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
 use parking_lot::Mutex;
 use recover_format::PageSize;
@@ -33,6 +33,7 @@ pub(crate) struct Staging {
     file: OnceLock<WritableFile>,
     creating: Mutex<()>,
     slots: AtomicU32,
+    is_kept: AtomicBool,
 }
 
 impl Staging {
@@ -45,6 +46,7 @@ impl Staging {
             file: OnceLock::new(),
             creating: Mutex::new(()),
             slots: AtomicU32::new(0),
+            is_kept: AtomicBool::new(false),
         }
     }
 
@@ -81,9 +83,17 @@ impl Staging {
         self.file()?.write(self.offset(first_slot), slots)
     }
 
-    /// Removes a journal that was never committed.
-    pub(crate) fn abandon(&self) {
-        if let (StagingPlace::Journal(path), Some(_)) = (&self.place, self.file.get()) {
+    /// From now on the journal must outlive this run.
+    pub(crate) fn keep(&self) {
+        self.is_kept.store(true, Ordering::Relaxed);
+    }
+}
+
+impl Drop for Staging {
+    fn drop(&mut self) {
+        if let (StagingPlace::Journal(path), Some(_), false) =
+            (&self.place, self.file.get(), *self.is_kept.get_mut())
+        {
             // If this fails, the next run removes it.
             let _ = self.storage.remove(path);
         }

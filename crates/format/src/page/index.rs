@@ -151,6 +151,14 @@ impl<B: AsRef<[u8]>> IndexPage<B> {
             .then(|| usize::from(self.direction_word() >> 3))
     }
 
+    /// The size of the core NULL bitmap, if the table has a field map. The root then keeps it in place of
+    /// the last letter of "supremum", and the other letters are zeros.
+    pub fn core_null_bytes(&self) -> Option<usize> {
+        let (page, format) = (self.0.as_ref(), self.format());
+        (self.core_field_count().is_some() && page[format.infimum()] == 0)
+            .then(|| page[format.supremum() + 7].into())
+    }
+
     /// The position of a directory slot. Slots run down from the trailer.
     #[inline]
     pub fn slot_offset(&self, slot: usize) -> usize {
@@ -171,6 +179,28 @@ impl IndexPage<&mut [u8]> {
     pub fn set_slot(&mut self, slot: usize, origin: usize) -> Result<(), Malformed> {
         let offset = self.slot_offset(slot);
         write(self.0, offset, origin as u16)
+    }
+
+    /// Takes over what marks `old` as the root of an instantly altered table.
+    pub fn copy_instant_marks(&mut self, old: IndexPage<&[u8]>) {
+        if let Some(count) = old.core_field_count() {
+            PageHeader(&mut *self.0).set_page_type(PageType::INSTANT_ROOT);
+            self.set_direction_word((count as u16) << 3 | Self::NO_DIRECTION);
+            for origin in [self.format().infimum(), self.format().supremum()] {
+                self.0[origin..origin + 8].copy_from_slice(&old.0[origin..origin + 8]);
+            }
+        }
+    }
+
+    /// Marks this root as that of a table without a field map, or without any instant change.
+    pub fn clear_instant_marks(&mut self, keep_core_field_count: bool) {
+        let format = self.format();
+        self.0[format.infimum()..][..8].copy_from_slice(b"infimum\0");
+        self.0[format.supremum()..][..8].copy_from_slice(b"supremum");
+        if !keep_core_field_count {
+            PageHeader(&mut *self.0).set_page_type(PageType::INDEX);
+            self.set_direction_word(self.direction_word() & 7);
+        }
     }
 
     /// Makes this an index page without records. Level, index id and segment headers stay.

@@ -91,6 +91,7 @@ impl Plan<'_> {
     /// Commits the journal and carries it out. `progress` gets counts of bytes written.
     pub fn publish_in_place(&self, progress: &(dyn Fn(u64) + Sync)) -> Result<()> {
         let (staging, locations) = (&self.spaces.shared.staging, &self.locations);
+        staging.keep();
         staging.storage.rename(&locations.log_file(), &hidden_log(locations))?;
         Replay { storage: &staging.storage, locations, journal: staging.file()?, manifest: &self.manifest }
             .run(progress)

@@ -92,11 +92,6 @@ impl Tablespaces {
         }
         Ok(files)
     }
-
-    /// Removes what was staged, after a refusal.
-    pub fn abandon(&self) {
-        self.shared.staging.abandon();
-    }
 }
 
 fn relative(path: &Path, datadir: &Path) -> PathBuf {

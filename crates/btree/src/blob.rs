@@ -1,0 +1,99 @@
+//! Off-page values: chains of pages, and the references to them.
+
+use recover_buffer_pool::BufferPool;
+use recover_format::page::{BODY, PageHeader, PageType};
+use recover_format::{Malformed, PageId, PageNumber, SpaceId, Stored, ensure, read, slice};
+
+use crate::{Result, Value};
+
+const NOT_OWNED: u8 = 0x80;
+const INHERITED: u8 = 0x40;
+const FLAGS: usize = 12;
+
+/// The last 20 bytes of an off-page field (`BTR_EXTERN_*`).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct BlobReference {
+    /// `None` if the chain has not been written yet, or has been freed.
+    pub first_page: Option<PageNumber>,
+    /// 0 while the chain is being freed.
+    pub length: u32,
+    flags: u8,
+}
+
+impl BlobReference {
+    pub const SIZE: usize = 20;
+
+    pub fn of(value: Value<'_>) -> Option<Self> {
+        let Value::External(bytes) = value else { return None };
+        let reference: &[u8; Self::SIZE] = bytes.last_chunk()?;
+        let first_page = Option::<PageNumber>::load(&reference[4..8]).filter(|page| page.0 != 0);
+        Some(Self { first_page, length: u32::load(&reference[16..]), flags: reference[FLAGS] })
+    }
+
+    /// False in the old record of a row whose primary key has changed.
+    pub fn is_owned(self) -> bool {
+        self.flags & NOT_OWNED == 0
+    }
+
+    /// True in the new record of such a row.
+    pub fn is_inherited(self) -> bool {
+        self.flags & INHERITED != 0
+    }
+
+    pub(crate) fn reclaim(field: &mut [u8]) {
+        if let Some(reference) = field.last_chunk_mut::<{ Self::SIZE }>() {
+            reference[FLAGS] &= !NOT_OWNED;
+        }
+    }
+}
+
+/// The part of the value that a page holds, and the next page.
+fn parse(page: &[u8]) -> Result<(&[u8], Option<PageNumber>), Malformed> {
+    ensure(PageHeader(page).page_type() == PageType::BLOB, "it is no BLOB page")?;
+    Ok((slice(page, BODY + 8, read::<u32>(page, BODY)? as usize)?, read(page, BODY + 4)?))
+}
+
+/// Follows a chain by its links, not its length, for as long as `visit` returns true.
+fn follow(
+    pool: &BufferPool<'_>,
+    first: PageId,
+    mut visit: impl FnMut(PageNumber, &[u8]) -> Result<bool>,
+) -> Result<()> {
+    let mut number = first.number;
+    for _ in 0..pool.spaces().space(first.space)?.size() {
+        let id = first.space.page(number);
+        let page = pool.get_once(id)?;
+        let (part, next) = parse(&page).map_err(|problem| pool.damaged(id, problem))?;
+        match (visit(number, part)?, next) {
+            (true, Some(next)) => number = next,
+            _ => return Ok(()),
+        }
+    }
+    Err(pool.damaged(first, "the BLOB that starts on it never ends").into())
+}
+
+/// Hands each page of the chain that starts at `first` to `visit`, which may free it.
+pub fn blob_pages(
+    pool: &BufferPool<'_>,
+    first: PageId,
+    mut visit: impl FnMut(PageNumber) -> Result<()>,
+) -> Result<()> {
+    follow(pool, first, |number, _| visit(number).map(|()| true))
+}
+
+/// Hands the whole of an off-page `value` to `sink` in pieces, for as long as that returns true.
+/// Returns false, having read nothing, if the chain is not written yet or is being freed.
+pub fn read_blob(
+    pool: &BufferPool<'_>,
+    space: SpaceId,
+    value: Value<'_>,
+    mut sink: impl FnMut(&[u8]) -> bool,
+) -> Result<bool> {
+    let Some(BlobReference { first_page: Some(first), length: 1.., .. }) = BlobReference::of(value) else {
+        return Ok(false);
+    };
+    if sink(&value.bytes()[..value.bytes().len() - BlobReference::SIZE]) {
+        follow(pool, space.page(first), |_, part| Ok(sink(part)))?;
+    }
+    Ok(true)
+}

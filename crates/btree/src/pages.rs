@@ -1,0 +1,50 @@
+//! Changing pages outside redo.
+
+use recover_buffer_pool::{BufferPool, Page};
+use recover_format::page::{Address, PageHeader};
+use recover_format::{Lsn, Malformed, PageId, SpaceId, Stored, TrxId};
+
+use crate::Result;
+
+/// The buffer pool, with what every page that rollback writes must carry.
+#[derive(Clone, Copy)]
+pub struct Pages<'a> {
+    pub pool: &'a BufferPool<'a>,
+    /// Above that of every page so far. It is part of an encrypted page's IV, so it must be new.
+    pub lsn: Lsn,
+    /// The `PAGE_MAX_TRX_ID` for a secondary leaf that has none: any id in use.
+    pub trx_id: TrxId,
+}
+
+impl Pages<'_> {
+    pub(crate) fn put(&self, id: PageId, mut page: Page) -> Result<()> {
+        PageHeader(&mut page[..]).set_lsn(self.lsn);
+        Ok(self.pool.put(id, page)?)
+    }
+
+    /// Changes a page. A failure of `change` is reported as damage to it.
+    pub fn modify<T>(&self, id: PageId, change: impl FnOnce(&mut [u8]) -> Result<T, Malformed>) -> Result<T> {
+        let mut page = self.pool.take(id)?;
+        let result = change(&mut page).map_err(|problem| self.pool.damaged(id, problem))?;
+        self.put(id, page)?;
+        Ok(result)
+    }
+
+    /// Changes one value in a page, and returns what it has become.
+    pub(crate) fn update<T: Stored>(
+        &self,
+        space: SpaceId,
+        at: Address,
+        change: impl FnOnce(&mut T),
+    ) -> Result<T> {
+        self.modify(space.page(at.page), |page| {
+            let mut value = recover_format::read(page, at.offset.into())?;
+            change(&mut value);
+            recover_format::write(page, at.offset.into(), value).map(|()| value)
+        })
+    }
+}
+
+pub(crate) fn read_at<T: Stored>(pool: &BufferPool<'_>, space: SpaceId, at: Address) -> Result<T> {
+    Ok(pool.inspect(space.page(at.page), |page| recover_format::read(page, at.offset.into()))?)
+}

@@ -1,0 +1,100 @@
+//! What must be known of an index to read and write its records.
+
+use recover_format::page::RecordFormat;
+
+use super::{DELETE_MARK, MINIMUM_RECORD, Order, Record};
+
+#[derive(Clone, Copy, Debug)]
+pub struct FieldType {
+    /// 0 if a COMPACT record stores the length.
+    pub fixed_length: u16,
+    /// The bytes that NULL takes in a REDUNDANT record.
+    pub null_length: u16,
+    pub is_nullable: bool,
+    /// Whether a COMPACT record may take two bytes for the length.
+    pub is_long: bool,
+    pub order: Order,
+    pub is_descending: bool,
+}
+
+impl FieldType {
+    /// A NOT NULL field of `length` bytes that sorts as they do.
+    pub const fn fixed(length: u16) -> Self {
+        Self {
+            fixed_length: length,
+            null_length: length,
+            is_nullable: false,
+            is_long: false,
+            order: Order::Bytes,
+            is_descending: false,
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct RecordLayout {
+    pub format: RecordFormat,
+    pub fields: Vec<FieldType>,
+    /// How many fields order the records.
+    pub key_fields: usize,
+    /// How many fields a node pointer has before its child's page number.
+    pub pointer_fields: usize,
+    /// How many fields there were before the first instant `ALTER TABLE`.
+    pub core_fields: usize,
+    /// The size of the NULL bitmap of a record with just those, and of a node pointer.
+    pub core_null_bytes: usize,
+    /// For each later field, the value of records that lack it.
+    pub defaults: Vec<Option<Vec<u8>>>,
+    /// Positions of instantly dropped columns. They stay in every record.
+    pub dropped: Vec<usize>,
+}
+
+impl RecordLayout {
+    pub fn new(format: RecordFormat, fields: Vec<FieldType>, key_fields: usize) -> Self {
+        let (core_fields, core_null_bytes) = (fields.len(), null_bytes(&fields));
+        Self {
+            format,
+            fields,
+            key_fields,
+            pointer_fields: key_fields,
+            core_fields,
+            core_null_bytes,
+            defaults: Vec::new(),
+            dropped: Vec::new(),
+        }
+    }
+
+    /// Says that only the first `count` fields predate instant `ALTER TABLE`.
+    pub fn set_core_fields(&mut self, count: usize) {
+        self.core_fields = count.min(self.fields.len());
+        self.core_null_bytes = null_bytes(&self.fields[..self.core_fields]);
+    }
+
+    /// In a clustered index, the position of the first field after `DB_TRX_ID` and `DB_ROLL_PTR`. A
+    /// metadata record may have an extra field there: the reference to the table's field map.
+    pub fn first_user_field(&self) -> usize {
+        self.key_fields + 2
+    }
+
+    /// Whether two records differ in no more than their fixed headers.
+    pub fn has_same_fields(&self, left: Record<'_>, right: Record<'_>) -> bool {
+        let fixed = self.format.header_size();
+        left.data() == right.data()
+            && left.bytes[..left.origin - fixed] == right.bytes[..right.origin - fixed]
+    }
+
+    #[inline]
+    pub fn info_bits(&self, record: Record<'_>) -> u8 {
+        record.bytes[record.origin - self.format.header_size()] & (MINIMUM_RECORD | DELETE_MARK)
+    }
+}
+
+pub(super) fn null_bytes(fields: &[FieldType]) -> usize {
+    fields.iter().filter(|field| field.is_nullable).count().div_ceil(8)
+}
+
+/// Whether a leaf record with these info bits is a metadata record with the extra field.
+#[inline]
+pub(super) fn has_field_map(info_bits: u8) -> bool {
+    info_bits == MINIMUM_RECORD | DELETE_MARK
+}

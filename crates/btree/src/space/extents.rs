@@ -1,0 +1,191 @@
+//! The tablespace's own extents: free ones, and fragments that are handed out page by page.
+
+use recover_format::page::{
+    Address, Descriptor, ExtentState, ListBase, PageHeader, PageType, SpaceHeader, SpaceLayout,
+};
+use recover_format::{Malformed, PageNumber, SpaceId, ensure, slice_mut};
+
+use crate::pages::read_at;
+use crate::{Pages, Result};
+
+#[derive(Clone, Copy)]
+pub(super) struct Extents<'a> {
+    pub pages: Pages<'a>,
+    pub space: SpaceId,
+    pub layout: SpaceLayout,
+}
+
+impl Extents<'_> {
+    /// Changes the descriptor of the extent that holds `page`.
+    pub(super) fn describe<T>(
+        &self,
+        page: PageNumber,
+        change: impl FnOnce(Descriptor<&mut [u8]>) -> Result<T, Malformed>,
+    ) -> Result<T> {
+        let at = self.layout.descriptor(page);
+        self.pages.modify(self.space.page(at.page), |bytes| {
+            change(Descriptor(slice_mut(bytes, at.offset.into(), self.layout.descriptor_size())?))
+        })
+    }
+
+    fn change_header(&self, change: impl FnOnce(&mut SpaceHeader<&mut [u8]>)) -> Result<()> {
+        self.pages.modify(self.space.first_page(), |page| {
+            change(&mut SpaceHeader(page));
+            Ok(())
+        })
+    }
+
+    fn count_fragment_pages(&self, change: i32) -> Result<()> {
+        self.change_header(|header| {
+            header.set_fragment_pages_used(header.fragment_pages_used().saturating_add_signed(change))
+        })
+    }
+
+    /// The first page of the first extent on the list at `base`.
+    pub(super) fn first_on(&self, base: Address) -> Result<Option<PageNumber>> {
+        let list: ListBase = read_at(self.pages.pool, self.space, base)?;
+        let extent = list.first.map(|node| self.layout.extent_at(node)).transpose();
+        let extent =
+            extent.map_err(|problem| self.pages.pool.damaged(self.space.page(base.page), problem))?;
+        Ok(extent.map(|pages| PageNumber(pages.start)))
+    }
+
+    pub(super) fn relink(&self, page: PageNumber, from: Address, to: Address) -> Result<()> {
+        self.pages.relink(self.space, from, to, self.layout.extent_node(page))
+    }
+
+    /// Marks the first free page of an extent as used. Returns it, and whether the extent is now full.
+    pub(super) fn use_page_of(&self, extent: PageNumber) -> Result<(PageNumber, bool)> {
+        let size = self.layout.extent;
+        let (index, is_full) = self.describe(extent, |mut descriptor| {
+            let index = (0..size)
+                .find(|index| descriptor.is_free(*index))
+                .ok_or(Malformed("a full extent is listed as having room"))?;
+            descriptor.set_free(index, false);
+            Ok((index, descriptor.used_pages() == size))
+        })?;
+        // A small file has only the start of its first extent.
+        self.change_header(|header| header.set_size(header.size().max(extent.0 + index + 1)))?;
+        Ok((PageNumber(extent.0 + index), is_full))
+    }
+
+    /// Marks a page as free, and returns how many of its extent are still used.
+    pub(super) fn unuse_page(&self, page: PageNumber) -> Result<u32> {
+        self.pages.pool.discard(self.space.page(page))?;
+        self.describe(page, |mut descriptor| {
+            let index = page.0 % self.layout.extent;
+            ensure(!descriptor.is_free(index), "a page in use is marked as free")?;
+            descriptor.set_free(index, true);
+            Ok(descriptor.used_pages())
+        })
+    }
+
+    /// Moves a free extent to the list at `to`, growing the tablespace if there is none.
+    pub(super) fn take_extent(&self, to: Address, state: ExtentState, segment_id: u64) -> Result<PageNumber> {
+        let extent = loop {
+            match self.first_on(SpaceLayout::FREE_EXTENTS)? {
+                Some(extent) => break extent,
+                None => self.raise_free_limit()?,
+            }
+        };
+        self.relink(extent, SpaceLayout::FREE_EXTENTS, to)?;
+        self.describe(extent, |mut descriptor| {
+            ensure(
+                descriptor.state() == ExtentState::Free && descriptor.used_pages() == 0,
+                "an extent in use is listed as free",
+            )?;
+            descriptor.set_state(state);
+            descriptor.set_segment_id(segment_id);
+            Ok(extent)
+        })
+    }
+
+    /// Moves an extent from the list at `from` to the free ones.
+    pub(super) fn give_back_extent(&self, page: PageNumber, from: Address) -> Result<()> {
+        self.relink(page, from, SpaceLayout::FREE_EXTENTS)?;
+        self.describe(page, |mut descriptor| {
+            descriptor.set_all_free();
+            Ok(())
+        })
+    }
+
+    fn raise_free_limit(&self) -> Result<()> {
+        let size = self.layout.extent;
+        let first = self.pages.pool.inspect(self.space.first_page(), |page| {
+            let limit = SpaceHeader(page).free_limit();
+            ensure(
+                limit > 0 && limit.is_multiple_of(size) && limit < u32::MAX - 2 * size,
+                "the tablespace cannot grow",
+            )?;
+            Ok(PageNumber(limit))
+        })?;
+        self.change_header(|header| {
+            header.set_free_limit(first.0 + size);
+            header.set_size(header.size().max(first.0 + size));
+        })?;
+        let has_descriptors = first.0.is_multiple_of(self.layout.physical_size);
+        for (offset, page_type) in [(0, PageType::DESCRIPTORS), (1, PageType::CHANGE_BUFFER_BITMAP)] {
+            if has_descriptors {
+                let (id, mut page) =
+                    (self.space.page(PageNumber(first.0 + offset)), self.pages.pool.scratch());
+                let mut header = PageHeader(&mut page[..]);
+                header.initialise(id);
+                header.set_page_type(page_type);
+                self.pages.put(id, page)?;
+            }
+        }
+        self.describe(first, |mut descriptor| {
+            descriptor.set_all_free();
+            if has_descriptors {
+                descriptor.set_state(ExtentState::PartlyUsedFragment);
+                (0..2).for_each(|index| descriptor.set_free(index, false));
+            }
+            Ok(())
+        })?;
+        let list =
+            if has_descriptors { SpaceLayout::PARTLY_USED_FRAGMENTS } else { SpaceLayout::FREE_EXTENTS };
+        self.count_fragment_pages(if has_descriptors { 2 } else { 0 })?;
+        self.pages.push_front(self.space, list, self.layout.extent_node(first))
+    }
+
+    pub(super) fn take_fragment_page(&self) -> Result<PageNumber> {
+        let extent = match self.first_on(SpaceLayout::PARTLY_USED_FRAGMENTS)? {
+            Some(extent) => extent,
+            None => {
+                self.take_extent(SpaceLayout::PARTLY_USED_FRAGMENTS, ExtentState::PartlyUsedFragment, 0)?
+            }
+        };
+        let (page, is_full) = self.use_page_of(extent)?;
+        self.count_fragment_pages(1)?;
+        if is_full {
+            self.move_fragment(page, ExtentState::FullFragment)?;
+        }
+        Ok(page)
+    }
+
+    pub(super) fn give_back_fragment_page(&self, page: PageNumber) -> Result<()> {
+        let used = self.unuse_page(page)?;
+        if used == self.layout.extent - 1 {
+            self.move_fragment(page, ExtentState::PartlyUsedFragment)?;
+        }
+        self.count_fragment_pages(-1)?;
+        if used == 0 {
+            self.give_back_extent(page, SpaceLayout::PARTLY_USED_FRAGMENTS)?;
+        }
+        Ok(())
+    }
+
+    /// Moves a fragment extent between its two lists. Only the partly used ones are counted.
+    fn move_fragment(&self, page: PageNumber, state: ExtentState) -> Result<()> {
+        let (partly, full, size) =
+            (SpaceLayout::PARTLY_USED_FRAGMENTS, SpaceLayout::FULL_FRAGMENTS, self.layout.extent as i32);
+        let (from, to, change) =
+            if state == ExtentState::FullFragment { (partly, full, -size) } else { (full, partly, size) };
+        self.relink(page, from, to)?;
+        self.count_fragment_pages(change)?;
+        self.describe(page, |mut descriptor| {
+            descriptor.set_state(state);
+            Ok(())
+        })
+    }
+}

@@ -1,0 +1,8 @@
+//! Allocation within a tablespace (`fsp0fsp`): extents, file segments and the lists that hold them.
+
+mod extents;
+mod list;
+mod segment;
+
+pub use list::list_nodes;
+pub use segment::FileSegment;

@@ -1,0 +1,153 @@
+//! File segments: the pages that one half of a tree, or one undo log, owns.
+
+use recover_format::page::{Address, ExtentState, Inode, SegmentHeader, SpaceLayout};
+use recover_format::{Malformed, PageId, PageNumber, ensure, slice, slice_mut};
+
+use super::extents::Extents;
+use crate::{Pages, Result};
+
+pub struct FileSegment<'a> {
+    extents: Extents<'a>,
+    inode: Address,
+    id: u64,
+}
+
+impl<'a> FileSegment<'a> {
+    /// Opens the segment that `header`, found on page `holder`, names.
+    pub fn open(pages: Pages<'a>, holder: PageId, header: SegmentHeader) -> Result<Self> {
+        let inode = header.inode.ok_or_else(|| pages.pool.damaged(holder, "it names no file segment"))?;
+        let layout = SpaceLayout::new(pages.pool.spaces().space(holder.space)?.flags()?);
+        let mut segment = Self { extents: Extents { pages, space: holder.space, layout }, inode, id: 0 };
+        let id = segment.read_inode(|inode| inode.is_in_use().then(|| inode.segment_id()))?;
+        segment.id =
+            id.ok_or_else(|| pages.pool.damaged(holder, "it names a file segment that is not in use"))?;
+        Ok(segment)
+    }
+
+    fn inode_page(&self) -> PageId {
+        self.extents.space.page(self.inode.page)
+    }
+
+    fn read_inode<T>(&self, look: impl FnOnce(Inode<&[u8]>) -> T) -> Result<T> {
+        let (offset, size) = (self.inode.offset.into(), self.extents.layout.inode_size());
+        Ok(self
+            .extents
+            .pages
+            .pool
+            .inspect(self.inode_page(), |page| slice(page, offset, size).map(Inode).map(look))?)
+    }
+
+    fn change_inode(&self, change: impl FnOnce(&mut Inode<&mut [u8]>)) -> Result<()> {
+        let (offset, size) = (self.inode.offset.into(), self.extents.layout.inode_size());
+        self.extents.pages.modify(self.inode_page(), |page| {
+            slice_mut(page, offset, size).map(|bytes| change(&mut Inode(bytes)))
+        })
+    }
+
+    fn count_partly_used(&self, change: i32) -> Result<()> {
+        self.change_inode(|inode| {
+            inode.set_partly_used_pages(inode.partly_used_pages().saturating_add_signed(change))
+        })
+    }
+
+    /// The lists of free, partly used and full extents.
+    fn lists(&self) -> [Address; 3] {
+        [SpaceLayout::SEGMENT_FREE, SpaceLayout::SEGMENT_PARTLY_USED, SpaceLayout::SEGMENT_FULL]
+            .map(|list| self.inode.plus(list))
+    }
+
+    pub fn used_pages(&self) -> Result<u64> {
+        self.read_inode(|inode| {
+            let full = u64::from(inode.full_extents().length) * u64::from(self.extents.layout.extent);
+            full + u64::from(inode.partly_used_pages()) + inode.single_pages().flatten().count() as u64
+        })
+    }
+
+    /// Takes a page. Its contents are undefined until they are put.
+    pub fn allocate(&self) -> Result<PageNumber> {
+        let (extents, [free, partly_used, full]) = (&self.extents, self.lists());
+        let extent = match (extents.first_on(partly_used)?, extents.first_on(free)?) {
+            (Some(extent), _) => extent,
+            (None, Some(extent)) => extents.relink(extent, free, partly_used).map(|()| extent)?,
+            (None, None) => match self
+                .read_inode(|inode| inode.single_pages().position(|page| page.is_none()))?
+            {
+                Some(slot) => {
+                    let page = extents.take_fragment_page()?;
+                    return self.change_inode(|inode| inode.set_single_page(slot, Some(page))).map(|()| page);
+                }
+                None => extents.take_extent(partly_used, ExtentState::InSegment, self.id)?,
+            },
+        };
+        let (page, is_full) = extents.use_page_of(extent)?;
+        self.count_partly_used(1)?;
+        if is_full {
+            extents.relink(page, partly_used, full)?;
+            self.count_partly_used(-(extents.layout.extent as i32))?;
+        }
+        Ok(page)
+    }
+
+    pub fn release(&self, page: PageNumber) -> Result<()> {
+        let (extents, [_, partly_used, full]) = (&self.extents, self.lists());
+        if let Some(slot) =
+            self.read_inode(|inode| inode.single_pages().position(|single| single == Some(page)))?
+        {
+            self.change_inode(|inode| inode.set_single_page(slot, None))?;
+            return extents.give_back_fragment_page(page);
+        }
+        extents.describe(page, |descriptor| {
+            let is_ours = descriptor.state() == ExtentState::InSegment && descriptor.segment_id() == self.id;
+            ensure(is_ours, "a page in use does not belong to the file segment that uses it")
+        })?;
+        let used = extents.unuse_page(page)?;
+        if used == extents.layout.extent - 1 {
+            extents.relink(page, full, partly_used)?;
+            self.count_partly_used(extents.layout.extent as i32)?;
+        }
+        self.count_partly_used(-1)?;
+        if used == 0 {
+            extents.give_back_extent(page, partly_used)?;
+        }
+        Ok(())
+    }
+
+    /// Releases every page but `kept`, the one with the segment's header, without reading any of them.
+    pub fn release_all_but(&self, kept: Option<PageNumber>) -> Result<()> {
+        let extents = &self.extents;
+        let singles: Vec<_> = self.read_inode(|inode| inode.single_pages().flatten().collect())?;
+        if kept.is_some_and(|kept| !singles.contains(&kept)) {
+            let problem = Malformed("the first page of a file segment is not among its single pages");
+            return Err(extents.pages.pool.damaged(self.inode_page(), problem).into());
+        }
+        for list in self.lists() {
+            // Each round shortens the list, or fails.
+            while let Some(extent) = extents.first_on(list)? {
+                let mut pages = (extent.0..extent.0 + extents.layout.extent).map(PageNumber);
+                pages.try_for_each(|page| extents.pages.pool.discard(extents.space.page(page)))?;
+                extents.give_back_extent(extent, list)?;
+            }
+        }
+        self.change_inode(|inode| inode.set_partly_used_pages(0))?;
+        singles.into_iter().filter(|page| Some(*page) != kept).try_for_each(|page| self.release(page))
+    }
+
+    /// Releases all pages and the inode, and the inode's page if no other is in use there.
+    pub fn remove(self) -> Result<()> {
+        self.release_all_but(None)?;
+        let Extents { pages, space, layout } = self.extents;
+        self.change_inode(|inode| inode.0.fill(0))?;
+        let in_use = pages.pool.inspect(self.inode_page(), |page| {
+            Ok(layout.inode_offsets().filter(|offset| Inode(&page[*offset..]).segment_id() != 0).count())
+        })?;
+        let node = Address::new(self.inode.page, SpaceLayout::INODE_PAGE_NODE);
+        if in_use + 1 == layout.inode_offsets().count() {
+            pages.relink(space, SpaceLayout::FULL_INODE_PAGES, SpaceLayout::OPEN_INODE_PAGES, node)?;
+        }
+        if in_use == 0 {
+            pages.unlink(space, SpaceLayout::OPEN_INODE_PAGES, node)?;
+            self.extents.give_back_fragment_page(self.inode.page)?;
+        }
+        Ok(())
+    }
+}

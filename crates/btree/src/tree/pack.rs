@@ -1,0 +1,170 @@
+//! Laying records out as a page.
+
+use std::ops::Range;
+
+use recover_buffer_pool::Page;
+use recover_format::page::{BODY, IndexPage, PageHeader, PageType, RecordFormat, TRAILER};
+use recover_format::{Malformed, PageId, PageNumber, TrxId};
+
+use super::{Node, Tree, TreeKind};
+use crate::{Error, MINIMUM_RECORD, Pages, Record, Result};
+
+/// Records per directory slot. The server reserves room for this density, and needs it to reorganise.
+const GROUP: usize = 4;
+/// Heap numbers have 13 bits, and infimum and supremum take two.
+const MOST_RECORDS: usize = 8189;
+
+/// Where a page goes in its tree.
+#[derive(Clone, Copy)]
+pub(super) struct Place {
+    pub level: u16,
+    pub is_root: bool,
+}
+
+impl Tree {
+    /// A page with `records`, or `None` if they do not fit. Its header is that of `template`; its own
+    /// number and its links are set by [`Self::link`].
+    pub(super) fn pack<'r>(
+        &self,
+        pages: Pages<'_>,
+        template: &Node,
+        place: Place,
+        records: impl ExactSizeIterator<Item = Record<'r>> + Clone,
+    ) -> Result<Option<Page>> {
+        let (format, count) = (self.layout.format, records.len());
+        let size: usize = records.clone().map(|record| record.bytes.len()).sum();
+        let directory = 4 + (2 * count).div_ceil(GROUP);
+        if count > MOST_RECORDS || format.heap_start() + size + directory + TRAILER > template.page().len() {
+            return Ok(None);
+        }
+        let mut page = pages.pool.scratch();
+        self.write_header(&mut page, template.page(), place, pages.trx_id)
+            .and_then(|()| write_records(&mut page, format, place.level, records))
+            .map_err(|problem| pages.pool.damaged(template.id, problem))?;
+        Ok(Some(page))
+    }
+
+    /// As many pages as the records of `node` need, each with the positions of its records.
+    pub(super) fn pack_all(
+        &self,
+        pages: Pages<'_>,
+        node: &Node,
+        level: u16,
+        range: Range<usize>,
+        packed: &mut Vec<(Page, Range<usize>)>,
+    ) -> Result<()> {
+        let records = range.clone().map(|position| node.record(position));
+        if let Some(page) = self.pack(pages, node, Place { level, is_root: false }, records.clone())? {
+            packed.push((page, range));
+            return Ok(());
+        }
+        if range.len() < 2 {
+            return Err(Error::unsupported(format_args!("a restored record does not fit on {}", node.id)));
+        }
+        let mut remaining = records.clone().map(|record| record.bytes.len()).sum::<usize>() / 2;
+        let lower_half = records.take_while(|record| {
+            remaining.checked_sub(record.bytes.len()).map(|rest| remaining = rest).is_some()
+        });
+        let middle = range.start + lower_half.count().clamp(1, range.len() - 1);
+        self.pack_all(pages, node, level, range.start..middle, packed)?;
+        self.pack_all(pages, node, level, middle..range.end, packed)
+    }
+
+    fn write_header(
+        &self,
+        page: &mut [u8],
+        template: &[u8],
+        place: Place,
+        trx_id: TrxId,
+    ) -> Result<(), Malformed> {
+        let (format, old) = (self.layout.format, IndexPage(template));
+        let end = page.len() - TRAILER;
+        page[..BODY].copy_from_slice(&template[..BODY]);
+        page[BODY..IndexPage::<()>::HEADER_END].fill(0);
+        page[end..].fill(0);
+        let mut index = IndexPage(page);
+        index.create(format)?;
+        index.set_level(place.level);
+        index.set_index_id(self.id);
+        if self.kind == TreeKind::Spatial {
+            PageHeader(&mut *index.0).set_page_type(PageType::SPATIAL);
+        }
+        match self.kind {
+            TreeKind::Clustered if place.is_root => index.set_max_trx_id(old.max_trx_id()),
+            TreeKind::Secondary | TreeKind::Spatial if place.level == 0 => {
+                index.set_max_trx_id(if old.max_trx_id() == 0 { trx_id.0 } else { old.max_trx_id() });
+            }
+            _ => {}
+        }
+        if place.is_root {
+            index.set_leaf_segment(old.leaf_segment());
+            index.set_inner_segment(old.inner_segment());
+            index.copy_instant_marks(old);
+        }
+        Ok(())
+    }
+
+    /// Gives a packed page its number and its neighbours, and writes it.
+    pub(super) fn link(
+        &self,
+        pages: Pages<'_>,
+        mut page: Page,
+        id: PageId,
+        previous: Option<PageNumber>,
+        next: Option<PageNumber>,
+    ) -> Result<()> {
+        let mut header = PageHeader(&mut page[..]);
+        header.set_number(id.number);
+        header.set_next(next);
+        self.set_previous(&mut page, previous).map_err(|problem| pages.pool.damaged(id, problem))?;
+        pages.put(id, page)
+    }
+
+    /// The first node pointer of a level stands for all keys below the second.
+    pub(super) fn set_previous(
+        &self,
+        page: &mut [u8],
+        previous: Option<PageNumber>,
+    ) -> Result<(), Malformed> {
+        PageHeader(&mut *page).set_previous(previous);
+        let format = self.layout.format;
+        if previous.is_none() && IndexPage(&*page).level() > 0 {
+            let info = format.next(page, format.infimum())?.wrapping_sub(format.header_size());
+            recover_format::slice_mut(page, info, 1)?[0] |= MINIMUM_RECORD;
+        }
+        Ok(())
+    }
+}
+
+/// Fills an empty index page.
+fn write_records<'r>(
+    page: &mut [u8],
+    format: RecordFormat,
+    level: u16,
+    records: impl Iterator<Item = Record<'r>>,
+) -> Result<(), Malformed> {
+    let mut index = IndexPage(page);
+    let (mut top, mut previous, mut count) = (format.heap_start(), format.infimum(), 0);
+    for record in records {
+        let origin = top + record.origin;
+        index.0[top..top + record.bytes.len()].copy_from_slice(record.bytes);
+        top += record.bytes.len();
+        count += 1;
+        index.0[origin - format.header_size()] &= if level == 0 { 0xF0 } else { 0xF0 & !MINIMUM_RECORD };
+        format.set_heap_number(index.0, origin, count as u16 + 1)?;
+        format.set_next(index.0, previous, origin)?;
+        if count % GROUP == 0 {
+            format.set_owned(index.0, origin, GROUP as u8)?;
+            index.set_slot(count / GROUP, origin)?;
+        }
+        previous = origin;
+    }
+    format.set_next(index.0, previous, format.supremum())?;
+    format.set_owned(index.0, format.supremum(), (count % GROUP + 1) as u8)?;
+    index.set_slot(count / GROUP + 1, format.supremum())?;
+    index.set_slot_count((count / GROUP + 2) as u16);
+    index.set_heap_top(top as u16);
+    index.set_heap_word(index.heap_word() + count as u16);
+    index.set_record_count(count as u16);
+    Ok(())
+}

@@ -1,0 +1,112 @@
+//! Choosing the children of a node that an edit must visit.
+
+use std::ops::Range;
+
+use recover_format::Malformed;
+
+use super::{BoundingBox, Node, Tree};
+
+/// Keys in ascending order, as [`crate::RecordLayout::append_key`] makes them.
+pub trait SortedKeys: Sync {
+    fn count(&self) -> usize;
+    fn key(&self, position: usize) -> &[u8];
+}
+
+/// The leaves that an edit visits.
+#[derive(Clone, Copy)]
+pub enum Route<'a> {
+    /// Those where these keys belong. Each leaf is told the positions of its keys.
+    Keys(&'a dyn SortedKeys),
+    Everywhere,
+    Leftmost,
+    /// In an R-tree, those that may hold an entry with one of these boxes.
+    Enclosing(&'a [BoundingBox]),
+    /// In an R-tree, the one that a new entry with this box enlarges least.
+    Nearest(BoundingBox),
+}
+
+/// The first position in `range` for which `is_before` is false.
+fn partition_point<E>(
+    mut range: Range<usize>,
+    mut is_before: impl FnMut(usize) -> Result<bool, E>,
+) -> Result<usize, E> {
+    while !range.is_empty() {
+        let middle = range.start + range.len() / 2;
+        if is_before(middle)? { range.start = middle + 1 } else { range.end = middle }
+    }
+    Ok(range.start)
+}
+
+impl Tree {
+    /// The positions of the node pointers to follow, each with the positions of its keys.
+    pub(super) fn choose_children(
+        &self,
+        node: &Node,
+        route: Route<'_>,
+        keys: Range<usize>,
+    ) -> Result<Vec<(usize, Range<usize>)>, Malformed> {
+        let all = (0..node.len()).map(|position| (position, keys.clone()));
+        let bounds = |position| BoundingBox::from_bytes(node.record(position).data());
+        Ok(match route {
+            Route::Keys(sorted) => return self.divide_keys(node, sorted, keys),
+            Route::Everywhere => all.collect(),
+            Route::Leftmost => all.take(1).collect(),
+            Route::Enclosing(boxes) => all
+                .filter(|(position, _)| boxes.iter().any(|inner| bounds(*position).may_hold(*inner)))
+                .collect(),
+            Route::Nearest(new) => {
+                let growth = |position: usize| bounds(position).union(new).area() - bounds(position).area();
+                all.min_by(|left, right| growth(left.0).total_cmp(&growth(right.0))).into_iter().collect()
+            }
+        })
+    }
+
+    fn divide_keys(
+        &self,
+        node: &Node,
+        sorted: &dyn SortedKeys,
+        mut keys: Range<usize>,
+    ) -> Result<Vec<(usize, Range<usize>)>, Malformed> {
+        let (mut chosen, mut child) = (Vec::new(), 0);
+        let (mut spans, mut bound) = (Vec::new(), Vec::new());
+        while !keys.is_empty() && child < node.len() {
+            child = self.find_child(node, child, |pointer| pointer <= sorted.key(keys.start))?;
+            let mut end = keys.end;
+            if child + 1 < node.len() {
+                self.layout.read_key(node.record(child + 1), &mut spans, &mut bound)?;
+                end = partition_point(keys.clone(), |position| Ok(sorted.key(position) < &bound[..]))?;
+            }
+            chosen.push((child, keys.start..end));
+            (keys.start, child) = (end, child + 1);
+        }
+        Ok(chosen)
+    }
+
+    /// The last node pointer after `first` whose key `is_low_enough`, or else `first`. The key of the
+    /// first pointer of a node is never looked at: it may be stale.
+    pub(super) fn find_child(
+        &self,
+        node: &Node,
+        first: usize,
+        is_low_enough: impl Fn(&[u8]) -> bool,
+    ) -> Result<usize, Malformed> {
+        let (mut spans, mut key) = (Vec::new(), Vec::new());
+        let after = partition_point(first + 1..node.len(), |position| {
+            self.layout.read_key(node.record(position), &mut spans, &mut key).map(|()| is_low_enough(&key))
+        })?;
+        Ok(after - 1)
+    }
+
+    /// Whether the keys of a B-tree's node ascend.
+    pub fn is_in_order(&self, node: &Node) -> Result<bool, Malformed> {
+        let (mut spans, mut previous, mut key) = (Vec::new(), Vec::new(), Vec::new());
+        for record in node.records().skip(node.starts_with_minimum(&self.layout).into()) {
+            self.layout.read_key(record, &mut spans, &mut key)?;
+            if key <= previous {
+                return Ok(false);
+            }
+            std::mem::swap(&mut key, &mut previous);
+        }
+        Ok(true)
+    }
+}

@@ -1,0 +1,34 @@
+//! Operations on a tree as a whole.
+
+use recover_format::page::{IndexPage, PageHeader};
+use recover_format::{IndexId, PageId};
+
+use super::Tree;
+use crate::{FileSegment, Pages, Result};
+
+impl Tree {
+    /// The segment that holds the leaves and the BLOBs.
+    pub fn leaf_segment<'a>(&self, pages: Pages<'a>) -> Result<FileSegment<'a>> {
+        self.segment(pages, 0)
+    }
+
+    /// Leaves only an empty root, without reading any other page.
+    pub fn empty(&self, pages: Pages<'_>) -> Result<()> {
+        let mut root = self.node(pages.pool, self.root.number, None)?;
+        self.segment(pages, 0)?.release_all_but(None)?;
+        self.segment(pages, 1)?.release_all_but(Some(self.root.number))?;
+        root.entries.clear();
+        self.rebuild_root(pages, root)
+    }
+
+    /// Frees all pages of the index `id`, provided that `root` is still its root.
+    pub fn destroy(pages: Pages<'_>, root: PageId, id: IndexId) -> Result<()> {
+        let page = pages.pool.get(root)?;
+        let index = IndexPage(&page[..]);
+        if PageHeader(&page[..]).page_type().is_index() && index.index_id() == id {
+            FileSegment::open(pages, root, index.leaf_segment())?.remove()?;
+            FileSegment::open(pages, root, index.inner_segment())?.remove()?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,167 @@
+//! Instant `ALTER TABLE`, which the `SYS_*` tables know nothing of. The clustered index's root and its
+//! hidden first record say which fields were added, dropped or moved.
+
+use recover_btree::{
+    BlobReference, DELETE_MARK, Error, FieldType, MINIMUM_RECORD, Order, Result, Row, Tree, Value, read_blob,
+};
+use recover_buffer_pool::BufferPool;
+use recover_format::page::{BODY, IndexPage};
+use recover_format::{Malformed, SpaceId, Stored, ensure, read};
+
+use crate::column::Column;
+use crate::{Dictionary, TableRow};
+
+const DROPPED: u16 = 0x8000;
+const DROPPED_NOT_NULL: u16 = 0x4000;
+const NUMBER: u16 = 0x3FF;
+const LONGEST_KEY: usize = 3072;
+const LONGEST_DEFAULT: usize = 16 << 20;
+
+/// Reads the field map that `reference` leads to: one code for each field after `DB_ROLL_PTR`.
+pub fn read_field_map(
+    pool: &BufferPool<'_>,
+    space: SpaceId,
+    reference: Value<'_>,
+) -> Result<Option<Vec<u16>>> {
+    let mut bytes = Vec::new();
+    read_blob(pool, space, reference, |part| {
+        bytes.extend_from_slice(part);
+        bytes.len() <= 4 + 2 * usize::from(NUMBER)
+    })?;
+    let codes = bytes
+        .split_first_chunk()
+        .filter(|(count, codes)| u32::from_be_bytes(**count) as usize * 2 == codes.len());
+    Ok(codes.map(|(_, codes)| codes.chunks_exact(2).map(u16::load).collect()))
+}
+
+/// The reference to the field map in the first record of `leaf`, if it has one.
+///
+/// The record cannot be parsed without the map. But the reference follows the key, which is all blanks
+/// there, and it is recognisable.
+fn find_field_map(tree: &Tree, leaf: &[u8]) -> Result<Option<[u8; BlobReference::SIZE]>, Malformed> {
+    let format = tree.layout.format;
+    let origin = format.next(leaf, format.infimum())?;
+    let info_bits: u8 = read(leaf, origin.wrapping_sub(format.header_size()))?;
+    if origin == format.supremum() || info_bits & 0xF0 != MINIMUM_RECORD | DELETE_MARK {
+        return Ok(None);
+    }
+    let fixed: usize = tree.layout.fields[..tree.layout.first_user_field()]
+        .iter()
+        .map(|field| usize::from(field.fixed_length))
+        .sum();
+    let candidates = leaf.get(origin + fixed..).unwrap_or_default().array_windows().take(LONGEST_KEY);
+    let mut candidates = candidates.filter(|bytes: &&[u8; BlobReference::SIZE]| {
+        SpaceId::load(&bytes[..4]) == tree.root.space && u32::load(&bytes[8..12]) == BODY as u32
+    });
+    candidates.next().map(|bytes| Some(*bytes)).ok_or(Malformed("its metadata record leads to no field map"))
+}
+
+fn dropped_field(code: u16) -> FieldType {
+    let length = (code & NUMBER).saturating_sub(1);
+    FieldType {
+        is_nullable: code & DROPPED_NOT_NULL == 0,
+        is_long: code & NUMBER == 1,
+        order: Order::Opaque,
+        ..FieldType::fixed(length)
+    }
+}
+
+impl Dictionary<'_> {
+    /// Changes the layout of `tree`, and the column of each field, to what the records really have.
+    /// Returns the metadata record.
+    pub(crate) fn apply_instant_changes(
+        &self,
+        row: &TableRow,
+        columns: &[Column],
+        tree: &mut Tree,
+        field_columns: &mut Vec<Option<usize>>,
+    ) -> Result<Option<Row>> {
+        let pool = self.pool;
+        let root = pool.get(tree.root)?;
+        let Some(core) = IndexPage(&root[..]).core_field_count() else { return Ok(None) };
+        let core_null_bytes = IndexPage(&root[..]).core_null_bytes();
+        let set_core = |tree: &mut Tree| {
+            tree.layout.set_core_fields(core);
+            tree.layout.core_null_bytes = core_null_bytes.unwrap_or(tree.layout.core_null_bytes);
+        };
+        set_core(tree);
+        let leaf = tree.leftmost_leaf(pool)?;
+        let first_user_field = tree.layout.first_user_field();
+        if let Some(reference) = pool.inspect(leaf, |page| find_field_map(tree, page))? {
+            // A map that is not written yet belongs to an ALTER that must be undone by the server.
+            let map = read_field_map(pool, row.space, Value::External(&reference))?;
+            let map = map.ok_or_else(|| {
+                Error::unsupported("the field map of an instant ALTER TABLE is half written")
+            })?;
+            tree.layout.fields.truncate(first_user_field);
+            field_columns.truncate(first_user_field);
+            for code in map {
+                let position = (code & DROPPED == 0).then_some(usize::from(code & NUMBER));
+                let field = match position
+                    .map(|position| columns.get(position).filter(|column| !column.is_virtual()))
+                {
+                    Some(Some(column)) => column.field(row.format, 0)?,
+                    Some(None) => {
+                        return Err(self.inconsistent(row, "its field map names a column that it lacks"));
+                    }
+                    None => {
+                        tree.layout.dropped.push(field_columns.len());
+                        dropped_field(code)
+                    }
+                };
+                tree.layout.fields.push(field);
+                field_columns.push(position);
+            }
+            set_core(tree);
+        }
+        let stored = columns.iter().filter(|column| !column.is_virtual()).count();
+        if !(first_user_field..=tree.layout.fields.len()).contains(&core)
+            || field_columns.iter().flatten().count() != stored
+        {
+            return Err(self.inconsistent(row, "its columns are not those of its records"));
+        }
+        self.read_metadata(row, tree)
+    }
+
+    fn read_metadata(&self, row: &TableRow, tree: &mut Tree) -> Result<Option<Row>> {
+        let (pool, layout) = (self.pool, &tree.layout);
+        let leaf = tree.first_leaf(pool, &[])?;
+        if !leaf.starts_with_minimum(layout) {
+            let is_unchanged = layout.core_fields == layout.fields.len();
+            return if is_unchanged {
+                Ok(None)
+            } else {
+                Err(self.inconsistent(row, "its metadata record is missing"))
+            };
+        }
+        let mut metadata = Row::default();
+        let extra = usize::from(layout.info_bits(leaf.record(0)) & DELETE_MARK != 0);
+        let loaded = metadata.load(layout, leaf.record(0));
+        let loaded = loaded.and_then(|()| {
+            ensure(metadata.field_count() == layout.fields.len() + extra, "its metadata record lacks fields")
+        });
+        loaded.map_err(|problem| pool.damaged(leaf.id, problem))?;
+        let mut defaults = Vec::new();
+        for position in layout.core_fields + extra..metadata.field_count() {
+            defaults.push(match metadata.get(position) {
+                Value::Null => None,
+                Value::Inline(bytes) => Some(bytes.to_vec()),
+                external => {
+                    let mut bytes = Vec::new();
+                    read_blob(pool, row.space, external, |part| {
+                        bytes.extend_from_slice(part);
+                        bytes.len() <= LONGEST_DEFAULT
+                    })?;
+                    if bytes.len() > LONGEST_DEFAULT {
+                        return Err(Error::unsupported(
+                            "an instantly added column has a default of over 16 MiB",
+                        ));
+                    }
+                    Some(bytes)
+                }
+            });
+        }
+        tree.layout.defaults = defaults;
+        Ok(Some(metadata))
+    }
+}

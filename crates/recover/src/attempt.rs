@@ -1,0 +1,99 @@
+//! Redo and rollback, into the staging file. Nothing in the directory changes here.
+
+use std::time::Instant;
+
+use rayon::ThreadPool;
+use recover_btree::Pages;
+use recover_buffer_pool::BufferPool;
+use recover_format::Lsn;
+use recover_tablespace::Tablespaces;
+use recover_trx::{Obstacles, Rollback, TransactionSystem};
+
+use crate::base::Base;
+use crate::error::Result;
+use crate::{LeftForServer, Options, Phase, Prepared, PreparedOutcome, Progress, Report};
+
+pub(crate) struct Attempt<'a> {
+    pub options: &'a Options,
+    pub base: &'a Base,
+    pub spaces: &'a Tablespaces,
+    pub threads: &'a ThreadPool,
+    pub progress: &'a dyn Progress,
+}
+
+impl Attempt<'_> {
+    /// Returns the LSN that the new log must start at, or `None` if `obstacles` has grown and another
+    /// attempt is needed.
+    pub(crate) fn run(&self, obstacles: &mut Obstacles, report: &mut Report) -> Result<Option<Lsn>> {
+        let pool = BufferPool::new(self.spaces, self.options.budget().pages);
+        let started = Instant::now();
+        self.redo(&pool, report)?;
+        let redone = Instant::now();
+        let lsn = self.threads.install(|| self.roll_back(&pool, obstacles, report))?;
+        let rolled_back = Instant::now();
+        if lsn.is_some() {
+            self.threads.install(|| pool.flush())?;
+        }
+        report.seconds.redo += (redone - started).as_secs_f64();
+        report.seconds.rollback += (rolled_back - redone).as_secs_f64();
+        report.seconds.write += rolled_back.elapsed().as_secs_f64();
+        Ok(lsn)
+    }
+
+    pub(crate) fn redo(&self, pool: &BufferPool<'_>, report: &mut Report) -> Result<()> {
+        let (survey, progress) = (&self.base.survey, self.progress);
+        progress.begin(Phase::Redo, survey.reached - self.base.checkpoint.lsn);
+        report.redo.repaired_pages = self.spaces.follow_log(survey)?;
+        let totals = recover_apply::redo(pool, survey, self.options.budget().work, self.threads, &|bytes| {
+            progress.advance(bytes)
+        })?;
+        (report.redo.records, report.redo.pages, report.redo.batches) =
+            (totals.records, totals.pages, totals.batches);
+        Ok(())
+    }
+
+    fn roll_back(
+        &self,
+        pool: &BufferPool<'_>,
+        obstacles: &mut Obstacles,
+        report: &mut Report,
+    ) -> Result<Option<Lsn>> {
+        let (options, reached) = (self.options, self.base.survey.reached);
+        let system = TransactionSystem::scan(pool)?;
+        let (prepared, active): (Vec<_>, Vec<_>) =
+            system.unfinished.iter().cloned().partition(|transaction| transaction.xid.is_some());
+        report.binlog = system.binlog.clone();
+        report.prepared = prepared
+            .iter()
+            .filter_map(|transaction| {
+                Some(Prepared {
+                    id: transaction.id,
+                    xid: transaction.xid.as_ref()?.to_string(),
+                    outcome: PreparedOutcome::Kept,
+                })
+            })
+            .collect();
+        if !options.rollback {
+            report.not_rolled_back = active.iter().map(|transaction| transaction.id).collect();
+            return Ok(Some(reached));
+        }
+        let pages = Pages { pool, lsn: reached + 1, trx_id: system.highest_id };
+        let rollback = Rollback {
+            pages,
+            system: &system,
+            memory: options.budget().work,
+            storage: options.storage.clone(),
+            temporary_folder: options.temporary_folder(),
+            announce: &|records| self.progress.begin(Phase::Rollback, records),
+            progress: &|records| self.progress.advance(records),
+        };
+        let Some(rolled_back) = rollback.run(&active, obstacles)? else { return Ok(None) };
+        report.left_for_server = obstacles
+            .left
+            .iter()
+            .map(|(id, reason)| LeftForServer { id: *id, reason: reason.clone() })
+            .collect();
+        report.rolled_back = rolled_back;
+        Ok(Some(if report.rolled_back.is_empty() { reached } else { pages.lsn }))
+    }
+}

@@ -1,0 +1,88 @@
+//! What to recover, and how.
+
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+
+use recover_format::Lsn;
+use recover_storage::Storage;
+
+/// Where the result goes.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Destination {
+    #[default]
+    InPlace,
+    /// A new directory. The source is only read.
+    Directory(PathBuf),
+    /// Nowhere: the whole recovery runs, and nothing changes.
+    DryRun,
+}
+
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    pub datadir: PathBuf,
+    pub destination: Destination,
+    /// Stop after the last mini-transaction that ends at or before this LSN.
+    pub target_lsn: Option<Lsn>,
+    /// If false, unfinished transactions stay as they are.
+    pub rollback: bool,
+    /// In bytes; at least [`Self::MINIMUM_MEMORY`].
+    pub memory: usize,
+    /// By default, one for each processor.
+    pub threads: Option<NonZeroUsize>,
+    /// For spills, and the pages of a dry run. By default the system's.
+    pub temp_dir: Option<PathBuf>,
+    /// The server options of the same names. Relative paths start at `datadir`.
+    pub innodb_data_file_path: Option<String>,
+    pub innodb_data_home_dir: Option<PathBuf>,
+    pub innodb_undo_directory: Option<PathBuf>,
+    pub innodb_log_group_home_dir: Option<PathBuf>,
+    /// `DATA DIRECTORY` folders: where the server had each, and where its copy is.
+    pub data_directories: Vec<(PathBuf, PathBuf)>,
+    /// Tests put a device here that fails.
+    #[doc(hidden)]
+    pub storage: Storage,
+}
+
+impl Options {
+    pub const MINIMUM_MEMORY: usize = 8 << 20;
+
+    /// Recovers `datadir` in place, to the end of its log, with rollback, in 1 GiB.
+    pub fn new(datadir: impl Into<PathBuf>) -> Self {
+        Self {
+            datadir: datadir.into(),
+            destination: Destination::InPlace,
+            target_lsn: None,
+            rollback: true,
+            memory: 1 << 30,
+            threads: None,
+            temp_dir: None,
+            innodb_data_file_path: None,
+            innodb_data_home_dir: None,
+            innodb_undo_directory: None,
+            innodb_log_group_home_dir: None,
+            data_directories: Vec::new(),
+            storage: Storage::default(),
+        }
+    }
+
+    pub(crate) fn temporary_folder(&self) -> PathBuf {
+        self.temp_dir.clone().unwrap_or_else(std::env::temp_dir)
+    }
+
+    pub(crate) fn budget(&self) -> Budget {
+        let memory = self.memory.max(Self::MINIMUM_MEMORY);
+        Budget { pages: memory / 2, work: memory / 16 * 7, log_chunk: (memory as u64 / 64).min(1 << 20) }
+    }
+}
+
+/// How the memory is divided.
+#[derive(Clone, Copy)]
+pub(crate) struct Budget {
+    pub pages: usize,
+    /// For batches of log during redo, and for sorting during rollback.
+    pub work: usize,
+    /// How much log one thread reads at a time.
+    pub log_chunk: u64,
+}

@@ -1,0 +1,31 @@
+//! How a run tells what it is doing.
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Phase {
+    /// Counts bytes of log. The total is only an upper bound.
+    ReadingLog,
+    /// Counts bytes of data files.
+    CheckingPages,
+    /// Counts bytes of log.
+    Redo,
+    /// Counts undo records.
+    Rollback,
+    /// Counts bytes of changed pages.
+    Writing,
+}
+
+/// Called from any thread.
+pub trait Progress: Sync {
+    /// A phase starts, and the one before it is over.
+    fn begin(&self, phase: Phase, total: u64);
+    fn advance(&self, amount: u64);
+}
+
+/// Reports nothing.
+pub struct Silent;
+
+impl Progress for Silent {
+    fn begin(&self, _: Phase, _: u64) {}
+    fn advance(&self, _: u64) {}
+}

@@ -1,0 +1,169 @@
+//! Which LSNs the data files can still be brought to. Redo cannot move a page backwards, nor bring back
+//! a file or a page that is gone.
+
+use std::sync::Arc;
+
+use rayon::prelude::*;
+use recover_format::checksum::is_zero;
+use recover_format::page::PageHeader;
+use recover_format::{Lsn, PageNumber, SpaceId};
+use recover_log::Survey;
+use recover_tablespace::{Space, Tablespaces};
+
+use crate::base::Base;
+use crate::error::{Cause, Result};
+use crate::{Phase, Progress};
+
+/// How many pages one thread checks at a time.
+const PAGES_PER_TASK: u32 = 1024;
+const READ_BYTES: usize = 256 << 10;
+/// So many pages with wrong checksums are not what a crash leaves.
+const MOST_SUSPECTS: usize = 1 << 16;
+
+/// A reason why recovery cannot stop before some LSN.
+#[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Floor {
+    pub lsn: Lsn,
+    reason: String,
+}
+
+/// Pages with wrong checksums. Each is harmless if redo replaces it, or if it ends up free.
+pub(crate) type Suspects = Vec<(Arc<Space>, PageNumber)>;
+
+/// Refuses a target that cannot be reached.
+pub(crate) fn check_target(
+    target: Lsn,
+    base: &Base,
+    spaces: &Tablespaces,
+    chunk: u64,
+    progress: &dyn Progress,
+) -> Result<Suspects> {
+    let latest = base.survey.end;
+    if target == latest && !base.stops_early {
+        return Ok(Vec::new());
+    }
+    let (floor, suspects) = if target > latest {
+        // The survey has kept nothing that matters only for earlier stops.
+        let mut whole = Survey::new(base.checkpoint.lsn, base.checkpoint.lsn);
+        whole.extend(&base.log, chunk, &|_| {})?;
+        find_floor(base, &whole, spaces, progress)?
+    } else {
+        find_floor(base, &base.survey, spaces, progress)?
+    };
+    let Floor { lsn: earliest, reason } = floor;
+    if earliest > latest {
+        Err(Cause::NothingReachable { target, reason, latest })
+    } else if target > latest {
+        Err(Cause::Unreachable { target, reason: "the log ends before it".to_owned(), earliest, latest })
+    } else if base.survey.reached < earliest {
+        Err(Cause::Unreachable { target, reason, earliest, latest })
+    } else {
+        Ok(suspects)
+    }
+}
+
+fn find_floor(
+    base: &Base,
+    survey: &Survey,
+    spaces: &Tablespaces,
+    progress: &dyn Progress,
+) -> Result<(Floor, Suspects)> {
+    let marker = if base.log.header().is_backup() {
+        Floor { lsn: survey.end, reason: "a backup is consistent only at the end of its own log".to_owned() }
+    } else {
+        Floor {
+            lsn: base.checkpoint.marker_end,
+            reason: "it lies before the end of the checkpoint's marker".to_owned(),
+        }
+    };
+    let file_operation = spaces.last_file_operation_done(survey)?.map(|(lsn, path)| Floor {
+        lsn,
+        reason: format!("{} has already been created, renamed or deleted at LSN {lsn}", path.display()),
+    });
+    let mut all = spaces.open_spaces();
+    all.extend(spaces.all_table_files()?);
+    all.retain(|space| space.flags().is_ok());
+    let (mut tasks, mut bytes, mut floor) = (Vec::new(), 0, file_operation.unwrap_or_default());
+    for space in &all {
+        let count = space.pages_on_disk()?;
+        tasks.extend(
+            (0..count)
+                .step_by(PAGES_PER_TASK as usize)
+                .map(|first| (space, first..count.min(first + PAGES_PER_TASK))),
+        );
+        bytes += u64::from(count) * spaces.page_size().bytes() as u64;
+        let is_cut = |trim: &&recover_log::Trim| trim.space == space.id() && count < space.size();
+        if let Some(trim) = survey.trims.iter().rfind(is_cut) {
+            floor = floor.max(Floor {
+                lsn: trim.end,
+                reason: format!("{} has already been truncated at LSN {}", space.path().display(), trim.end),
+            });
+        }
+    }
+    progress.begin(Phase::CheckingPages, bytes);
+    let checker = PageChecker { survey, spaces, progress };
+    let found = tasks.into_par_iter().map(|(space, pages)| checker.check(space, pages)).try_reduce(
+        Default::default,
+        |mut left, right| {
+            left.1.extend(right.1);
+            match left.1.get(MOST_SUSPECTS) {
+                Some((space, number)) => {
+                    Err(space.damaged(*number, "its checksum is wrong, like that of very many pages").into())
+                }
+                None => Ok((left.0.max(right.0), left.1)),
+            }
+        },
+    );
+    let (pages, suspects) = found?;
+    // On a tie, the reason that is easiest to understand.
+    let floor = [pages, floor, marker].into_iter().max_by_key(|floor| floor.lsn).unwrap_or_default();
+    Ok((floor, suspects))
+}
+
+struct PageChecker<'a> {
+    survey: &'a Survey,
+    spaces: &'a Tablespaces,
+    progress: &'a dyn Progress,
+}
+
+impl PageChecker<'_> {
+    fn check(&self, space: &Arc<Space>, pages: std::ops::Range<u32>) -> Result<(Floor, Suspects)> {
+        let size = self.spaces.page_size().bytes();
+        let mut buffer = vec![0; READ_BYTES.min(pages.len() * size)];
+        let (mut newest, mut suspects) = ((Lsn(0), PageNumber(0), false), Vec::new());
+        for first in pages.clone().step_by(READ_BYTES / size) {
+            let mut group: Vec<_> =
+                buffer.chunks_exact_mut(size).take((pages.end - first) as usize).collect();
+            space.read_stored(PageNumber(first), &mut group)?;
+            for (page, number) in group.into_iter().zip((first..).map(PageNumber)) {
+                let (lsn, has_own_number) = (PageHeader(&*page).lsn(), PageHeader(&*page).number() == number);
+                if space.id() == SpaceId::SYSTEM && self.spaces.is_doublewrite(number) {
+                    continue;
+                }
+                if is_zero(page) {
+                    let freed = self.survey.freed_later.get(&space.id().page(number));
+                    newest = newest.max((freed.copied().unwrap_or_default(), number, true));
+                    continue;
+                }
+                let is_intact = space.is_intact(number, page)?;
+                // What a torn page holds is partly as new as its header says.
+                if is_intact || (has_own_number && lsn <= self.survey.end) {
+                    newest = newest.max((lsn, number, false));
+                }
+                if !is_intact {
+                    suspects.push((Arc::clone(space), number));
+                }
+            }
+        }
+        self.progress.advance((pages.len() * size) as u64);
+        let ((lsn, number, is_wiped), path) = (newest, space.path().display());
+        let reason = if is_wiped {
+            format!(
+                "page {number} of {path} was in use then, and has been wiped since it was freed at LSN {lsn}"
+            )
+        } else {
+            format!("page {number} of {path} is already at LSN {lsn}")
+        };
+        Ok((Floor { lsn, reason }, suspects))
+    }
+}

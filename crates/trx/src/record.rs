@@ -1,0 +1,187 @@
+//! Undo records.
+
+use recover_btree::{BlobReference, MINIMUM_RECORD, Value};
+use recover_format::page::UndoPage;
+use recover_format::{IndexId, Malformed, Reader, RollPointer, TableId, TrxId, ensure, read, slice};
+
+/// Lengths from here up mark an off-page value.
+const EXTERNAL: u32 = 0xFFFF_BFFF;
+const SPATIAL_STATUS: u32 = 0x3000;
+/// Field numbers from here up are virtual columns.
+const FIRST_VIRTUAL: usize = 1023;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Kind {
+    RenameTable,
+    InsertMetadata,
+    Insert,
+    Update,
+    /// An insert that reused a delete-marked record.
+    UpdateDeleted,
+    DeleteMark,
+    /// The table was empty, and the inserts that follow are not logged.
+    Empty,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct UndoRecord<'a> {
+    pub kind: Kind,
+    /// False if the change is known to have left every index key alone.
+    pub may_change_keys: bool,
+    /// Ascends within a transaction.
+    pub number: u64,
+    pub table: TableId,
+    pub body: Reader<'a>,
+}
+
+/// The version of a row before an update.
+#[derive(Clone, Copy)]
+pub(crate) struct OldVersion {
+    pub info_bits: u8,
+    pub trx_id: TrxId,
+    pub roll_pointer: RollPointer,
+}
+
+impl<'a> UndoRecord<'a> {
+    /// The record at `offset`, and the offset of the next one.
+    #[inline]
+    pub(crate) fn at(page: UndoPage<&'a [u8]>, offset: usize) -> Result<(Self, usize), Malformed> {
+        let next = usize::from(read::<u16>(page.0, offset)?);
+        let is_framed = next >= offset + 5
+            && next <= page.first_free().into()
+            && usize::from(read::<u16>(page.0, next - 2)?) == offset;
+        ensure(is_framed, "no undo record is where one should be")?;
+        let mut body = Reader::new(slice(page.0, offset + 2, next - offset - 4)?);
+        let first: u8 = body.fixed()?;
+        let kind = match first & 15 {
+            9 => Kind::RenameTable,
+            10 => Kind::InsertMetadata,
+            11 => Kind::Insert,
+            12 => Kind::Update,
+            13 => Kind::UpdateDeleted,
+            14 => Kind::DeleteMark,
+            15 => Kind::Empty,
+            _ => return Err(Malformed("an undo record has an unknown type")),
+        };
+        let (number, table) = (body.much_compressed()?, TableId(body.much_compressed()?));
+        Ok((Self { kind, may_change_keys: first & 0x10 == 0, number, table, body }, next))
+    }
+
+    /// Hands each record from `offset` to the end of the page to `visit`.
+    #[inline]
+    pub(crate) fn each(
+        page: UndoPage<&'a [u8]>,
+        mut offset: usize,
+        mut visit: impl FnMut(Self) -> Result<(), Malformed>,
+    ) -> Result<(), Malformed> {
+        while offset < page.first_free().into() {
+            let (record, next) = Self::at(page, offset)?;
+            visit(record)?;
+            offset = next;
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub(crate) fn is_of_metadata(&self) -> bool {
+        let is_update = self.kind == Kind::Update
+            && self.body.rest().first().is_some_and(|bits| bits & MINIMUM_RECORD != 0);
+        is_update || self.kind == Kind::InsertMetadata
+    }
+
+    /// Reads what comes before the key: nothing for an insert.
+    #[inline]
+    pub(crate) fn old_version(&mut self) -> Result<Option<OldVersion>, Malformed> {
+        if !matches!(self.kind, Kind::Update | Kind::UpdateDeleted | Kind::DeleteMark) {
+            return Ok(None);
+        }
+        let info_bits = self.body.fixed::<u8>()? & 0x30;
+        let (trx_id, roll_pointer) =
+            (TrxId(self.body.compressed_wide()?), RollPointer(self.body.compressed_wide()?));
+        Ok(Some(OldVersion { info_bits, trx_id, roll_pointer }))
+    }
+}
+
+/// A field's value as an undo record has it.
+#[derive(Clone, Copy)]
+pub(crate) enum Logged<'a> {
+    Whole(Value<'a>),
+    /// An off-page value that was logged with a longer prefix than the record held.
+    Spliced {
+        local: &'a [u8],
+        reference: &'a [u8],
+    },
+}
+
+impl<'a> Logged<'a> {
+    #[inline]
+    pub(crate) fn read(reader: &mut Reader<'a>) -> Result<Self, Malformed> {
+        Ok(match reader.compressed()? {
+            u32::MAX => Self::Whole(Value::Null),
+            length @ ..EXTERNAL => Self::Whole(Value::Inline(reader.bytes(length as usize)?)),
+            EXTERNAL => {
+                let local = (reader.compressed()? as usize).saturating_sub(BlobReference::SIZE);
+                let length = reader.compressed()? & !SPATIAL_STATUS;
+                let bytes = reader.bytes(length as usize)?;
+                let (prefix, reference) = bytes.split_at(bytes.len().saturating_sub(BlobReference::SIZE));
+                Self::Spliced { local: &prefix[..local.min(prefix.len())], reference }
+            }
+            length => {
+                Self::Whole(Value::External(reader.bytes(((length - EXTERNAL) & !SPATIAL_STATUS) as usize)?))
+            }
+        })
+    }
+
+    /// The value as the record had it. `scratch` holds it if it must be put together.
+    #[inline]
+    pub(crate) fn value<'s>(self, scratch: &'s mut Vec<u8>) -> Value<'s>
+    where
+        'a: 's,
+    {
+        match self {
+            Self::Whole(value) => value,
+            Self::Spliced { local, reference } => {
+                scratch.clear();
+                scratch.extend_from_slice(local);
+                scratch.extend_from_slice(reference);
+                Value::External(scratch)
+            }
+        }
+    }
+}
+
+/// Which field a logged value belongs to.
+#[derive(Clone, Copy)]
+pub(crate) enum Field<'a> {
+    Stored(usize),
+    /// A virtual column. Its number may be out of date, so it goes by the indexes that hold it.
+    Virtual(Reader<'a>),
+}
+
+impl<'a> Field<'a> {
+    /// `has_seen_virtual` belongs to one update vector or section.
+    #[inline]
+    pub(crate) fn read(reader: &mut Reader<'a>, has_seen_virtual: &mut bool) -> Result<Self, Malformed> {
+        let number = reader.compressed()? as usize;
+        if number < FIRST_VIRTUAL {
+            return Ok(Self::Stored(number));
+        }
+        if !std::mem::replace(has_seen_virtual, true) {
+            ensure(reader.fixed::<u8>()? == 0xF1, "an undo record has virtual columns in an unknown form")?;
+        }
+        let mut places = read_section(reader)?;
+        places.compressed()?;
+        Ok(Self::Virtual(places))
+    }
+}
+
+/// The next index, and the position in it, from the list of a [`Field::Virtual`].
+pub(crate) fn read_place(places: &mut Reader<'_>) -> Result<(IndexId, usize), Malformed> {
+    Ok((IndexId(places.much_compressed()?), places.compressed()? as usize))
+}
+
+/// Reads a stretch that starts with its own length.
+pub(crate) fn read_section<'a>(reader: &mut Reader<'a>) -> Result<Reader<'a>, Malformed> {
+    let length = usize::from(reader.fixed::<u16>()?).saturating_sub(2);
+    reader.bytes(length).map(Reader::new)
+}

@@ -1,0 +1,223 @@
+//! Keys and payloads in memory. The start of each key is kept in its entry, where sorting finds it
+//! without a cache miss.
+
+use std::cmp::Ordering;
+use std::ops::Range;
+
+use rayon::prelude::*;
+use recover_btree::SortedKeys;
+
+const HEAD: usize = 16;
+/// The `short_length` of a key that does not fit the head.
+const LONG: u8 = u8::MAX;
+const NO_RECORD: u32 = u32::MAX;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Item<'a> {
+    pub key: &'a [u8],
+    pub is_kept: bool,
+    pub payload: &'a [u8],
+}
+
+impl<'a> Item<'a> {
+    pub(crate) fn key(key: &'a [u8]) -> Self {
+        Self { key, is_kept: false, payload: &[] }
+    }
+
+    pub(super) const HEADER: usize = 8;
+
+    /// Appends the form that arenas and spill files share: two lengths, the key, the payload.
+    #[inline]
+    pub(super) fn write(self, out: &mut Vec<u8>) {
+        let second = (self.payload.len() as u64) << 1 | u64::from(self.is_kept);
+        out.extend_from_slice(&(second << 32 | self.key.len() as u64).to_le_bytes());
+        out.extend_from_slice(self.key);
+        out.extend_from_slice(self.payload);
+    }
+
+    /// How many bytes the item at the start of `bytes` takes, if its header is there.
+    #[inline]
+    pub(super) fn size(bytes: &[u8]) -> Option<usize> {
+        let header = u64::from_le_bytes(*bytes.first_chunk()?);
+        Some(Self::HEADER + header as u32 as usize + (header >> 33) as usize)
+    }
+
+    /// The item at the start of `bytes`, if all of it is there.
+    #[inline]
+    pub(super) fn read(bytes: &'a [u8]) -> Option<Self> {
+        let header = u64::from_le_bytes(*bytes.first_chunk()?);
+        let (key, payload) = bytes.get(Self::HEADER..Self::size(bytes)?)?.split_at(header as u32 as usize);
+        Some(Self { key, is_kept: header >> 32 & 1 == 1, payload })
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Entry {
+    /// Padded with zeros.
+    head: [u8; HEAD],
+    offset: u32,
+    arena: u16,
+    short_length: u8,
+    is_kept: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Chunk {
+    entries: Vec<Entry>,
+    arenas: Vec<Vec<u8>>,
+}
+
+fn stored<'a>(arenas: &'a [Vec<u8>], entry: &Entry) -> Item<'a> {
+    let bytes = arenas.get(usize::from(entry.arena)).and_then(|arena| arena.get(entry.offset as usize..));
+    bytes.and_then(Item::read).unwrap_or(Item::key(&[]))
+}
+
+#[inline]
+fn compare_keys(arenas: &[Vec<u8>], left: &Entry, right: &Entry) -> Ordering {
+    match u128::from_be_bytes(left.head).cmp(&u128::from_be_bytes(right.head)) {
+        Ordering::Equal if left.short_length == LONG => {
+            stored(arenas, left).key.cmp(stored(arenas, right).key)
+        }
+        order => order,
+    }
+}
+
+impl Chunk {
+    /// Adds to a chunk that has not been joined with others.
+    #[inline]
+    pub(super) fn push(&mut self, item: Item<'_>) {
+        let mut entry =
+            Entry { head: [0; HEAD], offset: NO_RECORD, arena: 0, short_length: LONG, is_kept: item.is_kept };
+        let length = item.key.len().min(HEAD);
+        entry.head[..length].copy_from_slice(&item.key[..length]);
+        if item.key.len() <= HEAD {
+            entry.short_length = length as u8;
+        }
+        if item.key.len() > HEAD || !item.payload.is_empty() {
+            self.arenas.resize_with(1, Vec::new);
+            entry.offset = self.arenas[0].len() as u32;
+            Item { key: if item.key.len() > HEAD { item.key } else { &[] }, ..item }
+                .write(&mut self.arenas[0]);
+        }
+        self.entries.push(entry);
+    }
+
+    pub(super) fn join(parts: Vec<Self>) -> Self {
+        let mut all = Self::default();
+        for mut part in parts {
+            if all.entries.is_empty() {
+                all = part;
+                continue;
+            }
+            let arena = all.arenas.len() as u16;
+            all.entries.extend(part.entries.iter().map(|entry| Entry { arena, ..*entry }));
+            all.arenas.append(&mut part.arenas);
+        }
+        all
+    }
+
+    /// Sorts, and leaves one item of each key.
+    pub(super) fn sort(&mut self, on_all_threads: bool) {
+        let arenas = &self.arenas;
+        let order = |left: &Entry, right: &Entry| {
+            compare_keys(arenas, left, right).then(right.is_kept.cmp(&left.is_kept))
+        };
+        if on_all_threads {
+            self.entries.par_sort_unstable_by(order)
+        } else {
+            self.entries.sort_unstable_by(order)
+        }
+        self.entries.dedup_by(|left, right| compare_keys(arenas, left, right).is_eq());
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.entries.clear();
+        self.arenas.iter_mut().for_each(Vec::clear);
+    }
+
+    /// Entries count one and a half times, because joining copies them.
+    #[inline]
+    pub(super) fn memory(&self) -> usize {
+        size_of_val(&self.entries[..]) * 3 / 2 + self.arenas.first().map_or(0, Vec::len)
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    #[inline]
+    pub(crate) fn key(&self, position: usize) -> &[u8] {
+        let entry = &self.entries[position];
+        entry.head.get(..entry.short_length.into()).unwrap_or_else(|| stored(&self.arenas, entry).key)
+    }
+
+    pub(crate) fn item(&self, position: usize) -> Item<'_> {
+        let entry = &self.entries[position];
+        Item { key: self.key(position), is_kept: entry.is_kept, payload: stored(&self.arenas, entry).payload }
+    }
+
+    pub(crate) fn whole(&self) -> Slice<'_> {
+        Slice { chunk: self, range: 0..self.len(), skipped: 0 }
+    }
+
+    /// The items whose keys start with the byte `tag`, which is then left out of them.
+    pub(crate) fn tagged(&self, tag: u8) -> Slice<'_> {
+        let start = self.entries.partition_point(|entry| entry.head[0] < tag);
+        Slice {
+            chunk: self,
+            range: start..self.entries.partition_point(|entry| entry.head[0] <= tag),
+            skipped: 1,
+        }
+    }
+}
+
+/// Consecutive items of a sorted chunk.
+#[derive(Clone)]
+pub(crate) struct Slice<'a> {
+    chunk: &'a Chunk,
+    range: Range<usize>,
+    skipped: usize,
+}
+
+impl<'a> Slice<'a> {
+    pub(crate) fn part(&self, range: Range<usize>) -> Self {
+        Self { range: self.range.start + range.start..self.range.start + range.end, ..*self }
+    }
+
+    #[inline]
+    pub(crate) fn is_kept(&self, position: usize) -> bool {
+        self.chunk.entries[self.range.start + position].is_kept
+    }
+
+    pub(crate) fn payload(&self, position: usize) -> &'a [u8] {
+        self.chunk.item(self.range.start + position).payload
+    }
+
+    pub(crate) fn find(&self, key: &[u8]) -> Option<usize> {
+        let mut range = 0..self.count();
+        while !range.is_empty() {
+            let middle = range.start + range.len() / 2;
+            match self.key(middle).cmp(key) {
+                Ordering::Less => range.start = middle + 1,
+                Ordering::Equal => return Some(middle),
+                Ordering::Greater => range.end = middle,
+            }
+        }
+        None
+    }
+}
+
+impl SortedKeys for Slice<'_> {
+    fn count(&self) -> usize {
+        self.range.len()
+    }
+
+    #[inline]
+    fn key(&self, position: usize) -> &[u8] {
+        &self.chunk.key(self.range.start + position)[self.skipped..]
+    }
+}

@@ -1,0 +1,109 @@
+//! Sorting keys from many threads within a memory budget.
+//!
+//! Each thread fills a buffer of its own, and sorts and spills it when it is full. The result comes out
+//! in chunks, with each key once: if a key was added both to keep and to remove, keeping wins.
+
+mod chunk;
+mod spill;
+
+use parking_lot::{Mutex, MutexGuard};
+use rayon::prelude::*;
+use recover_btree::Result;
+
+pub(crate) use chunk::{Chunk, Item, Slice};
+use spill::Spill;
+pub(crate) use spill::SpillPlace;
+
+/// Offsets into a buffer have 32 bits.
+const LARGEST_BUFFER: usize = 2 << 30;
+
+pub(crate) struct Sorter<'a> {
+    buffers: Vec<Mutex<Chunk>>,
+    memory: usize,
+    spill: Spill<'a>,
+}
+
+impl<'a> Sorter<'a> {
+    pub(crate) fn new(place: &'a SpillPlace, memory: usize) -> Self {
+        let buffers = (0..rayon::current_num_threads()).map(|_| Mutex::default()).collect();
+        Self { buffers, memory, spill: Spill::new(place) }
+    }
+
+    /// This thread's buffer. Nothing that uses the thread pool may run while it is held.
+    pub(crate) fn writer(&self) -> Writer<'_, 'a> {
+        let buffer = self.buffers[rayon::current_thread_index().unwrap_or(0) % self.buffers.len()].lock();
+        Writer { buffer, limit: (self.memory / self.buffers.len()).min(LARGEST_BUFFER), spill: &self.spill }
+    }
+
+    /// Hands everything to `visit` in ascending order.
+    pub(crate) fn drain(self, mut visit: impl FnMut(&Chunk) -> Result<()>) -> Result<()> {
+        let buffers: Vec<_> = self.buffers.into_iter().map(Mutex::into_inner).collect();
+        if self.spill.is_empty() {
+            let mut all = Chunk::join(buffers);
+            all.sort(true);
+            return if all.is_empty() { Ok(()) } else { visit(&all) };
+        }
+        buffers.into_par_iter().try_for_each(|mut buffer| self.spill.add_run(&mut buffer))?;
+        let mut chunk = Chunk::default();
+        self.spill.merge(self.memory / 4, |item| {
+            chunk.push(item);
+            if chunk.memory() >= (self.memory * 3 / 4).min(LARGEST_BUFFER) {
+                visit(&chunk)?;
+                chunk.clear();
+            }
+            Ok(())
+        })?;
+        if chunk.is_empty() { Ok(()) } else { visit(&chunk) }
+    }
+}
+
+pub(crate) struct Writer<'s, 'a> {
+    buffer: MutexGuard<'s, Chunk>,
+    limit: usize,
+    spill: &'s Spill<'a>,
+}
+
+impl Writer<'_, '_> {
+    /// No key may be a prefix of another.
+    #[inline]
+    pub(crate) fn push(&mut self, item: Item<'_>) -> Result<()> {
+        self.buffer.push(item);
+        if self.buffer.memory() >= self.limit { self.spill.add_run(&mut self.buffer) } else { Ok(()) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+
+    #[test]
+    fn every_budget_gives_each_key_once_in_order_and_keeping_wins() {
+        let place = SpillPlace { storage: Default::default(), folder: std::env::temp_dir() };
+        let key = |number: u32| {
+            [&[7; 18][..(number % 2 * 18) as usize], &(number * 7919 % 20_000).to_be_bytes()].concat()
+        };
+        let is_kept = |number: u32| number.is_multiple_of(7);
+        let mut expected = BTreeMap::<Vec<u8>, bool>::new();
+        (0..50_000).for_each(|number| *expected.entry(key(number)).or_default() |= is_kept(number));
+        for memory in [4 << 10, 256 << 10, 64 << 20] {
+            let sorter = Sorter::new(&place, memory);
+            (0..50_000).into_par_iter().for_each(|number| {
+                let key = key(number);
+                let payload = if is_kept(number) { &key[..] } else { &[] };
+                sorter.writer().push(Item { key: &key, is_kept: is_kept(number), payload }).unwrap();
+            });
+            let mut found = Vec::new();
+            let visit = |chunk: &Chunk| {
+                for item in (0..chunk.len()).map(|position| chunk.item(position)) {
+                    assert_eq!(item.payload, if item.is_kept { item.key } else { &[] });
+                    found.push((item.key.to_vec(), item.is_kept));
+                }
+                Ok(())
+            };
+            sorter.drain(visit).unwrap();
+            assert!(found.into_iter().eq(expected.clone()), "with {memory} bytes");
+        }
+    }
+}

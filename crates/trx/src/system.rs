@@ -1,0 +1,112 @@
+//! The rollback segments, and the transactions that they show as unfinished.
+
+use rayon::prelude::*;
+use recover_btree::Result;
+use recover_buffer_pool::BufferPool;
+use recover_format::page::{
+    BinlogPosition, ListBase, PageHeader, PageType, RollbackSegmentPage, SystemPage, UndoLogHeader, UndoPage,
+    UndoState, Xid,
+};
+use recover_format::{Malformed, PageId, TrxId, ensure, read};
+
+#[derive(Clone, Debug)]
+pub struct Transaction {
+    pub id: TrxId,
+    /// Set if it is prepared.
+    pub xid: Option<Xid>,
+    /// The header page of its rollback segment, and its slot there.
+    pub(crate) segment: PageId,
+    pub(crate) slot: usize,
+    /// The first page of its undo log, and the offset of its header there.
+    pub(crate) first_page: PageId,
+    pub(crate) header: usize,
+}
+
+#[derive(Debug, Default)]
+pub struct TransactionSystem {
+    /// By the number that roll pointers use.
+    pub(crate) segments: Vec<Option<PageId>>,
+    /// Active and prepared ones, by id.
+    pub unfinished: Vec<Transaction>,
+    /// No id or commit number in use is higher.
+    pub highest_id: TrxId,
+    pub binlog: Option<BinlogPosition>,
+}
+
+pub(crate) fn undo_page(page: &[u8]) -> Result<UndoPage<&[u8]>, Malformed> {
+    ensure(PageHeader(page).page_type() == PageType::UNDO, "it is no undo page")?;
+    Ok(UndoPage(page))
+}
+
+impl TransactionSystem {
+    pub fn scan(pool: &BufferPool<'_>) -> Result<Self> {
+        let page = pool.get(SystemPage::ID)?;
+        let system_page = SystemPage(&page[..]);
+        let segments: Vec<_> = system_page.rollback_segments().collect();
+        let parts = segments
+            .par_iter()
+            .flatten()
+            .map(|header| Self::scan_segment(pool, *header))
+            .collect::<Result<Vec<_>>>()?;
+        let mut system = Self { segments, highest_id: system_page.old_trx_counter(), ..Self::default() };
+        for part in parts {
+            system.unfinished.extend(part.unfinished);
+            system.highest_id = system.highest_id.max(part.highest_id);
+            system.binlog = system.binlog.max(part.binlog);
+        }
+        system.unfinished.sort_by_key(|transaction| transaction.id);
+        match system.unfinished.array_windows().find(|[left, right]| left.id == right.id) {
+            Some([_, twin]) => {
+                Err(pool.damaged(twin.first_page, "its transaction has another undo log").into())
+            }
+            None => Ok(system),
+        }
+    }
+
+    /// The header page of each rollback segment.
+    pub fn segments(&self) -> impl Iterator<Item = PageId> {
+        self.segments.iter().flatten().copied()
+    }
+
+    fn scan_segment(pool: &BufferPool<'_>, segment: PageId) -> Result<Self> {
+        let page = pool.get(segment)?;
+        let header = RollbackSegmentPage(&page[..]);
+        let mut part =
+            Self { highest_id: header.max_trx_id(), binlog: header.binlog_position(), ..Self::default() };
+        let mut note = |log: UndoLogHeader<&[u8]>| {
+            part.highest_id = part.highest_id.max(log.trx_id()).max(log.commit_number())
+        };
+        let history: ListBase =
+            pool.inspect(segment, |page| read(page, RollbackSegmentPage::<()>::HISTORY))?;
+        for node in [history.first, history.last].into_iter().flatten() {
+            let offset = usize::from(node.offset).saturating_sub(UndoLogHeader::<()>::HISTORY_NODE);
+            pool.inspect(segment.space.page(node.page), |page| {
+                undo_page(page)?.log_header(offset).map(&mut note)
+            })?;
+        }
+        for (slot, number) in header.undo_segments() {
+            let first_page = segment.space.page(number);
+            part.unfinished.extend(pool.inspect(first_page, |page| {
+                let undo = undo_page(page)?;
+                let header = usize::from(undo.last_log());
+                let log = undo.log_header(header)?;
+                note(log);
+                let xid = match undo.state() {
+                    UndoState::CACHED | UndoState::TO_PURGE => return Ok(None),
+                    UndoState::ACTIVE => None,
+                    UndoState::PREPARED => {
+                        Some(undo.xid(header)?.ok_or(Malformed("a prepared transaction has no XID"))?)
+                    }
+                    _ => return Err(Malformed("its undo log has an unknown state")),
+                };
+                ensure(
+                    undo.old_kind() != 1,
+                    "it holds an unfinished insert log of a server older than 10.3",
+                )?;
+                ensure(log.trx_id().0 != 0 && log.trx_id().0 < 1 << 48, "its transaction id is impossible")?;
+                Ok(Some(Transaction { id: log.trx_id(), xid, segment, slot, first_page, header }))
+            })?);
+        }
+        Ok(part)
+    }
+}
