@@ -22,6 +22,8 @@ mod reach;
 mod record;
 mod report;
 mod run;
+pub mod verify;
+mod view;
 
 pub use error::{Aftermath, Error};
 pub use options::{Destination, Options};

@@ -7,6 +7,8 @@ pub enum Phase {
     ReadingLog,
     /// Counts bytes of data files.
     CheckingPages,
+    /// Counts bytes of pages.
+    CheckingTrees,
     /// Counts bytes of log.
     Redo,
     /// Counts undo records.

@@ -11,6 +11,7 @@
 //! Following roll pointers is what makes undo records harmless that were never applied, or that an
 //! interrupted rollback has already undone: no row leads to them.
 
+pub mod audit;
 mod clustered;
 mod ddl;
 mod entries;

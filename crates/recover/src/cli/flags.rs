@@ -40,6 +40,8 @@ pub(crate) struct Flags {
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
+    /// Check every page, tree and allocation list of a directory, changing nothing
+    Verify(Box<Common>),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -107,6 +109,14 @@ impl Common {
 }
 
 impl Flags {
+    /// Those of the command that was given.
+    pub(crate) fn common(&self) -> &Common {
+        match &self.command {
+            Some(Command::Verify(common)) => common,
+            _ => &self.common,
+        }
+    }
+
     pub(crate) fn options(&self) -> Options {
         let mut options = self.common.options();
         (options.target_lsn, options.rollback) = (self.target_lsn.map(Lsn), !self.no_rollback);

@@ -3,6 +3,7 @@
 mod flags;
 mod meter;
 mod print;
+mod verify;
 
 use std::process::ExitCode;
 
@@ -22,10 +23,11 @@ fn main() -> ExitCode {
             clap_complete::generate(*shell, &mut Flags::command(), "recover", &mut script);
             print::results(&String::from_utf8_lossy(&script)).map(|()| 0)
         }
+        Some(Command::Verify(common)) => verify::run(common),
         None => run_recovery(&flags),
     };
     ExitCode::from(outcome.unwrap_or_else(|message| {
-        print::error(&message, flags.common.json);
+        print::error(&message, flags.common().json);
         FAILED
     }))
 }

@@ -29,6 +29,7 @@ fn title(phase: Phase) -> &'static str {
     match phase {
         Phase::ReadingLog => "reading the log",
         Phase::CheckingPages => "checking pages",
+        Phase::CheckingTrees => "checking trees",
         Phase::Redo => "applying redo",
         Phase::Rollback => "rolling back",
         _ => "writing",

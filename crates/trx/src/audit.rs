@@ -1,0 +1,1 @@
+//! What a check of the directory needs to know of undo logs and index entries.

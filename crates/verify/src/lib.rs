@@ -1,0 +1,1 @@
+//! Checks the pages, trees and allocation of a directory.
