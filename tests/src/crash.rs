@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
 use crate::binary::{Report, Run, command_line};
-use crate::files::{Fingerprint, copy_directory, scratch};
+use crate::files::{Fingerprint, copy_datadir, for_copy, scratch};
 use crate::judge::{self, Reference};
 use crate::log_file::LogFile;
 use crate::server::Setup;
@@ -48,14 +48,14 @@ impl Crash {
         let case =
             fs::read(folder.join(CASE_FILE)).with_context(|| format!("no case in {}", folder.display()))?;
         let crash = Self::empty(serde_json::from_slice(&case)?)?;
-        copy_directory(&folder.join("crashed"), &crash.datadir())?;
+        copy_datadir(&folder.join("crashed"), &crash.datadir())?;
         Ok(crash)
     }
 
     /// The same case with other files.
     pub fn with_files(&self, datadir: &Path) -> Result<Self> {
         let crash = Self::empty(self.case.clone())?;
-        copy_directory(datadir, &crash.datadir())?;
+        copy_datadir(datadir, &crash.datadir())?;
         Ok(crash)
     }
 
@@ -63,7 +63,8 @@ impl Crash {
         self.with_files(&self.datadir())
     }
 
-    /// This crash with more flags for every recovery.
+    /// This crash with more flags for every recovery. As in a [`Setup`], `{datadir}` and `{outside}` stand
+    /// for the folders of each copy.
     #[must_use]
     pub fn with_flags(mut self, flags: &[&str]) -> Self {
         self.case.flags.extend(flags.iter().map(ToString::to_string));
@@ -109,10 +110,7 @@ impl Crash {
 
     pub(crate) fn copy_of(&self, datadir: &Path, name: &str) -> Result<PathBuf> {
         let copy = self.path(name);
-        if copy.exists() {
-            fs::remove_dir_all(&copy)?;
-        }
-        copy_directory(datadir, &copy)?;
+        copy_datadir(datadir, &copy)?;
         Ok(copy)
     }
 
@@ -132,7 +130,18 @@ impl Crash {
     pub fn run(&self, datadir: &Path, flags: &[&str]) -> Result<Run> {
         let target = self.case.target.map(|lsn| format!("--target-lsn={lsn}"));
         let own = self.case.flags.iter().chain(&target).map(String::as_str);
-        let run = Run::new(datadir, &own.chain(flags.iter().copied()).collect::<Vec<_>>())?;
+        self.run_binary(datadir, own.chain(flags.iter().copied()))
+    }
+
+    /// Runs a command such as `verify` with those of this crash's flags that name files or keys.
+    pub fn run_command(&self, datadir: &Path, arguments: &[&str]) -> Result<Run> {
+        let own = self.case.flags.iter().map(String::as_str).filter(|flag| describes_files(flag));
+        self.run_binary(datadir, arguments.iter().copied().chain(own))
+    }
+
+    fn run_binary<'a>(&self, datadir: &Path, arguments: impl Iterator<Item = &'a str>) -> Result<Run> {
+        let arguments = arguments.map(|argument| for_copy(argument, datadir)).collect::<Result<Vec<_>>>()?;
+        let run = Run::new(datadir, &arguments)?;
         self.note(&run.command)?;
         Ok(run)
     }
@@ -182,7 +191,7 @@ impl Crash {
     }
 
     fn verify(&self, datadir: &Path, servers_result: &str) -> Result<()> {
-        let verify = |datadir: &Path| Run::new(datadir, &["verify"])?.exited_with(0);
+        let verify = |datadir: &Path| self.run_command(datadir, &["verify"])?.exited_with(0);
         verify(datadir).map(drop).with_context(|| match verify(&self.path(servers_result)) {
             Ok(_) => "verify rejects our result and accepts the server's",
             Err(_) => "verify rejects our result, and the server's too",
@@ -214,6 +223,13 @@ impl Crash {
         let folder = self.folder.display();
         format!("kept {folder} (see commands.txt there); again: cargo xtask sweep --replay {folder}")
     }
+}
+
+/// Whether a flag, written as `--name=value`, is a server option that every command needs.
+fn describes_files(flag: &str) -> bool {
+    let flag = flag.replace('_', "-");
+    ["--innodb-", "--file-key-management-", "--defaults-file="].iter().any(|start| flag.starts_with(start))
+        && !flag.starts_with("--innodb-log-recovery-")
 }
 
 impl Drop for Crash {

@@ -48,6 +48,30 @@ pub fn list_files(root: &Path) -> Result<Vec<PathBuf>> {
     Ok(files)
 }
 
+/// The folder beside a data directory for the files that a server keeps elsewhere.
+pub fn outside(datadir: &Path) -> PathBuf {
+    datadir.with_added_extension("outside")
+}
+
+/// An option with `{datadir}` and `{outside}` replaced by the folders of one copy.
+pub(crate) fn for_copy(option: &str, datadir: &Path) -> Result<String> {
+    let datadir = std::path::absolute(datadir)?;
+    Ok(option
+        .replace("{datadir}", &datadir.to_string_lossy())
+        .replace("{outside}", &outside(&datadir).to_string_lossy()))
+}
+
+/// Replaces `to` with a copy of a data directory, and does the same for its [`outside`] folder.
+pub fn copy_datadir(from: &Path, to: &Path) -> Result<()> {
+    for folder in [to, &outside(to)].into_iter().filter(|folder| folder.exists()) {
+        fs::remove_dir_all(folder)?;
+    }
+    if outside(from).exists() {
+        copy_directory(&outside(from), &outside(to))?;
+    }
+    copy_directory(from, to)
+}
+
 /// Copies a directory tree. Runs of zeros become holes.
 pub fn copy_directory(from: &Path, to: &Path) -> Result<()> {
     let mut buffer = vec![0; 1 << 16];

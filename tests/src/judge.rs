@@ -1,6 +1,7 @@
 //! The questions that the real server answers about a result. `docs/testing.md` lists them.
 
 mod contents;
+mod index;
 pub mod pages;
 mod table;
 
@@ -109,7 +110,7 @@ impl<'a> Reference<'a> {
         self.check_tables(&mut connection, self.settled())?;
         Table::rewrite(&self.tables, &mut connection)?;
         connection.run("BEGIN")?;
-        for table in &self.tables {
+        for table in self.tables.iter().filter(|table| !table.is_sequence()) {
             connection.run(&format!("DELETE FROM {} LIMIT 20", table.name))?;
         }
         connect(&server)?.flush_log()?;
@@ -119,7 +120,7 @@ impl<'a> Reference<'a> {
     fn check_next_crash(&self, datadir: &Path) -> Result<()> {
         let mut server = start(self.crash, datadir, &[])?;
         server.wait_for_rollback()?;
-        self.check_tables(&mut connect(&server)?, self.settled())?;
+        self.check_tables(&mut connect(&server)?, &self.settled().without_searches(&self.tables))?;
         self.check_error_log(&server.kill()?)
     }
 
@@ -183,7 +184,7 @@ fn connect(server: &Server) -> Result<Connection> {
     connection.run(
         "SET SESSION TRANSACTION ISOLATION LEVEL READ UNCOMMITTED;
          SET sql_mode = 'NO_AUTO_VALUE_ON_ZERO', time_zone = '+00:00', foreign_key_checks = 0,
-             max_statement_time = 300",
+             max_statement_time = 300 /*M!110700 , mhnsw_ef_search = 10000 */",
     )?;
     Ok(connection)
 }

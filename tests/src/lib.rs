@@ -17,4 +17,4 @@ pub mod server;
 pub mod sweep;
 
 pub use crash::Crash;
-pub use scenario::{Recording, Scenario};
+pub use scenario::{Recording, Scenario, on_both_servers};

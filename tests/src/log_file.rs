@@ -36,9 +36,14 @@ pub struct Scan {
 
 impl LogFile {
     pub fn read(datadir: &Path) -> Result<Self> {
-        let path = datadir.join(NAME);
+        let elsewhere = crate::files::outside(datadir).join(NAME);
+        let path = if elsewhere.exists() { elsewhere } else { datadir.join(NAME) };
         let bytes = fs::read(&path).with_context(|| format!("reading {}", path.display()))?;
         Ok(Self { path, bytes })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
     }
 
     pub fn header(&self) -> &[u8] {

@@ -7,11 +7,21 @@ use std::thread::JoinHandle;
 use anyhow::{Context, Result, anyhow, ensure};
 
 use crate::Crash;
-use crate::log_file::{self, LogFile};
+use crate::log_file::LogFile;
 use crate::server::{Connection, Server, Setup, server_error_code};
 
 const LOCK_WAIT_TIMEOUT: u16 = 1205;
 const DEADLOCK: u16 = 1213;
+
+/// Runs a test with a small MariaDB 10.11, then with a small 11.8.
+pub fn on_both_servers(mut test: impl FnMut(Setup) -> Result<()>) -> Result<()> {
+    [Setup::small()?, Setup::small_newer()?].into_iter().try_for_each(|setup| {
+        let server = format!("on MariaDB {}", setup.installation().version());
+        // Shown with a failed assertion, which carries no context.
+        println!("{server}");
+        test(setup).context(server)
+    })
+}
 
 /// A running server on a fresh data directory.
 pub struct Scenario {
@@ -155,7 +165,7 @@ impl Scenario {
             "the log has overwritten its start"
         );
         let rewind = |datadir: &Path| LogFile::read(datadir)?.patch(0, early.header());
-        fs::copy(killed.datadir().join(log_file::NAME), unflushed.datadir().join(log_file::NAME))?;
+        fs::copy(killed.log()?.path(), early.path())?;
         rewind(&unflushed.datadir())?;
         let flushed = killed.duplicate()?;
         rewind(&flushed.datadir())?;

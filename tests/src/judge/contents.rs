@@ -16,14 +16,23 @@ pub(super) struct Contents(BTreeMap<String, Vec<Row>>);
 
 impl Contents {
     pub(super) fn read(connection: &mut Connection, tables: &[Table]) -> Result<Self> {
-        let scans = tables.iter().flat_map(|table| &table.scans).map(String::as_str);
+        let scans = tables.iter().flat_map(|table| table.scans.iter().chain(&table.searches));
         let mut results = BTreeMap::new();
-        for sql in [LIST_TABLES, LIST_DICTIONARY, LIST_PREPARED].into_iter().chain(scans) {
+        for sql in [LIST_TABLES, LIST_DICTIONARY, LIST_PREPARED].into_iter().chain(scans.map(String::as_str))
+        {
             let mut rows = connection.rows(sql)?;
             rows.sort_unstable();
             results.insert(sql.to_owned(), rows);
         }
         Ok(Self(results))
+    }
+
+    /// What must survive writing every row anew. A vector graph is built at random, and the server's
+    /// FULLTEXT index can miss words after a crash that it then gains.
+    pub(super) fn without_searches(&self, tables: &[Table]) -> Self {
+        let mut results = self.0.clone();
+        results.retain(|sql, _| !tables.iter().any(|table| table.searches.contains(sql)));
+        Self(results)
     }
 
     pub(super) fn prepared(&self) -> u64 {

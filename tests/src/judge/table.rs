@@ -1,87 +1,97 @@
 //! A table as the server describes it, and the statements that read and write all of it.
 
-use std::collections::BTreeMap;
-
 use anyhow::{Result, ensure};
 
+use super::index::{Index, Reads};
 use crate::server::Connection;
 
 pub(super) struct Table {
     /// Qualified and quoted.
     pub(super) name: String,
+    kind: Kind,
     /// The columns that can be written, as a list.
     stored_columns: String,
-    /// Statements that read the clustered index, then each other index.
+    /// Statements that read the clustered index, then each other tree.
     pub(super) scans: Vec<String>,
+    /// Statements that use its FULLTEXT and vector indexes.
+    pub(super) searches: Vec<String>,
 }
 
-/// One column of an index.
-struct KeyPart {
-    column: String,
-    whole: bool,
+#[derive(Clone, Copy, PartialEq)]
+enum Kind {
+    Plain,
+    Versioned,
+    Sequence,
 }
 
 /// The InnoDB tables, and those that the server cannot open, outside `mysql`, where it writes by itself.
-pub(super) const LIST_TABLES: &str = "SELECT table_schema, table_name FROM information_schema.tables
+pub(super) const LIST_TABLES: &str =
+    "SELECT table_schema, table_name, table_type FROM information_schema.tables
     WHERE table_schema NOT IN ('mysql', 'information_schema', 'performance_schema')
-    AND table_type <> 'VIEW' AND IFNULL(engine, 'InnoDB') = 'InnoDB'";
+    AND table_type NOT IN ('VIEW', 'TEMPORARY') AND IFNULL(engine, 'InnoDB') = 'InnoDB'";
 
 impl Table {
     pub(super) fn discover(connection: &mut Connection) -> Result<Vec<Self>> {
         let names = connection.text_rows(LIST_TABLES)?;
         ensure!(!names.is_empty(), "there is no table to judge by");
-        names
-            .iter()
-            .map(|row| Self::describe(connection, format!("{}.{}", quote(&row[0]), quote(&row[1]))))
-            .collect()
+        let describe = |row: &Vec<String>| {
+            let kind = match row[2].as_str() {
+                "SYSTEM VERSIONED" => Kind::Versioned,
+                "SEQUENCE" => Kind::Sequence,
+                _ => Kind::Plain,
+            };
+            Self::describe(connection, format!("{}.{}", quote(&row[0]), quote(&row[1])), kind)
+        };
+        names.iter().map(describe).collect()
     }
 
-    fn describe(connection: &mut Connection, name: String) -> Result<Self> {
+    fn describe(connection: &mut Connection, name: String, kind: Kind) -> Result<Self> {
         let columns = connection.text_rows(&format!("SHOW COLUMNS FROM {name}"))?;
         let stored = columns.iter().filter(|row| !row[5].contains("GENERATED")).map(|row| quote(&row[0]));
         let stored_columns = stored.collect::<Vec<_>>().join(", ");
 
-        let mut indexes = BTreeMap::<String, Vec<KeyPart>>::new();
-        for row in connection.text_rows(&format!("SHOW INDEX FROM {name}"))? {
-            let (index, column, prefix, kind) = (&row[2], &row[4], &row[7], &row[10]);
-            ensure!(kind == "BTREE", "the judge cannot read the {kind} index {index} of {name}");
-            indexes
-                .entry(index.clone())
-                .or_default()
-                .push(KeyPart { column: quote(column), whole: prefix == "NULL" });
+        // By name, because `*` leaves out invisible columns.
+        let mut all: Vec<_> = columns.iter().map(|row| quote(&row[0])).collect();
+        let mut source = name.clone();
+        if kind == Kind::Versioned {
+            source += " FOR SYSTEM_TIME ALL";
+            let definition = connection.text_rows(&format!("SHOW CREATE TABLE {name}"))?.concat().concat();
+            if !definition.contains("PERIOD FOR SYSTEM_TIME") {
+                all.extend(["row_start", "row_end"].map(quote));
+            }
         }
-        let primary = indexes.remove("PRIMARY").unwrap_or_default();
+        let Reads { scans, searches } = Index::read_all(connection, &name, &source, &all.join(", "))?;
+        Ok(Self { name, kind, stored_columns, scans, searches })
+    }
 
-        let mut scans = vec![format!("SELECT * FROM {name} USE INDEX ()")];
-        for (index, parts) in &indexes {
-            // Select only what the index holds: a visit to the row would hide an entry that has none.
-            let covered =
-                parts.iter().chain(&primary).filter(|part| part.whole).map(|part| part.column.as_str());
-            let list = covered.chain(["1"]).collect::<Vec<_>>().join(", ");
-            let scan = format!("SELECT {list} FROM {name} FORCE INDEX ({})", quote(index));
-            let plan = connection.text_rows(&format!("EXPLAIN {scan}"))?;
-            ensure!(plan.iter().any(|step| step[5] == *index), "`{scan}` does not use the index: {plan:?}");
-            scans.push(scan);
-        }
-        Ok(Self { name, stored_columns, scans })
+    pub(super) fn is_sequence(&self) -> bool {
+        self.kind == Kind::Sequence
     }
 
     /// Deletes, purges and inserts every row, which visits every index entry and frees and allocates pages.
     pub(super) fn rewrite(tables: &[Self], connection: &mut Connection) -> Result<()> {
-        for (number, Self { name, stored_columns, .. }) in tables.iter().enumerate() {
+        let of_kind = |kind| tables.iter().filter(move |table| table.kind == kind).enumerate();
+        // A committed change would add to their history.
+        for (_, Self { name, .. }) in of_kind(Kind::Versioned) {
+            connection.run(&format!("BEGIN; DELETE FROM {name}; ROLLBACK"))?;
+        }
+        for (number, Self { name, stored_columns, .. }) in of_kind(Kind::Plain) {
             connection.run(&format!(
                 "CREATE TEMPORARY TABLE saved_{number} ENGINE = MyISAM SELECT {stored_columns} FROM {name};
                  DELETE FROM {name}"
             ))?;
         }
         connection.purge()?;
-        for (number, Self { name, stored_columns, .. }) in tables.iter().enumerate() {
-            connection.run(&format!("INSERT INTO {name} ({stored_columns}) SELECT * FROM saved_{number}"))?;
+        for (number, Self { name, stored_columns, .. }) in of_kind(Kind::Plain) {
+            connection.run(&format!(
+                "INSERT INTO {name} ({stored_columns}) SELECT {stored_columns} FROM saved_{number};
+                 DROP TEMPORARY TABLE saved_{number}"
+            ))?;
         }
         Ok(())
     }
 }
 
-fn quote(identifier: &str) -> String {
+pub(super) fn quote(identifier: &str) -> String {
     format!("`{}`", identifier.replace('`', "``"))
 }

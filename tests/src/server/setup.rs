@@ -9,7 +9,7 @@ use anyhow::{Result, ensure};
 use serde::{Deserialize, Serialize};
 
 use super::Installation;
-use crate::files::{copy_directory, scratch, target_directory};
+use crate::files::{copy_datadir, for_copy, outside, scratch, target_directory};
 
 /// Small and quiet, so that a server starts in a tenth of a second. Later options override these.
 const SMALL_SERVER: &[&str] = &[
@@ -32,7 +32,8 @@ const SMALL_SERVER: &[&str] = &[
     "--loose-innodb-log-file-mmap=0",
 ];
 
-/// Which server to run, and with which options.
+/// Which server to run, and with which options. In those, `{datadir}` stands for the directory on which
+/// it runs, and `{outside}` for a folder beside that, which is copied with it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Setup {
     installation: Installation,
@@ -43,6 +44,11 @@ impl Setup {
     /// MariaDB 10.11 with small buffers and a small log.
     pub fn small() -> Result<Self> {
         Ok(Self::new(Installation::locate()?).with(SMALL_SERVER))
+    }
+
+    /// The same with MariaDB 11.8.
+    pub fn small_newer() -> Result<Self> {
+        Ok(Self::new(Installation::newer()?).with(SMALL_SERVER))
     }
 
     /// The server's own defaults.
@@ -62,6 +68,11 @@ impl Setup {
         setup
     }
 
+    /// Whether the server is later than 10.11.
+    pub fn is_newer(&self) -> bool {
+        !self.installation.version().starts_with("10.")
+    }
+
     pub fn installation(&self) -> &Installation {
         &self.installation
     }
@@ -75,13 +86,15 @@ impl Setup {
         if rustix::process::geteuid().is_root() {
             command.arg("--user=root");
         }
-        command.args(&self.options);
+        for option in &self.options {
+            command.arg(for_copy(option, datadir)?);
+        }
         Ok(command)
     }
 
     /// Creates a cleanly stopped data directory with an empty database `test`, from a cached one.
     pub fn install(&self, datadir: &Path) -> Result<()> {
-        copy_directory(&self.template()?, datadir)
+        copy_datadir(&self.template()?, datadir)
     }
 
     fn template(&self) -> Result<PathBuf> {
@@ -96,8 +109,12 @@ impl Setup {
             let (work, unfinished) = (scratch()?, tempfile::tempdir_in(&cache)?);
             let datadir = work.path().join("data");
             self.bootstrap(&datadir)?;
-            copy_directory(&datadir, unfinished.path())?;
-            fs::rename(unfinished.keep(), &template)?;
+            let copy = unfinished.path().join("data");
+            copy_datadir(&datadir, &copy)?;
+            if outside(&copy).exists() && !outside(&template).exists() {
+                fs::rename(outside(&copy), outside(&template))?;
+            }
+            fs::rename(copy, &template)?;
         }
         Ok(template)
     }
@@ -108,6 +125,9 @@ impl Setup {
         let script = work.path().join("bootstrap.sql");
         fs::write(&script, self.bootstrap_sql()?)?;
         fs::create_dir_all(datadir)?;
+        for (_, folder) in self.options.iter().filter_map(|option| option.split_once("={outside}")) {
+            fs::create_dir_all(outside(datadir).join(folder.trim_start_matches('/')))?;
+        }
         let mut command = self.command(datadir)?;
         command.arg("--bootstrap").arg(format!("--tmpdir={}", work.path().display()));
         let output = command.stdin(File::open(script)?).output()?;

@@ -2,6 +2,7 @@
 
 mod blobs;
 mod files;
+mod indexes;
 mod judge;
 mod kills;
 mod log;
@@ -14,8 +15,9 @@ mod transactions;
 mod trees;
 
 use anyhow::Result;
-use recover_tests::Scenario;
 use recover_tests::binary::Report;
+use recover_tests::server::Setup;
+use recover_tests::{Scenario, on_both_servers};
 
 const ROW_FORMATS: [&str; 3] = ["REDUNDANT", "COMPACT", "DYNAMIC"];
 
@@ -26,7 +28,15 @@ const TABLE: &str = "
 
 /// Commits some SQL, crashes with more in an open transaction, and has the server judge our rollback.
 fn roll_back(committed: &str, open: &str) -> Result<Report> {
-    let mut scenario = Scenario::new()?;
+    roll_back_on(Setup::small()?, committed, open)
+}
+
+fn roll_back_on_both(committed: &str, open: &str) -> Result<()> {
+    on_both_servers(|setup| roll_back_on(setup, committed, open).map(drop))
+}
+
+fn roll_back_on(setup: Setup, committed: &str, open: &str) -> Result<Report> {
+    let mut scenario = Scenario::on(setup)?;
     scenario.commit(committed)?;
     scenario.leave_open(open)?;
     let report = scenario.crash()?.judge()?;
