@@ -1,4 +1,4 @@
-//! The first 12 KiB of `ib_logfile0`, read and written.
+//! The first 12 KiB of `ib_logfile0`.
 //!
 //! | Offset | Content |
 //! |---|---|
@@ -10,14 +10,14 @@
 
 use std::path::Path;
 
-use recover_format::checksum::{crc, end_with_crc, ends_with_crc, is_zero};
+use recover_format::checksum::{ends_with_crc, is_zero};
 use recover_format::{Lsn, Stored};
 
 use crate::{Error, PAYLOAD_START};
 
-const FORMAT: u32 = 0x5068_7973;
+pub(crate) const FORMAT: u32 = 0x5068_7973;
 const FORMAT_ENCRYPTED: u32 = 0xF09F_979D;
-const CHECKPOINT_BLOCKS: [usize; 2] = [4096, 8192];
+pub(crate) const CHECKPOINT_BLOCKS: [usize; 2] = [4096, 8192];
 /// Far beyond any real log, and low enough that no sum of an LSN and a length overflows.
 const LSN_LIMIT: Lsn = Lsn(1 << 63);
 
@@ -80,32 +80,4 @@ fn other_family(format: u32, creator: &str) -> Option<String> {
         _ => return None,
     };
     Some(if creator.is_empty() { family.to_owned() } else { format!("{family} (created by {creator:?})") })
-}
-
-/// The whole of a log that counts as a clean shutdown at `lsn`. A server resizes and encrypts it at
-/// start-up as its settings ask.
-pub fn clean_log(lsn: Lsn, creator: &str) -> Vec<u8> {
-    let mut bytes = vec![0; PAYLOAD_START as usize];
-    FORMAT.store(&mut bytes[..4]);
-    lsn.store(&mut bytes[8..16]);
-    bytes[16..47].iter_mut().zip(creator.bytes()).for_each(|(target, byte)| *target = byte);
-    end_with_crc(&mut bytes[..512]);
-    let block = &mut bytes[CHECKPOINT_BLOCKS[0]..][..64];
-    lsn.store(&mut block[..8]);
-    lsn.store(&mut block[8..16]);
-    end_with_crc(block);
-    let marker = [&[0xFA, 0, 0][..], &lsn.0.to_be_bytes()].concat();
-    bytes.extend([&marker[..], &[1], &crc(&marker).to_be_bytes()].concat());
-    bytes
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_marker_equals_one_that_a_server_wrote() {
-        let expected = b"\xfa\0\0\0\0\0\0\x01\x6a\x6b\xed\x01\xa6\x8f\x1f\x50";
-        assert_eq!(&clean_log(Lsn(23_751_661), "recover")[12288..], expected);
-    }
 }

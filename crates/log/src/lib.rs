@@ -3,9 +3,10 @@
 //! A [`Log`] hands out mapped [`Window`]s by LSN, whatever files lie behind them. [`find_checkpoint`]
 //! says where replay starts, [`parse_mmap`] cuts a window into [`MiniTransaction`]s, and
 //! [`recv_scan_log`] does that for a whole log on all threads. A [`Survey`] is what one such scan
-//! learns before anything is applied. [`clean_log`] builds the log that replaces the old one.
+//! learns before anything is applied. A [`CleanLog`] replaces the old one.
 
 mod checkpoint;
+mod clean;
 mod damage;
 mod error;
 mod frame;
@@ -16,10 +17,11 @@ mod source;
 mod survey;
 
 pub use checkpoint::{Checkpoint, find_checkpoint};
+pub use clean::CleanLog;
 pub use damage::check_end;
 pub use error::Error;
 pub use frame::{Item, Items, MiniTransaction, MiniTransactions, parse_mmap};
-pub use header::{Header, clean_log};
+pub use header::Header;
 pub use record::{Change, Changes, FileRecord, Insert, RunKind};
 pub use scan::recv_scan_log;
 pub use source::{Log, Window};

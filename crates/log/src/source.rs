@@ -17,6 +17,10 @@ use crate::{Error, Header, PAYLOAD_START};
 const MINIMUM_SERVER_LOG: u64 = 4 << 20;
 const MARKER_SIZE: u64 = 16;
 
+fn is_server_size(length: u64) -> bool {
+    length >= MINIMUM_SERVER_LOG && length.is_multiple_of(4096)
+}
+
 /// An open redo log.
 #[derive(Debug)]
 pub struct Log {
@@ -43,8 +47,9 @@ impl Log {
         let mut bytes: HeaderBytes = [0; _];
         file.read_exact_at(&mut bytes[..length.min(PAYLOAD_START) as usize], 0).context("read", path)?;
         let header = Header::parse(&bytes, path)?;
-        let has_server_size = length >= MINIMUM_SERVER_LOG && length.is_multiple_of(4096);
-        if length < PAYLOAD_START + MARKER_SIZE || (header.creator.starts_with("MariaDB") && !has_server_size)
+
+        if length < PAYLOAD_START + MARKER_SIZE
+            || (header.creator.starts_with("MariaDB") && !is_server_size(length))
         {
             return Err(cut_short());
         }
@@ -65,6 +70,10 @@ impl Log {
     /// How many bytes of log the file holds at once.
     pub fn capacity(&self) -> u64 {
         self.capacity
+    }
+
+    pub(crate) fn has_server_size(&self) -> bool {
+        is_server_size(PAYLOAD_START + self.capacity)
     }
 
     /// How far into the ring `lsn` lies.

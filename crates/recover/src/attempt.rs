@@ -11,6 +11,7 @@ use recover_trx::{Obstacles, Rollback, TransactionSystem};
 
 use crate::base::Base;
 use crate::error::Result;
+use crate::prepared::{Decision, check_binlog_end, decide};
 use crate::{LeftForServer, Options, Phase, Prepared, PreparedOutcome, Progress, Report};
 
 pub(crate) struct Attempt<'a> {
@@ -59,25 +60,26 @@ impl Attempt<'_> {
         report: &mut Report,
     ) -> Result<Option<Lsn>> {
         let (options, reached) = (self.options, self.base.survey.reached);
-        let system = TransactionSystem::scan(pool)?;
-        let (prepared, active): (Vec<_>, Vec<_>) =
-            system.unfinished.iter().cloned().partition(|transaction| transaction.xid.is_some());
-        report.binlog = system.binlog.clone();
-        report.prepared = prepared
-            .iter()
-            .filter_map(|transaction| {
-                Some(Prepared {
-                    id: transaction.id,
-                    xid: transaction.xid.as_ref()?.to_string(),
-                    outcome: PreparedOutcome::Kept,
-                })
-            })
-            .collect();
-        if !options.rollback {
-            report.not_rolled_back = active.iter().map(|transaction| transaction.id).collect();
-            return Ok(Some(reached));
-        }
+        let mut system = TransactionSystem::scan(pool)?;
         let pages = Pages { pool, lsn: reached + 1, trx_id: system.highest_id };
+        let mut warnings = Vec::new();
+        let decisions = decide(options, self.base, &system, &mut warnings)?;
+        let mut doomed: Vec<_> =
+            system.unfinished.iter().filter(|transaction| transaction.xid.is_none()).cloned().collect();
+        if !options.rollback {
+            report.not_rolled_back = doomed.drain(..).map(|transaction| transaction.id).collect();
+        }
+        for Decision { transaction, outcome, position } in &decisions {
+            match outcome {
+                PreparedOutcome::Kept => {}
+                PreparedOutcome::Committed => system.commit(pages, transaction, position.as_ref())?,
+                PreparedOutcome::RolledBack => {
+                    system.unprepare(pages, transaction)?;
+                    doomed.push(transaction.clone());
+                }
+            }
+        }
+        doomed.sort_by_key(|transaction| transaction.id);
         let rollback = Rollback {
             pages,
             system: &system,
@@ -87,13 +89,30 @@ impl Attempt<'_> {
             announce: &|records| self.progress.begin(Phase::Rollback, records),
             progress: &|records| self.progress.advance(records),
         };
-        let Some(rolled_back) = rollback.run(&active, obstacles)? else { return Ok(None) };
+        let Some(rolled_back) = rollback.run(&doomed, obstacles)? else { return Ok(None) };
         report.left_for_server = obstacles
             .left
             .iter()
             .map(|(id, reason)| LeftForServer { id: *id, reason: reason.clone() })
             .collect();
         report.rolled_back = rolled_back;
-        Ok(Some(if report.rolled_back.is_empty() { reached } else { pages.lsn }))
+        report.prepared = decisions
+            .iter()
+            .filter_map(|Decision { transaction, outcome, .. }| {
+                Some(Prepared {
+                    id: transaction.id,
+                    xid: transaction.xid.as_ref()?.to_string(),
+                    outcome: *outcome,
+                })
+            })
+            .collect();
+        report.prepared.sort_by_key(|prepared| prepared.id);
+        report.warnings.extend(warnings);
+        report.warnings.extend(
+            self.base.stops_early.then(|| check_binlog_end(options, system.binlog.as_ref())).flatten(),
+        );
+        report.binlog = system.binlog;
+        let is_decided = decisions.iter().any(|decision| decision.outcome != PreparedOutcome::Kept);
+        Ok(Some(if is_decided || !report.rolled_back.is_empty() { pages.lsn } else { reached }))
     }
 }

@@ -54,6 +54,11 @@ impl Base {
         Ok(Self { stops_early: is_damaged || survey.reached < survey.end, log, checkpoint, survey })
     }
 
+    /// Whether this is a backup that no later log continues.
+    pub(crate) fn is_backup_alone(&self) -> bool {
+        self.log.header().is_backup()
+    }
+
     /// Whether a server would find nothing to redo.
     pub(crate) fn is_clean(&self) -> bool {
         let Checkpoint { lsn, marker_start, marker_end } = self.checkpoint;

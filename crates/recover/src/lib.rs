@@ -17,6 +17,7 @@ mod completeness;
 mod error;
 mod locate;
 mod options;
+mod prepared;
 mod progress;
 mod reach;
 mod record;
@@ -26,7 +27,7 @@ pub mod verify;
 mod view;
 
 pub use error::{Aftermath, Error};
-pub use options::{Destination, Options};
+pub use options::{Destination, Options, PreparedPolicy};
 pub use progress::{Phase, Progress, Silent};
 pub use recover_format::page::BinlogPosition;
 pub use recover_format::{Lsn, TrxId};

@@ -18,6 +18,19 @@ pub enum Destination {
     DryRun,
 }
 
+/// What becomes of prepared transactions.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum PreparedPolicy {
+    /// User XA transactions stay prepared. The server's own are decided as it would decide them.
+    #[default]
+    Auto,
+    Keep,
+    Commit,
+    Rollback,
+}
+
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Options {
@@ -27,6 +40,9 @@ pub struct Options {
     pub target_lsn: Option<Lsn>,
     /// If false, unfinished transactions stay as they are.
     pub rollback: bool,
+    pub prepared: PreparedPolicy,
+    /// Where the binary log is, if not in `datadir`. It is only read.
+    pub binlog_dir: Option<PathBuf>,
     /// In bytes; at least [`Self::MINIMUM_MEMORY`].
     pub memory: usize,
     /// By default, one for each processor.
@@ -55,6 +71,8 @@ impl Options {
             destination: Destination::InPlace,
             target_lsn: None,
             rollback: true,
+            prepared: PreparedPolicy::Auto,
+            binlog_dir: None,
             memory: 1 << 30,
             threads: None,
             temp_dir: None,

@@ -1,11 +1,11 @@
 //! One run from its options to its report.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use rayon::{ThreadPool, ThreadPoolBuilder};
 use recover_format::Lsn;
-use recover_log::LOG_FILE_NAME;
+use recover_log::{CleanLog, LOG_FILE_NAME};
 use recover_storage::Locks;
 use recover_tablespace::publish::{Interrupted, OutputFolder, find_interrupted, journal_path};
 use recover_tablespace::{Locations, Setup, StagingPlace, Tablespaces};
@@ -165,7 +165,12 @@ impl<'a> Run<'a> {
             if base.log.header().is_backup() { "Backup " } else { "" },
             env!("CARGO_PKG_VERSION")
         );
-        Record::new(Request::new(self.options), origin, lsn, creator, report.clone())
+        let mut log = CleanLog::new(lsn, &creator);
+        // After an early stop, nothing of the abandoned future may stay in the file.
+        if self.is_in_place() && !base.stops_early && !base.log.header().is_backup() {
+            log = log.continuing(&base.log);
+        }
+        Record::new(Request::new(self.options), origin, log, report)
     }
 
     fn recover_in_place(&self, base: &Base, target: Option<Lsn>, report: Report) -> Result<Report, Error> {
@@ -185,7 +190,7 @@ impl<'a> Run<'a> {
             let record = self.record(base, lsn, None, &report);
             plan.add_file(record::FILE_NAME, record.to_bytes());
             self.progress.begin(Phase::Writing, plan.bytes());
-            plan.write_journal(record.clean_log()).map_err(Error::unchanged)?;
+            plan.write_journal(record.log).map_err(Error::unchanged)?;
             self.threads
                 .install(|| plan.publish_in_place(&|bytes| self.progress.advance(bytes)))
                 .map_err(Error::interrupted)?;
@@ -196,7 +201,7 @@ impl<'a> Run<'a> {
 
     fn recover_into(
         &self,
-        output: &PathBuf,
+        output: &Path,
         base: &Base,
         target: Option<Lsn>,
         report: Report,
@@ -215,12 +220,12 @@ impl<'a> Run<'a> {
         }
         let folder = OutputFolder::new(&self.options.storage, output);
         if folder.is_occupied() {
-            return Err(Cause::BadOutput { path: output.clone(), problem: "is not empty" });
+            return Err(Cause::BadOutput { path: output.to_owned(), problem: "is not empty" });
         }
         folder.create(datadir)?;
         let mut locks = Locks::default();
         if !locks.lock_directory(folder.partial(), true)? {
-            return Err(Cause::Locked(output.clone()));
+            return Err(Cause::Locked(output.to_owned()));
         }
         let build = || {
             folder.empty()?;
@@ -231,9 +236,8 @@ impl<'a> Run<'a> {
             let record = self.record(base, lsn, Some(origin), &report);
             plan.add_file(record::FILE_NAME, record.to_bytes());
             self.progress.begin(Phase::Writing, plan.bytes());
-            self.threads.install(|| {
-                plan.publish_to(&folder, &record.clean_log(), &|bytes| self.progress.advance(bytes))
-            })?;
+            self.threads
+                .install(|| plan.publish_to(&folder, &record.log, &|bytes| self.progress.advance(bytes)))?;
             report.seconds.write += started.elapsed().as_secs_f64();
             Ok(report)
         };

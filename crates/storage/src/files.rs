@@ -91,10 +91,18 @@ impl Storage {
 
     /// Gives `path` new, synced contents in one step. The caller syncs the directory.
     pub fn replace(&self, path: &Path, bytes: &[u8], ownership: Ownership) -> Result<(), FileError> {
+        self.replace_with(path, ownership, |file| file.write(0, bytes).and_then(|()| file.sync()))
+    }
+
+    /// The same with a file that `fill` writes and syncs.
+    pub fn replace_with(
+        &self,
+        path: &Path,
+        ownership: Ownership,
+        fill: impl FnOnce(&WritableFile) -> Result<(), FileError>,
+    ) -> Result<(), FileError> {
         let temporary = path.with_added_extension("recover-new");
-        let file = self.create(&temporary, Some(ownership))?;
-        file.write(0, bytes)?;
-        file.sync()?;
+        fill(&self.create(&temporary, Some(ownership))?)?;
         self.rename(&temporary, path)
     }
 

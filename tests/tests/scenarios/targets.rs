@@ -76,7 +76,7 @@ fn a_page_is_past_the_target() -> Result<()> {
 
 #[test]
 fn a_page_that_the_log_before_the_target_never_mentions_is_past_it() -> Result<()> {
-    let (recording, between) = record("UPDATE other SET k = 0 WHERE id = 1000")?;
+    let (recording, between) = record("UPDATE other SET k = -1 WHERE id = 1000")?;
     let crash = recording.unflushed;
     fs::copy(recording.killed.datadir().join("test/other.ibd"), crash.datadir().join("test/other.ibd"))?;
     refuse(&crash, between).map(drop)

@@ -4,8 +4,8 @@ use std::ffi::OsString;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
-use clap::{ArgAction, Args, Parser, Subcommand};
-use recover::{Destination, Lsn, Options};
+use clap::{ArgAction, Args, Parser, Subcommand, ValueEnum};
+use recover::{Destination, Lsn, Options, PreparedPolicy};
 
 const EXIT_CODES: &str = "Exit codes:
   0  done as asked
@@ -36,6 +36,25 @@ pub(crate) struct Flags {
     /// Apply the redo log only
     #[arg(long)]
     no_rollback: bool,
+    /// What becomes of prepared transactions
+    #[arg(long, value_name = "WHAT", value_enum, default_value_t)]
+    prepared: Prepared,
+    /// Where the binary log is, if not in the data directory; it is only read
+    #[arg(long, value_name = "DIR")]
+    binlog_dir: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, Default, ValueEnum)]
+enum Prepared {
+    /// Keep user XA transactions, and decide the server's own by the binary log
+    #[default]
+    Auto,
+    /// Leave them all prepared
+    Keep,
+    /// Commit them all
+    Commit,
+    /// Roll them all back
+    Rollback,
 }
 
 #[derive(Subcommand)]
@@ -120,6 +139,13 @@ impl Flags {
     pub(crate) fn options(&self) -> Options {
         let mut options = self.common.options();
         (options.target_lsn, options.rollback) = (self.target_lsn.map(Lsn), !self.no_rollback);
+        options.prepared = match self.prepared {
+            Prepared::Auto => PreparedPolicy::Auto,
+            Prepared::Keep => PreparedPolicy::Keep,
+            Prepared::Commit => PreparedPolicy::Commit,
+            Prepared::Rollback => PreparedPolicy::Rollback,
+        };
+        options.binlog_dir = self.binlog_dir.clone();
         options.destination = match &self.output {
             Some(output) => Destination::Directory(output.clone()),
             None if self.dry_run => Destination::DryRun,

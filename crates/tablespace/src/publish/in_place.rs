@@ -12,6 +12,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use rayon::prelude::*;
+use recover_log::CleanLog;
 use recover_storage::{Context, Ownership, Storage, WritableFile};
 
 use super::Plan;
@@ -81,8 +82,8 @@ impl Interrupted {
 
 impl Plan<'_> {
     /// Writes the journal. If this fails, the directory is unchanged.
-    pub fn write_journal(&mut self, clean_log: Vec<u8>) -> Result<()> {
-        self.manifest.clean_log = clean_log;
+    pub fn write_journal(&mut self, clean_log: CleanLog) -> Result<()> {
+        self.manifest.clean_log = Some(clean_log);
         let staging = &self.spaces.shared.staging;
         self.manifest.write(staging.file()?, staging.end())?;
         Ok(staging.storage.sync_directory(&self.locations.datadir)?)
@@ -98,6 +99,11 @@ impl Plan<'_> {
     }
 }
 
+/// Whether writing this file could change another.
+fn is_link(metadata: &std::fs::Metadata) -> bool {
+    metadata.is_symlink() || metadata.nlink() > 1
+}
+
 struct Replay<'a> {
     storage: &'a Storage,
     locations: &'a Locations,
@@ -111,15 +117,24 @@ impl Replay<'_> {
         storage.sync_directory(&locations.log_directory)?;
         let hidden = hidden_log(locations);
         // Freeing a large log takes a while, so it runs beside the writes.
-        let (replaced, changed) = rayon::join(
-            || storage.replace(&hidden, &self.manifest.clean_log, Ownership::of(&hidden)?),
-            || self.change_files(progress),
-        );
+        let (replaced, changed) = rayon::join(|| self.write_log(&hidden), || self.change_files(progress));
         changed?;
         replaced?;
         storage.sync_directory(&locations.log_directory)?;
         storage.rename(&hidden, &locations.log_file())?;
         Interrupted::remove_leftovers(storage, locations)
+    }
+
+    fn write_log(&self, path: &Path) -> Result<()> {
+        let problem = || Problem::BadJournal {
+            path: self.journal.path().to_owned(),
+            problem: "it has no log".to_owned(),
+        };
+        let log = self.manifest.clean_log.as_ref().ok_or_else(problem)?;
+        if log.is_continuation() && !is_link(&path.symlink_metadata().context("examine", path)?) {
+            return Ok(log.write(&self.storage.open(path)?)?);
+        }
+        Ok(self.storage.replace_with(path, Ownership::of(path)?, |file| log.write(file))?)
     }
 
     fn path(&self, path: &Path) -> PathBuf {
@@ -191,7 +206,7 @@ impl Replay<'_> {
     ) -> Result<()> {
         let path = self.path(&file.path);
         let target = match path.symlink_metadata() {
-            Ok(metadata) if metadata.is_symlink() || metadata.nlink() > 1 => self.unshare(&path)?,
+            Ok(metadata) if is_link(&metadata) => self.unshare(&path)?,
             // An empty file may be one that an earlier attempt created and did not get to give away.
             Ok(metadata) if metadata.len() > 0 => self.storage.open(&path)?,
             Err(error) if error.kind() != std::io::ErrorKind::NotFound => {
@@ -208,11 +223,9 @@ impl Replay<'_> {
 
     /// Replaces a link, which may lead to the original, with a file of our own.
     fn unshare(&self, path: &Path) -> Result<WritableFile> {
-        let temporary = path.with_added_extension("recover-new");
-        let copy = self.storage.create(&temporary, Some(Ownership::of(path)?))?;
-        copy.copy_all_from(path)?;
-        copy.sync()?;
-        self.storage.rename(&temporary, path)?;
+        self.storage.replace_with(path, Ownership::of(path)?, |copy| {
+            copy.copy_all_from(path).and_then(|()| copy.sync())
+        })?;
         Ok(self.storage.open(path)?)
     }
 }

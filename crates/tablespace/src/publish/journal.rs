@@ -36,7 +36,7 @@ pub(super) struct Manifest {
     /// By their final names.
     pub data_files: Vec<DataFile>,
     pub small_files: Vec<(PathBuf, Vec<u8>)>,
-    pub clean_log: Vec<u8>,
+    pub clean_log: Option<recover_log::CleanLog>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

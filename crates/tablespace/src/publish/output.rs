@@ -5,7 +5,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use rayon::prelude::*;
-use recover_log::LOG_FILE_NAME;
+use recover_log::{CleanLog, LOG_FILE_NAME};
 use recover_storage::{Context, Ownership, Storage};
 
 use super::Plan;
@@ -141,7 +141,7 @@ impl Plan<'_> {
     pub fn publish_to(
         &self,
         output: &OutputFolder,
-        clean_log: &[u8],
+        clean_log: &CleanLog,
         progress: &(dyn Fn(u64) + Sync),
     ) -> Result<()> {
         let (datadir, manifest, storage) = (&self.locations.datadir, &self.manifest, &output.storage);
@@ -186,7 +186,8 @@ impl Plan<'_> {
             storage.replace(&output.partial.join(path), bytes, new_files)?;
         }
         let log_ownership = Ownership::of(&self.locations.log_file())?.writable();
-        storage.replace(&output.partial.join(LOG_FILE_NAME), clean_log, log_ownership)?;
+        storage
+            .replace_with(&output.partial.join(LOG_FILE_NAME), log_ownership, |file| clean_log.write(file))?;
         tree.folders.iter().try_for_each(|folder| storage.sync_directory(&output.partial.join(folder)))?;
         output.finish()
     }
