@@ -20,7 +20,7 @@ pub struct TableRow {
     pub name: Vec<u8>,
     pub space: SpaceId,
     pub(crate) format: RecordFormat,
-    pub(crate) is_discarded: bool,
+    pub is_discarded: bool,
 }
 
 impl TableRow {

@@ -1,15 +1,14 @@
 //! Checking a directory without changing it.
 
-use serde::Serialize;
+pub use recover_verify::{Fault, Verification};
 
 use crate::view::after_redo;
-use crate::{Error, Options, Progress};
+use crate::{Error, Options, Phase, Progress};
 
-#[derive(Clone, Debug, Default, Serialize)]
-#[non_exhaustive]
-pub struct Verification {}
-
-/// Checks the directory as redo would leave it.
+/// Checks the directory as redo would leave it. Fails only if redo does; other damage is in the result.
 pub fn verify(options: &Options, progress: &dyn Progress) -> Result<Verification, Error> {
-    after_redo(options, progress, |_pool, _base| Ok(Verification {})).map_err(Error::unchanged)
+    let announce = |bytes| progress.begin(Phase::CheckingTrees, bytes);
+    let advance = |bytes| progress.advance(bytes);
+    after_redo(options, progress, |pool, _| Ok(recover_verify::verify(pool, &announce, &advance)))
+        .map_err(Error::unchanged)
 }

@@ -56,7 +56,7 @@ pub(crate) fn report(report: &Report, flags: &Common) -> Result<(), String> {
     if flags.json { json(report) } else { lines(&describe(report)) }
 }
 
-fn counted(count: u64, noun: &str) -> String {
+pub(crate) fn counted(count: u64, noun: &str) -> String {
     format!("{} {noun}{}", HumanCount(count), if count == 1 { "" } else { "s" })
 }
 

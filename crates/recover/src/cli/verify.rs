@@ -1,11 +1,34 @@
 //! `recover verify`.
 
+use recover::verify::{Verification, verify};
+
 use crate::flags::Common;
 use crate::meter::Meter;
-use crate::print;
+use crate::print::{self, counted};
 
 /// Returns the exit code, or the message of a failure.
 pub(crate) fn run(flags: &Common) -> Result<u8, String> {
-    let verification = recover::verify::verify(&flags.options(), &Meter::new(flags));
-    print::json(&verification.map_err(|error| error.to_string())?).map(|()| 0)
+    let verification = verify(&flags.options(), &Meter::new(flags)).map_err(|error| error.to_string())?;
+    if flags.json { print::json(&verification) } else { print::lines(&describe(&verification)) }?;
+    Ok(if verification.sound { 0 } else { crate::FAILED })
+}
+
+fn describe(verification: &Verification) -> Vec<String> {
+    let Verification { faults, unlisted_faults, notes, unlisted_notes, .. } = verification;
+    let more = |count: u64, noun| (count > 0).then(|| format!("… and {}", counted(count, noun)));
+    let mut lines: Vec<_> = faults.iter().map(|fault| format!("Fault: {fault}")).collect();
+    lines.extend(more(*unlisted_faults, "more fault"));
+    lines.extend(notes.iter().map(|note| format!("Note: {note}")));
+    lines.extend(more(*unlisted_notes, "more note"));
+    let verdict = match faults.len() as u64 + unlisted_faults {
+        0 => "no fault".to_owned(),
+        count => counted(count, "fault"),
+    };
+    lines.push(format!(
+        "Found {verdict} in {}, {} and {}. Nothing was changed.",
+        counted(verification.tablespaces, "tablespace"),
+        counted(verification.tables, "table"),
+        counted(verification.pages, "allocated page"),
+    ));
+    lines
 }
