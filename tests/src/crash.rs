@@ -190,6 +190,20 @@ impl Crash {
         })
     }
 
+    /// A run that must end with exit 3. The server must then find just the transactions that it lists,
+    /// and arrive at the right rows. Returns the report; the result is in `ours`.
+    pub fn judge_with_work_left(&self) -> Result<Report> {
+        self.keep_on_failure(|| {
+            let recovered = self.copy("ours")?;
+            let report = self.run(&recovered, &["--json"])?.exited_with(3)?.report()?;
+            let reference = Reference::recover(self)?;
+            reference.check_report(&report)?;
+            self.verify(&recovered, "server")?;
+            reference.check(&reference.finish(&recovered, report.left_for_server.len() as u64)?)?;
+            Ok(report)
+        })
+    }
+
     fn verify(&self, datadir: &Path, servers_result: &str) -> Result<()> {
         let verify = |datadir: &Path| self.run_command(datadir, &["verify"])?.exited_with(0);
         verify(datadir).map(drop).with_context(|| match verify(&self.path(servers_result)) {
@@ -212,7 +226,7 @@ impl Crash {
         Ok(writeln!(file, "{command}")?)
     }
 
-    fn keep_on_failure<T>(&self, action: impl FnOnce() -> Result<T>) -> Result<T> {
+    pub(crate) fn keep_on_failure<T>(&self, action: impl FnOnce() -> Result<T>) -> Result<T> {
         action().map_err(|error| {
             let reported = self.failed.swap(true, Ordering::Relaxed);
             if reported { error } else { error.context(self.whereabouts()) }
@@ -228,7 +242,9 @@ impl Crash {
 /// Whether a flag, written as `--name=value`, is a server option that every command needs.
 fn describes_files(flag: &str) -> bool {
     let flag = flag.replace('_', "-");
-    ["--innodb-", "--file-key-management-", "--defaults-file="].iter().any(|start| flag.starts_with(start))
+    ["--innodb-", "--file-key-management-", "--defaults-file=", "--map-data-directory="]
+        .iter()
+        .any(|start| flag.starts_with(start))
         && !flag.starts_with("--innodb-log-recovery-")
 }
 

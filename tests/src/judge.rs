@@ -18,11 +18,16 @@ use table::Table;
 
 /// `--innodb-read-only` would not do: it makes CHECK TABLE count unpurged index entries as rows.
 const NO_PURGE: &str = "--innodb-force-recovery=2";
+const DDL_LOG: &str = "ddl_recovery.log";
 
 /// Lets the server apply the log and roll nothing back. Returns the stopped directory.
 pub fn redo_by_server(crash: &Crash) -> Result<PathBuf> {
     let datadir = crash.copy_for_server("server-redo")?;
-    start(crash, &datadir, &["--innodb-force-recovery=3"])?.stop()?;
+    // Level 3 still rolls back the dictionary, and no level keeps the server from finishing DDL.
+    if datadir.join(DDL_LOG).exists() {
+        std::fs::remove_file(datadir.join(DDL_LOG))?;
+    }
+    start(crash, &datadir, &["--innodb-force-recovery=4"])?.stop()?;
     Ok(datadir)
 }
 
@@ -86,6 +91,16 @@ impl<'a> Reference<'a> {
         Ok(())
     }
 
+    /// Lets the server roll back the `left` transactions of a copy of `recovered`, and returns that copy.
+    pub(crate) fn finish(&self, recovered: &Path, left: u64) -> Result<PathBuf> {
+        let datadir = self.crash.copy_of(recovered, "ours-finished")?;
+        let mut server = start(self.crash, &datadir, &[])?;
+        self.check_left(&server, left)?;
+        server.wait_for_rollback()?;
+        self.check_error_log(&server.stop()?)?;
+        Ok(datadir)
+    }
+
     /// Puts the remaining questions to a copy of `recovered`.
     pub fn check(&self, recovered: &Path) -> Result<()> {
         let datadir = self.crash.copy_of(recovered, "ours-served")?;
@@ -96,14 +111,14 @@ impl<'a> Reference<'a> {
 
     fn check_before_purge(&self, datadir: &Path) -> Result<()> {
         let server = start(self.crash, datadir, &[NO_PURGE])?;
-        self.check_nothing_left(&server)?;
+        self.check_left(&server, 0)?;
         self.check_tables(&mut connect(&server)?, &self.recovered)?;
         self.check_error_log(&server.kill()?)
     }
 
     fn check_purge_and_write(&self, datadir: &Path) -> Result<()> {
         let server = start(self.crash, datadir, &[])?;
-        self.check_nothing_left(&server)?;
+        self.check_left(&server, 0)?;
         let mut connection = connect(&server)?;
         self.recovered.roll_back_prepared(&mut connection)?;
         connection.purge()?;
@@ -128,13 +143,13 @@ impl<'a> Reference<'a> {
         self.settled.as_ref().unwrap_or(&self.recovered)
     }
 
-    fn check_nothing_left(&self, server: &Server) -> Result<()> {
+    fn check_left(&self, server: &Server, active: u64) -> Result<()> {
         let log = server.error_log()?;
         ensure!(!log.contains("Starting crash recovery"), "redo is left to do:\n{log}");
         let prepared = self.recovered.prepared();
         ensure!(
-            server.transactions_found()? == prepared,
-            "exactly {prepared} prepared transactions should be left unfinished:\n{log}"
+            server.transactions_found()? == prepared + active,
+            "exactly {prepared} prepared and {active} active transactions should be left unfinished:\n{log}"
         );
         Ok(())
     }

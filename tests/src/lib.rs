@@ -7,10 +7,12 @@
 //! The harness shares no code with the product, so that a misreading of the format cannot cancel out.
 
 pub mod binary;
+pub mod collations;
 mod crash;
 pub mod files;
 pub mod fixture;
 pub mod judge;
+pub mod log_encryption;
 pub mod log_file;
 mod scenario;
 pub mod server;

@@ -8,12 +8,13 @@
 //! ```
 
 mod connection;
+mod extras;
 mod installation;
 mod newer;
 mod process;
 mod setup;
 
-pub use connection::{Connection, Row, server_error_code};
+pub use connection::{Connection, Row, allow_many_connections, server_error_code};
 pub use installation::Installation;
 pub use mysql;
 pub use process::Server;

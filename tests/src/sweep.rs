@@ -1,6 +1,8 @@
 //! Random schemas and workloads, each cut at many points of its log and judged by the server.
 
 mod column;
+pub mod ddl;
+mod key;
 mod schema;
 mod statement;
 mod workload;
@@ -13,11 +15,14 @@ use anyhow::{Context, Result, anyhow};
 use fastrand::Rng;
 
 use crate::binary::Report;
+use crate::server::Setup;
 use crate::{Crash, Recording};
 
 pub struct Sweep {
     /// The seed of the first workload; the following ones count up from it.
     pub seed: u64,
+    /// The one server to use. Otherwise odd seeds take MariaDB 10.11, and even ones 11.8.
+    pub server: Option<Setup>,
     pub cuts: u64,
     pub cuts_per_workload: u64,
     pub jobs: usize,
@@ -35,6 +40,10 @@ pub struct Outcome {
 }
 
 impl Sweep {
+    fn server_for(&self, seed: u64) -> Result<Setup> {
+        self.server.clone().map_or_else(if seed % 2 == 1 { Setup::small } else { Setup::small_newer }, Ok)
+    }
+
     /// Calls `progress` with a line about each cut.
     pub fn run(&self, progress: impl Fn(&str) + Sync) -> Outcome {
         let (next_workload, outcome) = (AtomicU64::new(0), Mutex::new(Outcome::default()));
@@ -51,7 +60,9 @@ impl Sweep {
                     self.cuts.saturating_sub(index * self.cuts_per_workload).min(self.cuts_per_workload);
                 let seed = self.seed.wrapping_add(index);
                 let go_on = cuts > 0
-                    && judge_workload(seed, cuts, &tally)
+                    && self
+                        .server_for(seed)
+                        .and_then(|setup| judge_workload(&setup, seed, cuts, &tally))
                         .unwrap_or_else(|error| tally(&format!("seed {seed}"), Err(error)));
                 if !go_on {
                     return;
@@ -82,9 +93,18 @@ impl Outcome {
     }
 }
 
-fn judge_workload(seed: u64, cuts: u64, tally: &impl Fn(&str, Result<Report>) -> bool) -> Result<bool> {
+fn judge_workload(
+    setup: &Setup,
+    seed: u64,
+    cuts: u64,
+    tally: &impl Fn(&str, Result<Report>) -> bool,
+) -> Result<bool> {
+    if seed % 5 == 4 {
+        return ddl::judge_workload(setup, seed, cuts, tally);
+    }
     let mut random = Rng::with_seed(seed);
-    let (recording, transcript) = workload::record(&mut random.fork()).context("running the workload")?;
+    let (recording, transcript) =
+        workload::record(&mut random.fork(), setup).context("running the workload")?;
     let boundaries = recording.unflushed.log()?.scan()?.boundaries;
     for number in 0..cuts {
         let (kind, crash) = choose_cut(&mut random, &recording, &boundaries, number)?;

@@ -3,6 +3,7 @@
 mod bench;
 mod collations;
 mod demo;
+mod every_collation;
 mod sweep;
 
 use anyhow::{Result, ensure};
@@ -29,6 +30,8 @@ enum Task {
     Fixtures,
     /// Derive the collation tables from the servers
     Collations(collations::Options),
+    /// Roll back one scenario in every collation that a server has
+    EveryCollation(every_collation::Options),
 }
 
 fn main() -> Result<()> {
@@ -39,6 +42,7 @@ fn main() -> Result<()> {
         Task::Bench(options) => bench::run(&options),
         Task::Fixtures => fixtures(),
         Task::Collations(options) => collations::run(&options),
+        Task::EveryCollation(options) => every_collation::run(&options),
     }
 }
 

@@ -4,20 +4,40 @@ use std::num::{NonZeroU64, NonZeroUsize};
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use recover_tests::server::Installation;
+use recover_tests::server::{Installation, Setup};
 use recover_tests::sweep::Sweep;
 use recover_tests::{Crash, binary};
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub(crate) enum Series {
+    #[value(name = "10.11")]
+    Older,
+    #[value(name = "11.8")]
+    Newer,
+}
+
+impl Series {
+    pub(crate) fn setup(self) -> Result<Setup> {
+        match self {
+            Self::Older => Setup::small(),
+            Self::Newer => Setup::small_newer(),
+        }
+    }
+}
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
     /// The seed of the first workload; the following ones count up from it
     #[arg(long, default_value_t = 1)]
     seed: u64,
+    /// Use only this server [default: 10.11 for odd seeds, 11.8 for even ones]
+    #[arg(long, value_enum)]
+    server: Option<Series>,
     /// How many cuts to judge in all
     #[arg(long, default_value = "100")]
     cuts: NonZeroU64,
     /// How many cuts to take from each workload
-    #[arg(long, default_value = "10")]
+    #[arg(long, default_value = "5")]
     cuts_per_workload: NonZeroU64,
     /// How many workloads to run at once [default: one more than the processors]
     #[arg(long)]
@@ -39,6 +59,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     }
     let sweep = Sweep {
         seed: options.seed,
+        server: options.server.map(Series::setup).transpose()?,
         cuts: options.cuts.get(),
         cuts_per_workload: options.cuts_per_workload.get(),
         // A job spends part of its time waiting for a server.

@@ -1,7 +1,9 @@
 //! Rolling back the rows of one table, and noting what that means for its other indexes and its BLOBs.
 
 use rayon::prelude::*;
-use recover_btree::{BlobReference, Error, Node, Record, Result, Rewriter, Route, Row, blob_pages};
+use recover_btree::{
+    BlobReference, Error, Node, Record, Result, Rewriter, Route, Row, Tree, TreeKind, blob_pages,
+};
 use recover_dictionary::{SYS_INDEXES, Table};
 use recover_format::{Malformed, PageId, PageNumber, Stored, TrxId, ensure};
 
@@ -38,14 +40,19 @@ impl Context<'_> {
         work: &TableWork,
         observer: Option<Observer<'_>>,
     ) -> Result<()> {
+        self.merge_change_buffer(table)?;
         let dependencies =
             Dependencies::new(table).ok_or_else(|| Error::unsupported("it has too many indexes"))?;
         let (entries, blobs) = (self.sorter(self.memory / 16 * 11), self.sorter(self.memory / 16));
         let rollback = TableRollback { context: self, table, dependencies, observer, entries, blobs };
+        let trees = std::iter::once(&table.clustered).chain(table.secondary.iter().map(|index| &index.tree));
+        for tree in trees.filter(|tree| tree.kind != TreeKind::Spatial && !self.can_descend(tree)) {
+            tracing::info!("{} is scanned, because the order of its keys is not known", table.describe(tree));
+        }
         let in_clustered = |error: Error| error.owned_by(|| table.describe(&table.clustered));
         rollback.visit_leaves(work).map_err(in_clustered)?;
         let TableRollback { entries, blobs, .. } = rollback;
-        let free = |first: &[u8]| self.free_blob(table, PageNumber::load(first));
+        let free = |first: &[u8]| self.free_blob(&table.clustered, PageNumber::load(first));
         blobs
             .drain(|chunk| (0..chunk.len()).try_for_each(|position| free(chunk.key(position))))
             .map_err(in_clustered)?;
@@ -57,9 +64,9 @@ impl Context<'_> {
         })
     }
 
-    pub(crate) fn free_blob(&self, table: &Table, first: PageNumber) -> Result<()> {
-        let segment = table.clustered.leaf_segment(self.pages)?;
-        blob_pages(self.pages.pool, table.clustered.root.space.page(first), |page| segment.release(page))
+    pub(crate) fn free_blob(&self, tree: &Tree, first: PageNumber) -> Result<()> {
+        let segment = tree.leaf_segment(self.pages)?;
+        blob_pages(self.pages.pool, tree.root.space.page(first), |page| segment.release(page))
     }
 }
 

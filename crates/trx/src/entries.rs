@@ -1,6 +1,6 @@
 //! The entry that a version of a row has in a secondary index.
 
-use recover_btree::{BoundingBox, Error, Result, TreeKind, Value, read_blob};
+use recover_btree::{BoundingBox, Error, RecordLayout, Result, TreeKind, Value, read_blob};
 use recover_buffer_pool::BufferPool;
 use recover_dictionary::{Index, Source};
 use recover_format::{Malformed, Reader};
@@ -80,6 +80,9 @@ impl EntryBuilder {
             }
         };
         let (layout, count) = (&index.tree.layout, index.fields.len());
+        if layout.may_be_ambiguous() {
+            ensure_unambiguous(layout, (0..count).map(value))?;
+        }
         self.key.clear();
         self.key.push(tag);
         layout.append_key((0..count).map(value), &mut self.key);
@@ -94,6 +97,19 @@ impl EntryBuilder {
         }
         Ok(Ok(Item { key: &self.key, is_kept, payload: &self.payload }))
     }
+}
+
+/// Fails if only the server can tell which entries equal one with these values.
+pub(crate) fn ensure_unambiguous<'v>(
+    layout: &RecordLayout,
+    values: impl IntoIterator<Item = Value<'v>>,
+) -> Result<()> {
+    layout.ambiguous_collation(values).map_or(Ok(()), |collation| {
+        Err(Error::unsupported(format_args!(
+            "an indexed CHAR value ends in a character that {} ignores",
+            collation.name()
+        )))
+    })
 }
 
 /// Whether an entry of `index` can be built from the record of `version` alone.

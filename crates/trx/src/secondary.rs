@@ -8,7 +8,7 @@ use recover_btree::{
     TreeKind,
 };
 
-use crate::entries::payload_record;
+use crate::entries::{ensure_unambiguous, payload_record};
 use crate::rollback::Context;
 use crate::sort::Slice;
 
@@ -104,7 +104,12 @@ impl Context<'_> {
             tree.layout
                 .read_key(record, &mut spans, &mut key)
                 .map_err(|problem| self.pages.pool.damaged(id, problem))?;
-            match changes.find(&key) {
+            let change = changes.find(&key);
+            if change.is_some() {
+                // The server may take it for another row's entry.
+                ensure_unambiguous(&tree.layout, spans.iter().map(|span| span.value(record.data())))?;
+            }
+            match change {
                 None => rewriter.keep(),
                 // An R-tree may have an entry twice, and one must stay.
                 Some(position)

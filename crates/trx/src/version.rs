@@ -211,7 +211,12 @@ impl<'a> Dependencies<'a> {
             if let Field::Virtual(places) = field
                 && let Some(number) = self.virtual_column(places)?
             {
-                version.set_virtual(number, value);
+                // A cascade logs NULL for the columns that it has no need to compute. A true NULL tells
+                // nothing new either, unless the vector has the column too.
+                let is_known = version.value(Source::Virtual(number)).is_some();
+                if !(is_known && matches!(value, Logged::Whole(Value::Null))) {
+                    version.set_virtual(number, value);
+                }
             }
         }
         step.each_update(|update| {

@@ -12,6 +12,9 @@ const WHOLE_PLANE: &str = "LINESTRING(POINT(-1e150, -1e150), POINT(1e150, 1e150)
 /// Each group is one FULLTEXT search, for the words that begin with one of its characters.
 const INITIALS: [&str; 8] = ["08gow", "19hpx", "2aiqy", "3bjrz", "4cks", "5dlt", "6emu", "7fnv"];
 
+/// Coordinates of the points from which a vector index is searched.
+const CORNERS: [i32; 4] = [-300, 7, 500, 1200];
+
 pub(super) struct Index {
     name: String,
     kind: String,
@@ -47,6 +50,12 @@ impl Index {
             let from = format!("FROM {source} FORCE INDEX ({})", quote(&index.name));
             let key = index.parts.iter().map(|part| part.column.as_str()).collect::<Vec<_>>().join(", ");
             let (list, statements) = match index.kind.as_str() {
+                // No query reads all of a prefix index.
+                "BTREE" if index.parts.iter().any(|part| !part.whole) => {
+                    let read = format!("HANDLER opened READ {} FIRST LIMIT {}", quote(&index.name), u32::MAX);
+                    reads.scans.push(format!("HANDLER {table} OPEN AS opened; {read}; HANDLER opened CLOSE"));
+                    continue;
+                }
                 "BTREE" => {
                     // Select only what the index holds: a visit to the row would hide an entry that has none.
                     let covered = index.parts.iter().chain(&primary).filter(|part| part.whole);
@@ -68,17 +77,22 @@ impl Index {
                     (&mut reads.searches, INITIALS.map(search).to_vec())
                 }
                 "VECTOR" => {
-                    let point =
-                        format!("VEC_FromText('{:?}')", vec![1; dimensions(connection, table, &key)?]);
-                    let order = format!("ORDER BY VEC_DISTANCE({key}, {point}) LIMIT 10000");
-                    (&mut reads.searches, vec![format!("SELECT {columns} {from} {order}")])
+                    // A search skips a few nodes by chance, and other ones when it comes from elsewhere.
+                    let dimensions = dimensions(connection, table, &key)?;
+                    let search = |corner: usize| {
+                        let point: Vec<_> =
+                            (0..dimensions).map(|axis| CORNERS[(corner >> (axis % 2 * 2)) % 4]).collect();
+                        let distance = format!("VEC_DISTANCE({key}, VEC_FromText('{point:?}'))");
+                        format!("(SELECT {columns} {from} ORDER BY {distance} LIMIT 10000)")
+                    };
+                    (&mut reads.searches, vec![(0..16).map(search).collect::<Vec<_>>().join(" UNION ")])
                 }
                 // No query can use a long UNIQUE. CHECK TABLE reads it, and deleting a row looks its entry up.
                 "HASH" => continue,
                 kind => bail!("the judge cannot read the {kind} index {} of {table}", index.name),
             };
             for statement in statements {
-                index.check_plan(connection, &statement)?;
+                index.check_plan(connection, source, &statement)?;
                 list.push(statement);
             }
         }
@@ -96,8 +110,12 @@ impl Index {
         Ok(indexes)
     }
 
-    fn check_plan(&self, connection: &mut Connection, statement: &str) -> Result<()> {
+    fn check_plan(&self, connection: &mut Connection, source: &str, statement: &str) -> Result<()> {
         let plan = connection.text_rows(&format!("EXPLAIN {statement}"))?;
+        // The server never chooses an R-tree of an empty table. CHECK TABLE still counts its entries.
+        if self.kind == "SPATIAL" && connection.rows(&format!("SELECT 1 FROM {source} LIMIT 1"))?.is_empty() {
+            return Ok(());
+        }
         ensure!(
             plan.iter().any(|step| step[5] == self.name),
             "`{statement}` does not use the index: {plan:?}"

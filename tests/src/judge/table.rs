@@ -21,6 +21,8 @@ pub(super) struct Table {
 enum Kind {
     Plain,
     Versioned,
+    /// It has an `FTS_DOC_ID` column, whose values cannot be used twice.
+    Documents,
     Sequence,
 }
 
@@ -45,7 +47,7 @@ impl Table {
         names.iter().map(describe).collect()
     }
 
-    fn describe(connection: &mut Connection, name: String, kind: Kind) -> Result<Self> {
+    fn describe(connection: &mut Connection, name: String, mut kind: Kind) -> Result<Self> {
         let columns = connection.text_rows(&format!("SHOW COLUMNS FROM {name}"))?;
         let stored = columns.iter().filter(|row| !row[5].contains("GENERATED")).map(|row| quote(&row[0]));
         let stored_columns = stored.collect::<Vec<_>>().join(", ");
@@ -60,6 +62,9 @@ impl Table {
                 all.extend(["row_start", "row_end"].map(quote));
             }
         }
+        if all.contains(&quote("FTS_DOC_ID")) {
+            kind = Kind::Documents;
+        }
         let Reads { scans, searches } = Index::read_all(connection, &name, &source, &all.join(", "))?;
         Ok(Self { name, kind, stored_columns, scans, searches })
     }
@@ -71,8 +76,8 @@ impl Table {
     /// Deletes, purges and inserts every row, which visits every index entry and frees and allocates pages.
     pub(super) fn rewrite(tables: &[Self], connection: &mut Connection) -> Result<()> {
         let of_kind = |kind| tables.iter().filter(move |table| table.kind == kind).enumerate();
-        // A committed change would add to their history.
-        for (_, Self { name, .. }) in of_kind(Kind::Versioned) {
+        // These could not get their rows back as they were.
+        for (_, Self { name, .. }) in of_kind(Kind::Versioned).chain(of_kind(Kind::Documents)) {
             connection.run(&format!("BEGIN; DELETE FROM {name}; ROLLBACK"))?;
         }
         for (number, Self { name, stored_columns, .. }) in of_kind(Kind::Plain) {

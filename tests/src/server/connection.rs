@@ -5,6 +5,7 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use mysql::prelude::Queryable;
 use mysql::{Conn, OptsBuilder, Value};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 /// Column values as the server's text protocol sends them; `None` is NULL.
 pub type Row = Vec<Option<Vec<u8>>>;
@@ -80,6 +81,12 @@ impl Connection {
     pub fn raw(&mut self) -> &mut Conn {
         &mut self.0
     }
+}
+
+/// Lifts this process's limit on open files, which is often 1,024, as far as it may go.
+pub fn allow_many_connections() -> Result<()> {
+    let limit = getrlimit(Resource::Nofile);
+    Ok(setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit })?)
 }
 
 /// The server's error number, if `error` is the server refusing a statement.

@@ -20,20 +20,61 @@ const SCALARS: &[(&str, &str)] = &[
     ("DATETIME(6)", "'1950-01-01' + INTERVAL # * 1000003 MICROSECOND"),
     ("TIMESTAMP(2)", "FROM_UNIXTIME(100000 + # / 4)"),
     ("ENUM('red', 'green', 'blue')", "1 + # % 3"),
+    ("FLOAT", "# % 4096 / 8 - 100"),
+    ("DOUBLE", "(# - 2147483648) / 3e0"),
+    ("UUID", "INSERT(INSERT(MD5(#), 13, 1, '1'), 17, 1, '9')"),
+    ("INET6", "UNHEX(MD5(#))"),
 ];
 
-/// Types that appear only outside keys.
-const PAYLOADS: &[(&str, &str)] = &[("FLOAT", "# % 4096 / 8 - 100"), ("DOUBLE", "# / 3e0")];
+const POINT: &str = "POINT(# % 1000 - 500, # DIV 1000 % 300 / 7)";
+/// Some lines are long enough to go off the page.
+const LINE: &str = "ST_GeomFromText(CONCAT('LINESTRING(', REPEAT('0 0, ', IF(# % 40, 1, 900)), # % 999, ' ', # % 77 - 30, ')'))";
 
-const COLLATIONS: &[&str] = &["latin1_swedish_ci", "utf8mb4_general_ci"];
+/// The usual ones, and some that must be scanned.
+const FAVOURITE_COLLATIONS: &[&str] = &[
+    "latin1_swedish_ci",
+    "utf8mb4_general_ci",
+    "utf8mb4_uca1400_ai_ci",
+    "utf8mb4_unicode_ci",
+    "utf8mb4_bin",
+    "utf8mb3_general_ci",
+    "latin2_czech_cs",
+    "utf8mb4_unicode_nopad_ci",
+];
+
+/// The longest prefix that every row format allows, in the widest characters.
+const LONGEST_PREFIX: u32 = 190;
+
+/// The names of all collations of a server.
+pub(super) struct Collations(pub(super) Vec<String>);
+
+impl Collations {
+    fn pick(&self, random: &mut Rng) -> &str {
+        // The first 300 are where the character sets differ; the rest are tailorings of Unicode.
+        match random.u8(..4) {
+            0 => pick(random, &self.0).as_str(),
+            1 => pick(random, &self.0[..self.0.len().min(300)]).as_str(),
+            _ => pick::<&str>(random, FAVOURITE_COLLATIONS),
+        }
+    }
+}
 
 /// Letters that the collations order differently or treat as equal, and a tab, which sorts below padding.
 const LETTERS: &str = r"'a', 'A', 'ä', 'Å', 'é', 'E', 'ß', 's', 'ü', 'y', '_', '\t'";
 
+#[derive(Clone, Copy)]
 enum Kind {
     Scalar(&'static str),
-    Bytes { longest: u32 },
-    Text { longest: u32 },
+    /// For an index of its own, and no other.
+    Special(&'static str),
+    /// The number of a row in another table.
+    Reference,
+    Bytes {
+        longest: u32,
+    },
+    Text {
+        longest: u32,
+    },
 }
 
 pub(super) struct Column {
@@ -41,45 +82,96 @@ pub(super) struct Column {
     sql_type: String,
     kind: Kind,
     pub(super) nullable: bool,
-    pub(super) indexable: bool,
+    /// The expression of a virtual column.
+    expression: Option<String>,
     /// How many different values there are.
     pub(super) variety: u64,
 }
 
 impl Column {
     /// A column that can be part of a key. Long ones make trees deep.
-    pub(super) fn key(random: &mut Rng, name: String) -> Self {
-        let collation = pick(random, COLLATIONS);
+    pub(super) fn key(random: &mut Rng, collations: &Collations, name: String) -> Self {
+        let collation = collations.pick(random);
         let longest = *pick(random, &[6, 30, 190]);
         let (sql_type, kind) = match random.u8(..10) {
             0 => (format!("BINARY({longest})"), Kind::Bytes { longest }),
             1 => (format!("VARBINARY({})", longest * 4), Kind::Bytes { longest: longest * 4 }),
             2 => (format!("CHAR({longest}) COLLATE {collation}"), Kind::Text { longest }),
             3..=5 => (format!("VARCHAR({longest}) COLLATE {collation}"), Kind::Text { longest }),
-            _ => scalar(random, SCALARS),
+            _ => scalar(random),
         };
-        Self::new(random, name, sql_type, kind, true)
+        Self::new(random, name, sql_type, kind)
     }
 
-    /// A column that no index holds. Long values go off the page.
-    pub(super) fn payload(random: &mut Rng, name: String) -> Self {
-        let collation = pick(random, COLLATIONS);
+    /// A column of which an index can hold only a prefix. Long values go off the page.
+    pub(super) fn payload(random: &mut Rng, collations: &Collations, name: String) -> Self {
+        let collation = collations.pick(random);
         let (sql_type, kind) = match random.u8(..5) {
             0 => ("MEDIUMBLOB".to_owned(), Kind::Bytes { longest: 50_000 }),
             1 => (format!("TEXT COLLATE {collation}"), Kind::Text { longest: 20_000 }),
             2 | 3 => (format!("VARCHAR(3000) COLLATE {collation}"), Kind::Text { longest: 3000 }),
-            _ => scalar(random, PAYLOADS),
+            _ => scalar(random),
         };
-        Self::new(random, name, sql_type, kind, false)
+        Self::new(random, name, sql_type, kind)
     }
 
-    fn new(random: &mut Rng, name: String, sql_type: String, kind: Kind, indexable: bool) -> Self {
+    pub(super) fn document(random: &mut Rng) -> Self {
+        let sql_type = format!("TEXT COLLATE {}", pick(random, &FAVOURITE_COLLATIONS[..6]));
+        Self::special("words", &sql_type, Kind::Special("CONCAT(LEFT(MD5(#), 9), ' word', # % 9)"))
+    }
+
+    pub(super) fn geometry(random: &mut Rng) -> Self {
+        Self::special("shape", "GEOMETRY", Kind::Special(pick::<&str>(random, &[POINT, LINE])))
+    }
+
+    pub(super) fn vector() -> Self {
+        Self::special("embedding", "VECTOR(2)", Kind::Special("VEC_FromText(JSON_ARRAY(# % 997, # % 991))"))
+    }
+
+    pub(super) fn reference() -> Self {
+        Self { nullable: true, ..Self::special("parent", "INT", Kind::Reference) }
+    }
+
+    fn special(name: &str, sql_type: &str, kind: Kind) -> Self {
+        let (name, sql_type) = (name.to_owned(), sql_type.to_owned());
+        Self { name, sql_type, kind, nullable: false, expression: None, variety: 1 << 32 }
+    }
+
+    /// A virtual column that follows this one.
+    pub(super) fn mirrored(&self, name: String) -> Self {
+        let expression = match self.kind {
+            // Trailing spaces of a CHAR depend on `sql_mode`, which an indexed expression must not.
+            Kind::Text { .. } => format!("RTRIM({})", self.name),
+            _ => self.name.clone(),
+        };
+        Self { name, sql_type: self.sql_type.clone(), expression: Some(expression), ..*self }
+    }
+
+    pub(super) fn is_indexable(&self) -> bool {
+        !matches!(self.kind, Kind::Special(_))
+    }
+
+    /// The length of a prefix for a key, or `None` for the whole column.
+    pub(super) fn prefix(&self, random: &mut Rng) -> Option<u32> {
+        let (Kind::Bytes { longest } | Kind::Text { longest }) = self.kind else { return None };
+        if self.expression.is_some() {
+            // CHECK TABLE takes a virtual column with two lengths of prefix for corrupt.
+            return (longest > 100).then_some(40);
+        }
+        (longest > 1000 || chance(random, 25)).then(|| random.u32(3..=longest.min(LONGEST_PREFIX)))
+    }
+
+    fn new(random: &mut Rng, name: String, sql_type: String, kind: Kind) -> Self {
         let variety = *pick(random, &[5, 200, 1 << 32, 1 << 32]);
-        Self { name, sql_type, kind, nullable: chance(random, 50), indexable, variety }
+        Self { name, sql_type, kind, nullable: chance(random, 50), expression: None, variety }
     }
 
     pub(super) fn definition(&self) -> String {
-        format!("{} {} {}", self.name, self.sql_type, if self.nullable { "NULL" } else { "NOT NULL" })
+        let Self { name, sql_type, .. } = self;
+        match &self.expression {
+            Some(expression) => format!("{name} {sql_type} AS ({expression})"),
+            None => format!("{name} {sql_type} {}", if self.nullable { "NULL" } else { "NOT NULL" }),
+        }
     }
 
     /// The value for the row numbered by the expression `row`. The same `version` gives the same value.
@@ -97,7 +189,8 @@ impl Column {
             format!("LEFT(REPEAT({unit}, {}), {length})", longest / 16 + 1)
         };
         let template = match self.kind {
-            Kind::Scalar(template) => template.to_owned(),
+            Kind::Scalar(template) | Kind::Special(template) => template.to_owned(),
+            Kind::Reference => format!("{row} - {row} % {}", version + 1),
             Kind::Bytes { longest } => string("UNHEX(MD5(#))".to_owned(), longest),
             Kind::Text { longest } => {
                 string(format!("CONCAT(ELT(1 + # DIV 7 % 12, {LETTERS}), MD5(#))"), longest)
@@ -124,7 +217,7 @@ impl Column {
     }
 }
 
-fn scalar(random: &mut Rng, types: &[(&str, &'static str)]) -> (String, Kind) {
-    let (sql_type, template) = pick(random, types);
+fn scalar(random: &mut Rng) -> (String, Kind) {
+    let (sql_type, template) = pick(random, SCALARS);
     (sql_type.to_string(), Kind::Scalar(template))
 }

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use fastrand::Rng;
 
+use super::column::Column;
 use super::schema::Table;
 use super::{chance, pick};
 
@@ -36,16 +37,29 @@ pub(super) fn change(random: &mut Rng, table: &Table, rows: Range<u32>) -> Strin
     }
 }
 
-/// A row's primary key depends only on its number, so an insert after a delete reuses the record.
 pub(super) fn insert(random: &mut Rng, verb: &str, table: &Table, rows: Range<u32>) -> String {
+    insert_columns(random, verb, table, &table.columns, rows)
+}
+
+/// A row's primary key depends only on its number, so an insert after a delete reuses the record.
+pub(super) fn insert_columns(
+    random: &mut Rng,
+    verb: &str,
+    table: &Table,
+    columns: &[Column],
+    rows: Range<u32>,
+) -> String {
     let version = random.u32(..4);
-    let columns = table.columns.iter().enumerate();
+    let names: Vec<_> = columns.iter().map(|column| column.name.as_str()).collect();
     let values: Vec<_> = columns
+        .iter()
+        .enumerate()
         .map(|(index, column)| column.value("seq", if index < table.key_columns { 0 } else { version }))
         .collect();
     format!(
-        "{verb} INTO {} SELECT seq, {} FROM seq_{}_to_{}",
+        "{verb} INTO {} (n, {}) SELECT seq, {} FROM seq_{}_to_{}",
         table.name,
+        names.join(", "),
         values.join(", "),
         rows.start,
         rows.end - 1

@@ -5,49 +5,78 @@ use std::ops::Range;
 use anyhow::Result;
 use fastrand::Rng;
 
-use super::schema::Table;
+use super::column::Collations;
+use super::schema::{Palette, SEQUENCE, Table};
 use super::{chance, pick, statement};
-use crate::server::{Connection, server_error_code};
-use crate::{Recording, Scenario};
+use crate::server::{Connection, Setup, server_error_code};
+use crate::{Recording, Scenario, collations};
 
-/// Duplicate key, row too large, lock wait timeout, undo record too large. Each undoes one statement.
-const EXPECTED_ERRORS: [u16; 4] = [1062, 1118, 1205, 1713];
+/// Duplicate key, row too large, lock wait timeout, no parent row, undo record too large, duplicate
+/// key in a cascade. Each undoes one statement.
+const EXPECTED_ERRORS: [u16; 6] = [1062, 1118, 1205, 1452, 1713, 1761];
 
 const TIME_IS_UP: u16 = 1969;
 
 /// Nobody waits for a lock, because its holder could not run meanwhile.
-const SESSION: &str = "SET sql_mode = '', innodb_strict_mode = 0, innodb_lock_wait_timeout = 0";
+const SESSION: &str = "SET sql_mode = '', innodb_strict_mode = 0, innodb_lock_wait_timeout = 0,
+    system_versioning_alter_history = KEEP";
 
 const ROWS_PER_CLIENT: u32 = 250;
 const STEPS: u32 = 160;
 /// Half the log, which leaves room for the last statement and for purge.
 const MOST_LOG: u64 = 8 << 20;
 
-/// Runs a workload. Returns its recording and its statements.
-pub(super) fn record(random: &mut Rng) -> Result<(Recording, String)> {
-    let mut options = vec!["--innodb-log-file-size=16M"];
-    if chance(random, 30) {
-        options.push("--innodb-undo-tablespaces=2");
-    }
-    let tables: Vec<_> =
-        (0..random.u8(1..=3)).map(|index| Table::random(random, format!("t{index}"))).collect();
-    let clients = random.u32(2..=4);
-    let mut transcript = format!("-- {}\n", options.join(" "));
+/// Leaves an undo tablespace larger than it need be.
+const BLOAT: &str = "CREATE TABLE bloat (c VARCHAR(3000)) CHARSET latin1;
+    INSERT INTO bloat SELECT REPEAT('a', 3000) FROM seq_1_to_4000; UPDATE bloat SET c = ''; DROP TABLE bloat";
 
-    let mut scenario = Scenario::with_options(&options)?;
-    scenario.commit(SESSION)?;
-    for table in &tables {
+/// Runs a workload. Returns its recording and its statements.
+pub(super) fn record(random: &mut Rng, setup: &Setup) -> Result<(Recording, String)> {
+    let mut options = vec!["--innodb-log-file-size=16M", "--innodb-max-undo-log-size=10M"];
+    // 11.8 has three by default.
+    let has_undo_files = chance(random, if setup.is_newer() { 75 } else { 30 });
+    if has_undo_files != setup.is_newer() {
+        options.push(if has_undo_files {
+            "--innodb-undo-tablespaces=2"
+        } else {
+            "--innodb-undo-tablespaces=0"
+        });
+    }
+    let truncates_undo = has_undo_files && chance(random, 20);
+    let mut scenario = Scenario::on(setup.with(&options))?;
+    let collations = Collations(collations::list(&mut scenario.server().connect()?)?);
+    let palette = Palette { collations, has_vectors: setup.is_newer() };
+
+    let clients = random.u32(2..=4);
+    let (mut tables, mut preparation) = (Vec::new(), vec![SESSION.to_owned(), SEQUENCE.to_owned()]);
+    for number in 0..random.u8(1..=3) {
+        let table = Table::random(random, &palette, number, tables.last());
         let rows = (clients * ROWS_PER_CLIENT * pick(random, &[0, 50, 100, 100]) / 100).max(1);
-        let sql =
-            format!("{};\n{}", table.create(), statement::insert(random, "INSERT IGNORE", table, 0..rows));
-        scenario.commit(&sql)?;
-        transcript += &format!("{sql};\n");
+        preparation.extend(table.create(random, 0..rows));
+        tables.push(table);
+    }
+    let loaded = chance(random, 30).then(|| Table::for_loading(random, &palette));
+    preparation.extend(loaded.iter().flat_map(|table| table.create(random, 0..0)));
+    preparation.extend(truncates_undo.then(|| BLOAT.to_owned()));
+    let transcript = format!(
+        "-- {} {}\n{};\n",
+        setup.installation().version(),
+        options.join(" "),
+        preparation.join(";\n")
+    );
+    preparation.iter().try_for_each(|sql| scenario.commit(sql))?;
+    if truncates_undo {
+        scenario.purge()?;
     }
 
     let mut scenario = scenario.record()?;
+    if truncates_undo {
+        scenario.commit("SET GLOBAL innodb_undo_log_truncate = ON")?;
+    }
     let clients = (0..clients).map(|number| Client::new(&mut scenario, number)).collect::<Result<_>>()?;
     let reader = scenario.server().connect()?;
-    let mut workload = Workload { random, tables, clients, reader, holding_purge: false, transcript };
+    let loader = loaded.map(|table| Loader::new(&mut scenario, table)).transpose()?;
+    let mut workload = Workload { random, tables, clients, loader, reader, holding_purge: false, transcript };
     let start = scenario.lsn()?;
     for step in 0..STEPS {
         if scenario.lsn()? - start > MOST_LOG {
@@ -108,10 +137,40 @@ impl Client {
     }
 }
 
+/// Fills an empty table in bulk, changes some of its rows, rolls back, and starts again.
+struct Loader {
+    table: Table,
+    connection: Connection,
+    is_loaded: bool,
+}
+
+impl Loader {
+    fn new(scenario: &mut Scenario, table: Table) -> Result<Self> {
+        let mut connection = scenario.server().connect()?;
+        connection.run(&format!("{SESSION}, unique_checks = 0, foreign_key_checks = 0, autocommit = 0"))?;
+        Ok(Self { table, connection, is_loaded: false })
+    }
+
+    fn next_statement(&mut self, random: &mut Rng) -> String {
+        if !std::mem::replace(&mut self.is_loaded, true) {
+            // Reading the table makes the server write the rows that it has buffered.
+            let insert = statement::insert(random, "INSERT", &self.table, rows_of(0));
+            return format!("{insert}; SELECT COUNT(*) FROM {}", self.table.name);
+        }
+        self.is_loaded = chance(random, 60);
+        if self.is_loaded {
+            statement::change(random, &self.table, rows_of(0))
+        } else {
+            "ROLLBACK".to_owned()
+        }
+    }
+}
+
 struct Workload<'a> {
     random: &'a mut Rng,
     tables: Vec<Table>,
     clients: Vec<Client>,
+    loader: Option<Loader>,
     /// Its snapshot decides whether purge can run.
     reader: Connection,
     holding_purge: bool,
@@ -123,6 +182,10 @@ impl Workload<'_> {
         if chance(self.random, 4) {
             return self.toggle_purge();
         }
+        if let Some(loader) = self.loader.as_mut().filter(|_| chance(self.random, 6)) {
+            let sql = loader.next_statement(self.random);
+            return run(&mut loader.connection, "loader", &sql, &mut self.transcript);
+        }
         let count = self.clients.len();
         let client = &mut self.clients[self.random.usize(..count)];
         let sql = client.control(self.random, step).unwrap_or_else(|| {
@@ -130,13 +193,7 @@ impl Workload<'_> {
             let table = pick(self.random, &self.tables);
             statement::change(self.random, table, rows_of(owner))
         });
-        self.transcript += &format!("/* client {} */ {sql};\n", client.number);
-        if let Err(error) = client.connection.run(&sql) {
-            let code =
-                server_error_code(&error).filter(|code| EXPECTED_ERRORS.contains(code)).ok_or(error)?;
-            self.transcript += &format!("-- error {code}\n");
-        }
-        Ok(())
+        run(&mut client.connection, &format!("client {}", client.number), &sql, &mut self.transcript)
     }
 
     fn toggle_purge(&mut self) -> Result<()> {
@@ -152,6 +209,15 @@ impl Workload<'_> {
             .run(sql)
             .or_else(|error| if server_error_code(&error) == Some(TIME_IS_UP) { Ok(()) } else { Err(error) })
     }
+}
+
+fn run(connection: &mut Connection, who: &str, sql: &str, transcript: &mut String) -> Result<()> {
+    *transcript += &format!("/* {who} */ {sql};\n");
+    if let Err(error) = connection.run(sql) {
+        let code = server_error_code(&error).filter(|code| EXPECTED_ERRORS.contains(code)).ok_or(error)?;
+        *transcript += &format!("-- error {code}\n");
+    }
+    Ok(())
 }
 
 /// Clients mostly keep to their own rows, so that few statements fail on a lock.

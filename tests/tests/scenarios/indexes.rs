@@ -9,10 +9,10 @@ fn descending_prefix_and_floating_keys() -> Result<()> {
     let committed = "
         CREATE TABLE d_{format} (a INT, b VARCHAR(100), c CHAR(40), f FLOAT, d DOUBLE NOT NULL, x VARBINARY(50),
             l CHAR(30) CHARACTER SET latin1, w CHAR(255), PRIMARY KEY (b(20) DESC, a), KEY (c DESC, f),
-            KEY (c(3)), KEY (b(5), l(4) DESC), KEY (b), KEY (f DESC, d), KEY (x(7) DESC), KEY (w(200)))
+            KEY (c(3)), KEY (b(5), l(4) DESC), KEY (b), KEY (f DESC, d), KEY (x(7) DESC), KEY (w(190)))
             ROW_FORMAT = {format};
         INSERT INTO d_{format} SELECT seq, CONCAT(ELT(1 + seq % 3, 'é', '😀', 'a'), MD5(seq DIV 2)),
-            IF(seq % 9, CONCAT(REPEAT('ü', seq % 5), LEFT(MD5(seq), seq % 7)), NULL), NULLIF(seq % 50 - 25, 3) / 7,
+            IF(seq % 9, CONCAT(REPEAT('ü', seq % 5), LEFT(MD5(seq), seq % 7)), NULL), NULLIF(seq % 50 - 25e0, 3) / 7,
             (seq - 400e0) * 1e200, UNHEX(LEFT(MD5(seq), seq % 12 * 2)), NULLIF(seq % 99, 5), REPEAT('€', seq % 250)
             FROM seq_1_to_800;
         CREATE TABLE f_{format} (d DOUBLE PRIMARY KEY, f FLOAT, UNIQUE (f DESC)) ROW_FORMAT = {format};
@@ -60,7 +60,7 @@ fn virtual_columns_and_long_unique_keys() -> Result<()> {
     let committed = "
         CREATE TABLE v_{format} (id INT PRIMARY KEY, unused INT AS (id + 1), a INT, s VARCHAR(50), k INT, t TEXT,
             twice INT AS (a * 2), loud VARCHAR(60) AS (CONCAT(s, '!')), wide TEXT AS (CONCAT(a, t)),
-            kept INT AS (a + k) STORED, KEY (twice), KEY (k, loud DESC), KEY (loud(3), twice), KEY (wide(100)),
+            short VARCHAR(50) AS (s), kept INT AS (a + k) STORED, KEY (twice), KEY (k, loud DESC), KEY (short(3), twice), KEY (wide(100)),
             KEY (kept), UNIQUE (t), UNIQUE (s, id) USING HASH) ROW_FORMAT = {format};
         INSERT INTO v_{format} (id, a, s, k, t) SELECT seq, NULLIF(seq % 40, 0), LEFT(MD5(seq), 9), seq % 9,
             REPEAT(MD5(seq), IF(seq % 20, 2, 500)) FROM seq_1_to_400;

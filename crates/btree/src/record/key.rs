@@ -69,8 +69,25 @@ impl RecordLayout {
 
     /// Whether keys sort as the records do. If not, they still tell which records are equal.
     pub fn is_ordered(&self) -> bool {
-        self.key_orders().all(|order| {
-            !matches!(order, Order::Opaque) && order.collation().is_none_or(Collation::is_ordered)
+        self.key_orders().all(|order| match order {
+            Order::Opaque => false,
+            Order::Text(collation) => collation.is_varchar_ordered(),
+            Order::Char(collation, _) => collation.is_ordered(),
+            _ => true,
+        })
+    }
+
+    /// Whether [`Self::ambiguous_collation`] can find one for any values.
+    #[inline]
+    pub fn may_be_ambiguous(&self) -> bool {
+        self.key_orders().any(|order| matches!(order, Order::Char(collation, _) if !collation.is_ordered()))
+    }
+
+    /// A collation in which the server may find these values equal to others that have another key.
+    pub fn ambiguous_collation<'v>(&self, values: impl IntoIterator<Item = Value<'v>>) -> Option<Collation> {
+        self.key_orders().zip(values).find_map(|(order, value)| match order {
+            Order::Char(collation, _) if !collation.is_char_key_exact(value.bytes()) => Some(collation),
+            _ => None,
         })
     }
 
