@@ -17,6 +17,8 @@ const SMALL_SERVER: &[&str] = &[
     "--collation-server=utf8mb4_general_ci",
     "--aria-pagecache-buffer-size=1M",
     "--key-buffer-size=64K",
+    // Otherwise 11.8 spends a second or more on a new RSA key at every start.
+    "--skip-ssl",
     "--max-allowed-packet=64M",
     "--innodb-buffer-pool-size=32M",
     "--innodb-log-file-size=8M",
