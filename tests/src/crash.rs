@@ -37,8 +37,13 @@ impl Crash {
         Ok(Self { folder: scratch()?.keep(), case, failed: AtomicBool::new(false) })
     }
 
+    /// One whose files are yet to be made.
+    pub(crate) fn empty_on(setup: Setup) -> Result<Self> {
+        Self::empty(Case { setup, flags: Vec::new(), target: None })
+    }
+
     pub(crate) fn install(setup: Setup) -> Result<Self> {
-        let crash = Self::empty(Case { setup, flags: Vec::new(), target: None })?;
+        let crash = Self::empty_on(setup)?;
         crash.setup().install(&crash.datadir())?;
         Ok(crash)
     }

@@ -118,7 +118,8 @@ impl<'a> Reference<'a> {
 
     fn check_purge_and_write(&self, datadir: &Path) -> Result<()> {
         let server = start(self.crash, datadir, &[])?;
-        self.check_left(&server, 0)?;
+        // The server before this one may have written, to merge buffered changes or to rotate keys.
+        self.check_transactions_left(&server, 0)?;
         let mut connection = connect(&server)?;
         self.recovered.roll_back_prepared(&mut connection)?;
         connection.purge()?;
@@ -146,6 +147,11 @@ impl<'a> Reference<'a> {
     fn check_left(&self, server: &Server, active: u64) -> Result<()> {
         let log = server.error_log()?;
         ensure!(!log.contains("Starting crash recovery"), "redo is left to do:\n{log}");
+        self.check_transactions_left(server, active)
+    }
+
+    fn check_transactions_left(&self, server: &Server, active: u64) -> Result<()> {
+        let log = server.error_log()?;
         let prepared = self.recovered.prepared();
         ensure!(
             server.transactions_found()? == prepared + active,

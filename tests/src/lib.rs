@@ -14,6 +14,7 @@ pub mod fixture;
 pub mod judge;
 pub mod log_encryption;
 pub mod log_file;
+pub mod mtr;
 mod scenario;
 pub mod server;
 pub mod sweep;

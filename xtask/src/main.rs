@@ -9,7 +9,7 @@ mod sweep;
 use anyhow::{Result, ensure};
 use clap::Parser;
 use recover_tests::server::Installation;
-use recover_tests::{binary, fixture};
+use recover_tests::{binary, fixture, mtr};
 
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask", about = "Development commands")]
@@ -24,6 +24,11 @@ enum Task {
     },
     /// Cut the logs of random workloads at many points, and compare each result with the server's
     Sweep(sweep::Options),
+    /// Run MariaDB's own crash tests, and compare with the server on each directory that they restart
+    Mtr {
+        /// Such as innodb.doublewrite [default: all]
+        tests: Vec<String>,
+    },
     /// Time recover and its peers on the two benchmark workloads
     Bench(bench::Options),
     /// Regenerate fixtures/ with a real server
@@ -39,6 +44,7 @@ fn main() -> Result<()> {
         Task::Demo => demo::run(),
         Task::Test { arguments } => test(&arguments),
         Task::Sweep(options) => sweep::run(&options),
+        Task::Mtr { tests } => run_mtr(&tests),
         Task::Bench(options) => bench::run(&options),
         Task::Fixtures => fixtures(),
         Task::Collations(options) => collations::run(&options),
@@ -50,6 +56,14 @@ fn test(arguments: &[String]) -> Result<()> {
     eprintln!("testing against MariaDB {}", Installation::obtain()?.version());
     let status = binary::cargo().args(["test", "--workspace", "--no-fail-fast"]).args(arguments).status()?;
     ensure!(status.success(), "the tests failed");
+    Ok(())
+}
+
+fn run_mtr(tests: &[String]) -> Result<()> {
+    Installation::obtain()?;
+    let progress = |line: &str| eprintln!("{line}");
+    let counts = if tests.is_empty() { mtr::run(mtr::ALL_TESTS, progress) } else { mtr::run(tests, progress) }?;
+    counts.iter().for_each(|(verdict, count)| println!("{count:>4} {verdict}"));
     Ok(())
 }
 

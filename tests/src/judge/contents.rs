@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
 
 use super::table::{LIST_TABLES, Table};
 use crate::files::content_hash;
@@ -16,7 +16,11 @@ pub(super) struct Contents(BTreeMap<String, Vec<Row>>);
 
 impl Contents {
     pub(super) fn read(connection: &mut Connection, tables: &[Table]) -> Result<Self> {
-        let scans = tables.iter().flat_map(|table| table.scans.iter().chain(&table.searches));
+        // Otherwise those scans have their turn once the prepared transactions are rolled back.
+        let can_lock = connection.rows(LIST_PREPARED)?.is_empty();
+        let scans = tables.iter().map(|table| &table.reads).flat_map(|reads| {
+            reads.scans.iter().chain(&reads.searches).chain(reads.locking_scans.iter().filter(|_| can_lock))
+        });
         let mut results = BTreeMap::new();
         for sql in [LIST_TABLES, LIST_DICTIONARY, LIST_PREPARED].into_iter().chain(scans.map(String::as_str))
         {
@@ -31,7 +35,7 @@ impl Contents {
     /// FULLTEXT index can miss words after a crash that it then gains.
     pub(super) fn without_searches(&self, tables: &[Table]) -> Self {
         let mut results = self.0.clone();
-        results.retain(|sql, _| !tables.iter().any(|table| table.searches.contains(sql)));
+        results.retain(|sql, _| !tables.iter().any(|table| table.reads.searches.contains(sql)));
         Self(results)
     }
 
@@ -49,7 +53,7 @@ impl Contents {
 
     pub(super) fn compare(&self, expected: &Self) -> Result<()> {
         for (sql, theirs) in &expected.0 {
-            let ours = &self.0[sql];
+            let ours = self.0.get(sql).with_context(|| format!("a prepared transaction prevents `{sql}`"))?;
             if ours != theirs {
                 bail!(
                     "rows differ in `{sql}`: we have {}, the server has {}\nonly ours:\n{}only the server's:\n{}",

@@ -30,7 +30,11 @@ struct KeyPart {
 /// The statements for all indexes of one table.
 #[derive(Default)]
 pub(super) struct Reads {
+    /// They read the clustered index, then each other tree.
     pub(super) scans: Vec<String>,
+    /// They would wait for the rows of a prepared transaction.
+    pub(super) locking_scans: Vec<String>,
+    /// They use FULLTEXT and vector indexes.
     pub(super) searches: Vec<String>,
 }
 
@@ -53,7 +57,9 @@ impl Index {
                 // No query reads all of a prefix index.
                 "BTREE" if index.parts.iter().any(|part| !part.whole) => {
                     let read = format!("HANDLER opened READ {} FIRST LIMIT {}", quote(&index.name), u32::MAX);
-                    reads.scans.push(format!("HANDLER {table} OPEN AS opened; {read}; HANDLER opened CLOSE"));
+                    reads
+                        .locking_scans
+                        .push(format!("HANDLER {table} OPEN AS opened; {read}; HANDLER opened CLOSE"));
                     continue;
                 }
                 "BTREE" => {

@@ -11,10 +11,7 @@ pub(super) struct Table {
     kind: Kind,
     /// The columns that can be written, as a list.
     stored_columns: String,
-    /// Statements that read the clustered index, then each other tree.
-    pub(super) scans: Vec<String>,
-    /// Statements that use its FULLTEXT and vector indexes.
-    pub(super) searches: Vec<String>,
+    pub(super) reads: Reads,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -65,8 +62,8 @@ impl Table {
         if all.contains(&quote("FTS_DOC_ID")) {
             kind = Kind::Documents;
         }
-        let Reads { scans, searches } = Index::read_all(connection, &name, &source, &all.join(", "))?;
-        Ok(Self { name, kind, stored_columns, scans, searches })
+        let reads = Index::read_all(connection, &name, &source, &all.join(", "))?;
+        Ok(Self { name, kind, stored_columns, reads })
     }
 
     pub(super) fn is_sequence(&self) -> bool {

@@ -200,6 +200,16 @@ impl Column {
         if self.nullable { format!("IF({choice} % 7 = 0, NULL, {value})") } else { value }
     }
 
+    /// Not too long: all defaults of added columns must fit in one undo record.
+    pub(super) fn default_value(&self) -> String {
+        let value = self.value("1", 0);
+        if matches!(self.kind, Kind::Bytes { .. } | Kind::Text { .. }) {
+            format!("LEFT({value}, 300)")
+        } else {
+            value
+        }
+    }
+
     /// A new value for an UPDATE.
     pub(super) fn changed(&self, random: &mut Rng) -> String {
         let name = &self.name;

@@ -59,7 +59,7 @@ impl Table {
             3..5 => Speciality::Partitioned,
             5..7 => Speciality::Fulltext,
             7..10 => Speciality::Spatial,
-            10..12 if palette.has_vectors => Speciality::Vector,
+            10..17 if palette.has_vectors => Speciality::Vector,
             _ => Speciality::None,
         };
         let name = format!("`t{number}{}`", pick(random, &["", "", "", "_é", " 表-я"]));
@@ -158,7 +158,7 @@ impl Table {
         let reorders = chance(random, 60);
         for column in &self.columns[self.early_columns..] {
             let default = if chance(random, 60) {
-                format!("DEFAULT ({})", column.value("1", 0))
+                format!("DEFAULT ({})", column.default_value())
             } else {
                 String::new()
             };

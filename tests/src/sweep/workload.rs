@@ -45,7 +45,8 @@ pub(super) fn record(random: &mut Rng, setup: &Setup) -> Result<(Recording, Stri
     let truncates_undo = has_undo_files && chance(random, 20);
     let mut scenario = Scenario::on(setup.with(&options))?;
     let collations = Collations(collations::list(&mut scenario.server().connect()?)?);
-    let palette = Palette { collations, has_vectors: setup.is_newer() };
+    // A transaction that has changed a vector index cannot be prepared, so a workload has one or the other.
+    let palette = Palette { collations, has_vectors: setup.is_newer() && chance(random, 25) };
 
     let clients = random.u32(2..=4);
     let (mut tables, mut preparation) = (Vec::new(), vec![SESSION.to_owned(), SEQUENCE.to_owned()]);
@@ -73,7 +74,9 @@ pub(super) fn record(random: &mut Rng, setup: &Setup) -> Result<(Recording, Stri
     if truncates_undo {
         scenario.commit("SET GLOBAL innodb_undo_log_truncate = ON")?;
     }
-    let clients = (0..clients).map(|number| Client::new(&mut scenario, number)).collect::<Result<_>>()?;
+    let clients = (0..clients)
+        .map(|number| Client::new(&mut scenario, number, !palette.has_vectors))
+        .collect::<Result<_>>()?;
     let reader = scenario.server().connect()?;
     let loader = loaded.map(|table| Loader::new(&mut scenario, table)).transpose()?;
     let mut workload = Workload { random, tables, clients, loader, reader, holding_purge: false, transcript };
@@ -100,21 +103,22 @@ struct Client {
     number: u32,
     connection: Connection,
     state: State,
+    uses_xa: bool,
 }
 
 impl Client {
-    fn new(scenario: &mut Scenario, number: u32) -> Result<Self> {
+    fn new(scenario: &mut Scenario, number: u32, uses_xa: bool) -> Result<Self> {
         let mut connection = scenario.server().connect()?;
         // Without gap locks, clients can fill the room that another's open transaction has made.
         connection.run(&format!("{SESSION}; SET SESSION TRANSACTION ISOLATION LEVEL READ COMMITTED"))?;
-        Ok(Self { number, connection, state: State::Idle })
+        Ok(Self { number, connection, state: State::Idle, uses_xa })
     }
 
     /// The next statement that begins, ends or partly undoes a transaction, if it is time for one.
     fn control(&mut self, random: &mut Rng, step: u32) -> Option<String> {
         let ending = if chance(random, 60) { "COMMIT" } else { "ROLLBACK" };
         let (sql, state) = match (&mut self.state, random.u8(..100)) {
-            (State::Idle, 0..12) => {
+            (State::Idle, 0..12) if self.uses_xa => {
                 let xid = format!("'step-{step}'");
                 (format!("XA START {xid}"), State::Active { xid: Some(xid), has_savepoint: false })
             }
