@@ -27,7 +27,7 @@ const IS_VIRTUAL: u64 = 0x2000;
 const LONGEST_FIXED: usize = 768;
 
 /// A row of `SYS_COLUMNS`.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Column {
     pub name: Vec<u8>,
     main_type: u64,

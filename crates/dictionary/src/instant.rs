@@ -2,10 +2,11 @@
 //! hidden first record say which fields were added, dropped or moved.
 
 use recover_btree::{
-    BlobReference, DELETE_MARK, Error, FieldType, MINIMUM_RECORD, Order, Result, Row, Tree, Value, read_blob,
+    BlobReference, DELETE_MARK, Error, FieldType, MINIMUM_RECORD, Order, RecordLayout, Result, Row, Tree,
+    Value, read_blob,
 };
 use recover_buffer_pool::BufferPool;
-use recover_format::page::{BODY, IndexPage};
+use recover_format::page::{BODY, IndexPage, RecordFormat};
 use recover_format::{Malformed, SpaceId, Stored, ensure, read};
 
 use crate::column::Column;
@@ -18,7 +19,7 @@ const LONGEST_KEY: usize = 3072;
 const LONGEST_DEFAULT: usize = 16 << 20;
 
 /// Reads the field map that `reference` leads to: one code for each field after `DB_ROLL_PTR`.
-pub fn read_field_map(
+pub(crate) fn read_field_map(
     pool: &BufferPool<'_>,
     space: SpaceId,
     reference: Value<'_>,
@@ -38,7 +39,10 @@ pub fn read_field_map(
 ///
 /// The record cannot be parsed without the map. But the reference follows the key, which is all blanks
 /// there, and it is recognisable.
-fn find_field_map(tree: &Tree, leaf: &[u8]) -> Result<Option<[u8; BlobReference::SIZE]>, Malformed> {
+pub(crate) fn find_field_map(
+    tree: &Tree,
+    leaf: &[u8],
+) -> Result<Option<[u8; BlobReference::SIZE]>, Malformed> {
     let format = tree.layout.format;
     let origin = format.next(leaf, format.infimum())?;
     let info_bits: u8 = read(leaf, origin.wrapping_sub(format.header_size()))?;
@@ -56,14 +60,26 @@ fn find_field_map(tree: &Tree, leaf: &[u8]) -> Result<Option<[u8; BlobReference:
     candidates.next().map(|bytes| Some(*bytes)).ok_or(Malformed("its metadata record leads to no field map"))
 }
 
-fn dropped_field(code: u16) -> FieldType {
-    let length = (code & NUMBER).saturating_sub(1);
-    FieldType {
+/// The field that a code of the field map stands for. `None` if it names none of the stored `columns`.
+pub(crate) fn mapped_field(code: u16, format: RecordFormat, columns: &[Column]) -> Result<Option<FieldType>> {
+    if code & DROPPED == 0 {
+        let column = columns.get(usize::from(code & NUMBER)).filter(|column| !column.is_virtual());
+        return column.map(|column| column.field(format, 0)).transpose();
+    }
+    Ok(Some(FieldType {
         is_nullable: code & DROPPED_NOT_NULL == 0,
         is_long: code & NUMBER == 1,
         order: Order::Opaque,
-        ..FieldType::fixed(length)
-    }
+        ..FieldType::fixed((code & NUMBER).saturating_sub(1))
+    }))
+}
+
+/// Tells `layout` how many fields predate instant changes, and returns that. `None` if `root` knows of none.
+pub(crate) fn set_core_fields(layout: &mut RecordLayout, root: &[u8]) -> Option<usize> {
+    let core = IndexPage(root).core_field_count()?;
+    layout.set_core_fields(core);
+    layout.core_null_bytes = IndexPage(root).core_null_bytes().unwrap_or(layout.core_null_bytes);
+    Some(core)
 }
 
 impl Dictionary<'_> {
@@ -78,17 +94,10 @@ impl Dictionary<'_> {
     ) -> Result<Option<Row>> {
         let pool = self.pool;
         let root = pool.get(tree.root)?;
-        let Some(core) = IndexPage(&root[..]).core_field_count() else { return Ok(None) };
-        let core_null_bytes = IndexPage(&root[..]).core_null_bytes();
-        let set_core = |tree: &mut Tree| {
-            tree.layout.set_core_fields(core);
-            tree.layout.core_null_bytes = core_null_bytes.unwrap_or(tree.layout.core_null_bytes);
-        };
-        set_core(tree);
+        let Some(core) = set_core_fields(&mut tree.layout, &root) else { return Ok(None) };
         let leaf = tree.leftmost_leaf(pool)?;
         let first_user_field = tree.layout.first_user_field();
         if let Some(reference) = pool.inspect(leaf, |page| find_field_map(tree, page))? {
-            // A map that is not written yet belongs to an ALTER that must be undone by the server.
             let map = read_field_map(pool, row.space, Value::External(&reference))?;
             let map = map.ok_or_else(|| {
                 Error::unsupported("the field map of an instant ALTER TABLE is half written")
@@ -97,22 +106,14 @@ impl Dictionary<'_> {
             field_columns.truncate(first_user_field);
             for code in map {
                 let position = (code & DROPPED == 0).then_some(usize::from(code & NUMBER));
-                let field = match position
-                    .map(|position| columns.get(position).filter(|column| !column.is_virtual()))
-                {
-                    Some(Some(column)) => column.field(row.format, 0)?,
-                    Some(None) => {
-                        return Err(self.inconsistent(row, "its field map names a column that it lacks"));
-                    }
-                    None => {
-                        tree.layout.dropped.push(field_columns.len());
-                        dropped_field(code)
-                    }
-                };
+                let field = mapped_field(code, row.format, columns)?;
+                let field = field
+                    .ok_or_else(|| self.inconsistent(row, "its field map names a column that it lacks"))?;
+                tree.layout.dropped.extend(position.is_none().then_some(field_columns.len()));
                 tree.layout.fields.push(field);
                 field_columns.push(position);
             }
-            set_core(tree);
+            set_core_fields(&mut tree.layout, &root);
         }
         let stored = columns.iter().filter(|column| !column.is_virtual()).count();
         if !(first_user_field..=tree.layout.fields.len()).contains(&core)

@@ -1,44 +1,94 @@
 //! Undoing an instant `ALTER TABLE`'s change to the metadata record.
 
-use recover_btree::{BlobReference, DELETE_MARK, Result, Route, Row};
-use recover_dictionary::{Dictionary, Table, TableRow, read_field_map};
+use recover_btree::{DELETE_MARK, Result, Route, Row, Tree};
+use recover_dictionary::{AlteredColumns, AlteredMetadata, Dictionary, TableRow};
 use recover_format::page::IndexPage;
-use recover_format::{Malformed, PageId};
+use recover_format::{Malformed, PageId, PageNumber, TableId};
 
-use crate::record::OldVersion;
+use crate::record::{Logged, OldVersion, UndoRecord};
 use crate::rollback::Context;
-use crate::version::{Step, UndoReader, Update};
+use crate::system::undo_page;
+use crate::version::{Step, Update};
+
+/// What the undo log says of the committed metadata record.
+struct Committed<'a> {
+    version: OldVersion,
+    values: Vec<(usize, Logged<'a>)>,
+}
+
+impl Committed<'_> {
+    fn has_map(&self) -> bool {
+        self.version.info_bits & DELETE_MARK != 0
+    }
+}
+
+/// Reads the undo record of `table`'s metadata from `start` on. `None` if the table had no such record.
+fn read_committed<'a>(
+    page: &'a [u8],
+    start: u16,
+    table: TableId,
+    tree: &Tree,
+) -> Result<Option<Committed<'a>>, Malformed> {
+    let mut found = None;
+    UndoRecord::each(undo_page(page)?, start.into(), |record| {
+        found = found.or((record.table == table && record.is_of_metadata()).then_some(record));
+        Ok(())
+    })?;
+    let step = Step::new(found.ok_or(Malformed("an undo record has vanished"))?, tree.layout.key_fields)?;
+    let mut values = Vec::new();
+    step.each_update(|update| {
+        if let Update::Stored { position, old } = update {
+            values.push((position, old));
+        }
+        Ok(())
+    })?;
+    Ok(step.old.map(|version| Committed { version, values }))
+}
 
 impl Context<'_> {
-    /// `altered` is the table as the unfinished `ALTER` defined it, and `committed` as it is again now.
+    /// The dictionary has been rolled back. `altered` are the columns from before that, and the undo record
+    /// is on page `undo`, at or after `start`.
     pub(crate) fn undo_metadata(
         &self,
         dictionary: &Dictionary<'_>,
-        altered: &Table,
-        committed: &TableRow,
+        table: &TableRow,
+        altered: &AlteredColumns,
+        (undo, start): (PageId, u16),
     ) -> Result<()> {
-        let Some(mut row) = altered.metadata.clone().filter(|row| self.is_doomed(row.trx_id())) else {
-            return Ok(());
-        };
-        let (pages, tree) = (self.pages, &altered.clustered);
-        let before: Vec<_> = row.references().filter_map(|blob| blob.first_page).collect();
-        let mut reader = UndoReader::new(pages.pool, self.system);
-        let (record, page) = reader.follow(tree.root, altered.id, row.roll_pointer())?;
-        let step =
-            Step::new(record, tree.layout.key_fields).map_err(|problem| pages.pool.damaged(page, problem))?;
-        let restored = match step.old {
-            Some(old) => {
-                self.restore_metadata(&mut row, &step, old, altered, page, || {
-                    dictionary.natural_field_count(committed)
-                })?;
-                Some(row)
+        let Some(tree) = dictionary.natural_tree(table)? else { return Ok(()) };
+        let (pool, map_position) = (self.pages.pool, tree.layout.first_user_field());
+        let (page, damaged) = (pool.get(undo)?, |problem| pool.damaged(undo, problem));
+        let committed = read_committed(&page, start, table.id, &tree).map_err(damaged)?;
+        let mut scratch = Vec::new();
+        let old_map = match committed.as_ref().filter(|committed| committed.has_map()) {
+            Some(committed) => {
+                let logged = committed.values.iter().find(|(position, _)| *position == map_position);
+                let logged =
+                    logged.ok_or_else(|| damaged(Malformed("an undo record lacks the field map")))?;
+                Some(logged.1.value(&mut scratch))
             }
             None => None,
         };
+        let metadata = dictionary.altered_metadata(table, tree, old_map, altered)?;
+        // Otherwise the ALTER had not got as far as the record, or its rollback is past it.
+        let Some(metadata) = metadata.filter(|metadata| self.is_doomed(metadata.row.trx_id())) else {
+            return Ok(());
+        };
+        let restored =
+            committed.map(|committed| restore(&metadata, &committed)).transpose().map_err(damaged)?;
+        self.replace_metadata(&metadata.tree, restored.as_ref())?;
+        let kept: Vec<_> = restored.iter().flat_map(chains).collect();
+        chains(&metadata.row)
+            .filter(|first| !kept.contains(first))
+            .try_for_each(|first| self.free_blob(&metadata.tree, first))
+    }
+
+    fn replace_metadata(&self, tree: &Tree, restored: Option<&Row>) -> Result<()> {
+        let pages = self.pages;
         tree.edit(pages, Route::Leftmost, &|leaf, _| {
             let (id, mut is_first) = (leaf.id, true);
             leaf.rewrite(|_, rewriter| {
-                match (std::mem::take(&mut is_first), &restored) {
+                match (std::mem::take(&mut is_first), restored) {
                     (false, _) => rewriter.keep(),
                     (true, None) => {}
                     (true, Some(row)) => {
@@ -50,55 +100,35 @@ impl Context<'_> {
                 Ok(())
             })
         })?;
-        if restored.as_ref().is_none_or(|row| row.info_bits & DELETE_MARK == 0) {
-            pages.modify(tree.root, |root| Ok(IndexPage(root).clear_instant_marks(restored.is_some())))?;
+        if restored.is_none_or(|row| row.info_bits & DELETE_MARK == 0) {
+            pages.modify(tree.root, |root| {
+                IndexPage(root).clear_instant_marks(restored.is_some());
+                Ok(())
+            })?;
         }
-        let after: Vec<_> = restored
-            .iter()
-            .flat_map(Row::references)
-            .filter_map(|blob: BlobReference| blob.first_page)
-            .collect();
-        before
-            .into_iter()
-            .filter(|first| !after.contains(first))
-            .try_for_each(|first| self.free_blob(altered, first))
-    }
-
-    fn restore_metadata(
-        &self,
-        row: &mut Row,
-        step: &Step<'_>,
-        old: OldVersion,
-        table: &Table,
-        undo_page: PageId,
-        natural_field_count: impl FnOnce() -> Result<usize>,
-    ) -> Result<()> {
-        let (pool, map_position) = (self.pages.pool, table.clustered.layout.first_user_field());
-        let damaged = |problem| pool.damaged(undo_page, problem);
-        let had_map = old.info_bits & DELETE_MARK != 0;
-        if !had_map && row.info_bits & DELETE_MARK != 0 {
-            row.remove_field(map_position);
-        }
-        // What is logged for added fields is no old value, but those fields are cut off below.
-        let mut scratch = Vec::new();
-        let restore = |update| match update {
-            Update::Stored { position, old } if position < row.field_count() => {
-                row.set(position, old.value(&mut scratch))
-            }
-            _ => Ok(()),
-        };
-        step.each_update(restore).map_err(damaged)?;
-        row.info_bits = old.info_bits;
-        row.set_version(old.trx_id, old.roll_pointer).map_err(damaged)?;
-        let count = if had_map {
-            let map = read_field_map(pool, table.clustered.root.space, row.get(map_position))?;
-            map_position
-                + 1
-                + map.ok_or_else(|| damaged(Malformed("an undo record leads to no field map")))?.len()
-        } else {
-            natural_field_count()?
-        };
-        row.truncate(count);
         Ok(())
     }
+}
+
+/// The first page of each BLOB of `row`.
+fn chains(row: &Row) -> impl Iterator<Item = PageNumber> {
+    row.references().filter_map(|blob| blob.first_page)
+}
+
+fn restore(metadata: &AlteredMetadata, committed: &Committed<'_>) -> Result<Row, Malformed> {
+    let mut row = metadata.row.clone();
+    if !committed.has_map() && row.info_bits & DELETE_MARK != 0 {
+        row.remove_field(metadata.tree.layout.first_user_field());
+    }
+    row.truncate(metadata.committed_fields + usize::from(committed.has_map()));
+    let mut scratch = Vec::new();
+    for (position, old) in &committed.values {
+        // Positions are those of the old record. What is logged for added fields is no old value.
+        if *position < row.field_count() {
+            row.set(*position, old.value(&mut scratch))?;
+        }
+    }
+    row.info_bits = committed.version.info_bits;
+    row.set_version(committed.version.trx_id, committed.version.roll_pointer)?;
+    Ok(row)
 }

@@ -18,7 +18,8 @@ pub(crate) struct TableWork {
     /// The pages with its row records, each with the offset at which the log's records start there.
     pub pages: Vec<(PageId, u16)>,
     pub was_empty: bool,
-    pub changes_metadata: bool,
+    /// Like one of `pages`, for the change to its metadata record.
+    pub metadata_page: Option<(PageId, u16)>,
     /// The names that it was renamed from.
     pub old_names: Vec<Vec<u8>>,
 }
@@ -28,7 +29,7 @@ impl TableWork {
         self.records += other.records;
         self.pages.extend(other.pages);
         self.was_empty |= other.was_empty;
-        self.changes_metadata |= other.changes_metadata;
+        self.metadata_page = self.metadata_page.or(other.metadata_page);
         self.old_names.extend(other.old_names);
     }
 }
@@ -52,7 +53,7 @@ impl Transaction {
                     match record.kind {
                         Kind::RenameTable => work.old_names.push(record.body.rest().to_vec()),
                         Kind::Empty => work.was_empty = true,
-                        _ if record.is_of_metadata() => work.changes_metadata = true,
+                        _ if record.is_of_metadata() => work.metadata_page = Some((id, start)),
                         _ if work.pages.last() != Some(&(id, start)) => work.pages.push((id, start)),
                         _ => {}
                     }

@@ -1,0 +1,103 @@
+//! DDL statements, cut at any mini-transaction.
+
+mod aftermath;
+mod definitions;
+mod files;
+mod random;
+
+use std::fs;
+use std::ops::Range;
+
+use anyhow::{Context, Result, ensure};
+
+use crate::binary::Report;
+use crate::log_file::LogFile;
+use crate::server::Server;
+use crate::{Crash, Recording, Scenario};
+pub use aftermath::Aftermath;
+use definitions::Definitions;
+pub(super) use random::judge_workload;
+
+/// A recorded run of DDL statements on tables in `test`.
+pub struct History {
+    pub recording: Recording,
+    pub statements: Vec<Statement>,
+}
+
+pub struct Statement {
+    pub sql: String,
+    /// The end of each mini-transaction that was logged while it ran, after that of the one before.
+    pub boundaries: Vec<u64>,
+    lsns: Range<u64>,
+    /// Those before it and after it.
+    definitions: Definitions,
+}
+
+impl History {
+    /// Runs `statements` on a scenario that is being [recorded](Scenario::record), and crashes it.
+    pub fn record(mut scenario: Scenario, statements: &[impl AsRef<str>]) -> Result<Self> {
+        let mut connection = scenario.server().connect()?;
+        let mut before = Definitions::read(&mut connection, &scenario.datadir())?;
+        let mut recorded = Vec::new();
+        for sql in statements.iter().map(AsRef::as_ref) {
+            let start = scenario.lsn()?;
+            scenario.commit(sql)?;
+            let lsns = start..scenario.lsn()? + 1;
+            let after = Definitions::read(&mut connection, &scenario.datadir())?;
+            let definitions = before.and(&after);
+            recorded.push(Statement { sql: sql.to_owned(), boundaries: Vec::new(), lsns, definitions });
+            before = after;
+        }
+        let recording = scenario.crash_recorded()?;
+        let boundaries = recording.unflushed.log()?.scan()?.boundaries;
+        for statement in &mut recorded {
+            statement.boundaries.extend(boundaries.iter().filter(|end| statement.lsns.contains(end)));
+        }
+        Ok(Self { recording, statements: recorded })
+    }
+}
+
+impl Statement {
+    /// What the server makes of `crash`, a cut within this statement, with `.frm` files that fit.
+    pub fn by_server(&self, crash: &Crash) -> Result<Aftermath> {
+        let datadir = crash.copy_for_server("server")?;
+        files::catch_up(&datadir, &LogFile::read(&datadir)?)?;
+        Aftermath::of(crash, &datadir, Some(&self.definitions))
+    }
+
+    /// Recovers `crash`, a cut within this statement. The result must be like `expected`.
+    pub fn compare(&self, crash: &Crash, expected: &Aftermath) -> Result<Report> {
+        compare(crash, Some(&self.definitions), expected)
+    }
+
+    /// Puts every question to `crash`, a cut within this statement, whose files it brings up to date.
+    pub fn judge(&self, crash: &Crash) -> Result<Report> {
+        files::catch_up(&crash.datadir(), &LogFile::read(&crash.copy_for_server("server")?)?)?;
+        self.definitions.guess(&crash.datadir())?;
+        let server = Server::start(crash.setup(), &crash.copy_for_server("server")?)?;
+        self.definitions.fit(&mut server.connect()?, &crash.datadir())?;
+        server.kill()?;
+        judge(crash)
+    }
+}
+
+/// Puts every question to a crash whose `.frm` files fit, or will once `ddl_recovery.log` is carried out.
+pub fn judge(crash: &Crash) -> Result<Report> {
+    compare(crash, None, &Aftermath::of(crash, &crash.copy_for_server("server")?, None)?)?;
+    crash.judge()
+}
+
+fn compare(crash: &Crash, definitions: Option<&Definitions>, expected: &Aftermath) -> Result<Report> {
+    crash.keep_on_failure(|| {
+        let recovered = crash.copy("ours")?;
+        let report = crash.recover(&recovered, &[])?;
+        crash.run_command(&recovered, &["verify"])?.exited_with(0)?;
+        let ours = Aftermath::of(crash, &crash.copy_of(&recovered, "ours-served")?, definitions)?;
+        fs::write(crash.path("error-logs.txt"), format!("ours:\n{}\nexpected:\n{}", ours.log, expected.log))?;
+        let is_done =
+            !ours.log.contains("Starting crash recovery") && !ours.log.contains("must be rolled back");
+        ensure!(is_done, "work is left for the server:\n{}", ours.log);
+        ours.compare(expected).context("DDL has left something else behind")?;
+        Ok(report)
+    })
+}

@@ -1,0 +1,89 @@
+//! Choosing where to cut a DDL statement. The tests take a seeded sample, unless `RECOVER_DDL_CUTS=N`
+//! asks for up to `N` cuts of every statement.
+
+use anyhow::{Context, Result, ensure};
+use fastrand::Rng;
+use recover_tests::binary::Report;
+use recover_tests::server::Setup;
+use recover_tests::sweep::ddl::{History, Statement};
+use recover_tests::{Crash, Scenario};
+
+/// Statistics that change in the background would differ from one server to the next.
+pub(super) const QUIET: &[&str] = &["--innodb-stats-auto-recalc=0"];
+
+pub(super) fn record(setup: &Setup, schema: &str, statements: &[&str]) -> Result<History> {
+    let mut scenario = Scenario::on(setup.with(QUIET))?;
+    scenario.commit(schema)?;
+    History::record(scenario.record()?, statements)
+}
+
+pub(super) fn thoroughness() -> Result<Option<usize>> {
+    std::env::var("RECOVER_DDL_CUTS").ok().map(|text| text.parse().context("RECOVER_DDL_CUTS")).transpose()
+}
+
+pub(super) fn undoes_dictionary(report: &Report) -> bool {
+    report.rolled_back.iter().flat_map(|it| &it.tables).any(|table| table.name.starts_with("SYS_"))
+}
+
+/// The first `count` of `lsns` at which there is something to roll back.
+pub(super) fn unfinished(crash: &Crash, lsns: impl Iterator<Item = u64>, count: usize) -> Result<Vec<u64>> {
+    let mut found = Vec::new();
+    for lsn in lsns {
+        let report = crash.recover(&crash.datadir(), &["--dry-run", &format!("--target-lsn={lsn}")])?;
+        found.extend((report.rows_rolled_back() > 0).then_some(lsn));
+        if found.len() == count {
+            break;
+        }
+    }
+    Ok(found)
+}
+
+fn context(statement: &Statement, lsn: u64) -> String {
+    format!("at LSN {lsn} in `{:.200}`", statement.sql)
+}
+
+/// Compares our result with the server's at one cut of each statement, until `count` have been inside
+/// dictionary transactions.
+pub(super) fn judge_sample(history: &History, count: usize) -> Result<()> {
+    let (crash, thoroughness) = (&history.recording.unflushed, thoroughness()?);
+    let mut random = Rng::with_seed(u64::from(crash.setup().is_newer()));
+    let mut statements: Vec<_> = history.statements.iter().collect();
+    random.shuffle(&mut statements);
+    let mut dictionary_cuts = 0;
+    for statement in statements {
+        if thoroughness.is_none() && dictionary_cuts >= count {
+            break;
+        }
+        let mut lsns = statement.boundaries.clone();
+        random.shuffle(&mut lsns);
+        for lsn in unfinished(crash, lsns.into_iter(), thoroughness.unwrap_or(1))? {
+            let cut = if random.bool() { crash.cut(lsn)? } else { crash.with_target(lsn)? };
+            let report = statement.by_server(&cut).and_then(|expected| statement.compare(&cut, &expected));
+            dictionary_cuts +=
+                usize::from(undoes_dictionary(&report.with_context(|| context(statement, lsn))?));
+        }
+    }
+    ensure!(dictionary_cuts > 0, "no cut was inside a dictionary transaction");
+    Ok(())
+}
+
+/// The cuts inside the one transaction of `statement`, from its commit backwards.
+pub(super) fn before_commit(crash: &Crash, statement: &Statement) -> Result<Vec<u64>> {
+    let backwards = || statement.boundaries.iter().rev().copied();
+    let last = *unfinished(crash, backwards(), 1)?.first().context("it has no transaction")?;
+    Ok(backwards().filter(|lsn| *lsn <= last).collect())
+}
+
+/// For statements of one transaction: the last `count` cuts of each must lead to what the server has
+/// before it. That needs only one run of the server for reference.
+pub(super) fn judge_undone(history: &History, count: usize) -> Result<()> {
+    let (crash, thoroughness) = (&history.recording.unflushed, thoroughness()?);
+    for statement in &history.statements {
+        let lsns = before_commit(crash, statement).with_context(|| statement.sql.clone())?;
+        let expected = statement.by_server(&crash.cut(statement.boundaries[0])?)?;
+        for lsn in lsns.into_iter().take(thoroughness.unwrap_or(count)) {
+            statement.compare(&crash.cut(lsn)?, &expected).with_context(|| context(statement, lsn))?;
+        }
+    }
+    Ok(())
+}
