@@ -12,7 +12,7 @@ pub const NAME: &str = "ib_logfile0";
 /// The header and both checkpoint blocks; the ring follows.
 pub const HEADER_SIZE: u64 = 12288;
 const CHECKPOINT_OFFSETS: [usize; 2] = [4096, 8192];
-const FILE_DELETE: u8 = 0x90;
+pub(crate) const FILE_DELETE: u8 = 0x90;
 
 pub struct LogFile {
     path: PathBuf,
@@ -32,6 +32,16 @@ pub struct Scan {
     /// The end LSN of each mini-transaction.
     pub boundaries: Vec<u64>,
     pub deleted_spaces: BTreeSet<u32>,
+    pub(crate) file_records: Vec<FileRecord>,
+}
+
+#[derive(Debug)]
+pub(crate) struct FileRecord {
+    pub lsn: u64,
+    /// The high half of the first byte.
+    pub kind: u8,
+    pub space: u32,
+    pub payload: Vec<u8>,
 }
 
 impl LogFile {
@@ -80,9 +90,10 @@ impl LogFile {
 
     pub fn scan(&self) -> Result<Scan> {
         let (mut scan, mut lsn) = (Scan::default(), self.checkpoint_lsn()?);
-        while let Some((end, deleted)) = self.mini_transaction(lsn) {
+        while let Some((end, files)) = self.mini_transaction(lsn) {
             scan.boundaries.push(end);
-            scan.deleted_spaces.extend(deleted);
+            scan.deleted_spaces.extend(files.iter().filter(|it| it.kind == FILE_DELETE).map(|it| it.space));
+            scan.file_records.extend(files);
             lsn = end;
         }
         Ok(scan)
@@ -103,9 +114,9 @@ impl LogFile {
         Ok(())
     }
 
-    /// The end of the mini-transaction at `start` and the tablespaces it deletes, if it is whole.
-    fn mini_transaction(&self, start: u64) -> Option<(u64, Vec<u32>)> {
-        let (mut lsn, mut deleted, mut seen_page_record) = (start, Vec::new(), false);
+    /// The end of the mini-transaction at `start` and its file records, if it is whole.
+    fn mini_transaction(&self, start: u64) -> Option<(u64, Vec<FileRecord>)> {
+        let (mut lsn, mut files, mut seen_page_record) = (start, Vec::new(), false);
         while self.byte(lsn) > 1 && lsn - start < self.capacity().min(2 << 20) {
             let first = self.byte(lsn);
             let (length, body) = match first & 15 {
@@ -113,8 +124,10 @@ impl LogFile {
                 length => (length.into(), lsn + 1),
             };
             seen_page_record |= first < 0x80;
-            if !seen_page_record && first & 0xf0 == FILE_DELETE {
-                deleted.push(self.varint(body)?.0 as u32);
+            if !seen_page_record && length < 1 << 14 {
+                let (space, page_number) = self.varint(body)?;
+                let payload = (page_number + 1..lsn + 1 + length).map(|at| self.byte(at)).collect();
+                files.push(FileRecord { lsn, kind: first & 0xf0, space: space as u32, payload });
             }
             lsn += 1 + length;
         }
@@ -125,7 +138,7 @@ impl LogFile {
         let parts = self.file_ranges(start..lsn);
         let computed = parts.into_iter().fold(0, |sum, part| crc32c::crc32c_append(sum, &self.bytes[part]));
         let stored = u32::from_be_bytes([1, 2, 3, 4].map(|index| self.byte(lsn + index)));
-        (computed == stored).then_some((lsn + 5, deleted))
+        (computed == stored).then_some((lsn + 5, files))
     }
 
     /// A value and the LSN after it.

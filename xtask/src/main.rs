@@ -62,7 +62,8 @@ fn test(arguments: &[String]) -> Result<()> {
 fn run_mtr(tests: &[String]) -> Result<()> {
     Installation::obtain()?;
     let progress = |line: &str| eprintln!("{line}");
-    let counts = if tests.is_empty() { mtr::run(mtr::ALL_TESTS, progress) } else { mtr::run(tests, progress) }?;
+    let counts =
+        if tests.is_empty() { mtr::run(mtr::ALL_TESTS, progress) } else { mtr::run(tests, progress) }?;
     counts.iter().for_each(|(verdict, count)| println!("{count:>4} {verdict}"));
     Ok(())
 }

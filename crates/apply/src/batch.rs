@@ -36,8 +36,7 @@ impl IndexedSegment {
     pub(crate) fn new(segment: &Segment) -> Result<Self, Error> {
         let start = segment.range.start;
         let length = segment.range.end - start;
-        let window = segment.log.window(start, length)?;
-        window.populate(length as usize);
+        let window = segment.log.plain_window(segment.range.clone())?;
         let mut found = Vec::with_capacity(length as usize / 48);
         let mut shard_starts = [0; SHARDS + 1];
         for mini_transaction in parse_mmap(&window).verified_before() {

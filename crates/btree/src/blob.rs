@@ -2,7 +2,8 @@
 
 use recover_buffer_pool::BufferPool;
 use recover_format::page::{BODY, PageHeader, PageType};
-use recover_format::{Malformed, PageId, PageNumber, SpaceId, Stored, ensure, read, slice};
+use recover_format::{Malformed, PageId, PageNumber, SpaceFlags, SpaceId, Stored, read, slice};
+use zlib_rs::{Inflate, InflateFlush, Status};
 
 use crate::{Result, Value};
 
@@ -47,10 +48,18 @@ impl BlobReference {
     }
 }
 
-/// The part of the value that a page holds, and the next page.
-fn parse(page: &[u8]) -> Result<(&[u8], Option<PageNumber>), Malformed> {
-    ensure(PageHeader(page).page_type() == PageType::BLOB, "it is no BLOB page")?;
-    Ok((slice(page, BODY + 8, read::<u32>(page, BODY)? as usize)?, read(page, BODY + 4)?))
+/// The part of the value that a page holds, and the next page. In a compressed table the parts make up one
+/// zlib stream.
+fn parse(page: &[u8], flags: SpaceFlags) -> Result<(&[u8], Option<PageNumber>), Malformed> {
+    match PageHeader(page).page_type() {
+        PageType::COMPRESSED_BLOB_FIRST | PageType::COMPRESSED_BLOB_LATER if flags.is_row_compressed() => {
+            Ok((&page[BODY..flags.physical_size()], PageHeader(page).next()))
+        }
+        PageType::BLOB => {
+            Ok((slice(page, BODY + 8, read::<u32>(page, BODY)? as usize)?, read(page, BODY + 4)?))
+        }
+        _ => Err(Malformed("it is no BLOB page")),
+    }
 }
 
 /// Follows a chain by its links, not its length, for as long as `visit` returns true.
@@ -60,10 +69,11 @@ fn follow(
     mut visit: impl FnMut(PageNumber, &[u8]) -> Result<bool>,
 ) -> Result<()> {
     let mut number = first.number;
-    for _ in 0..pool.spaces().space(first.space)?.size() {
+    let space = pool.spaces().space(first.space)?;
+    for _ in 0..space.size() {
         let id = first.space.page(number);
         let page = pool.get_once(id)?;
-        let (part, next) = parse(&page).map_err(|problem| pool.damaged(id, problem))?;
+        let (part, next) = parse(&page, space.flags()?).map_err(|problem| pool.damaged(id, problem))?;
         match (visit(number, part)?, next) {
             (true, Some(next)) => number = next,
             _ => return Ok(()),
@@ -92,8 +102,28 @@ pub fn read_blob(
     let Some(BlobReference { first_page: Some(first), length: 1.., .. }) = BlobReference::of(value) else {
         return Ok(false);
     };
-    if sink(&value.bytes()[..value.bytes().len() - BlobReference::SIZE]) {
-        follow(pool, space.page(first), |_, part| Ok(sink(part)))?;
+    if !sink(&value.bytes()[..value.bytes().len() - BlobReference::SIZE]) {
+        return Ok(true);
     }
+    if !pool.spaces().space(space)?.flags()?.is_row_compressed() {
+        return follow(pool, space.page(first), |_, part| Ok(sink(part))).map(|()| true);
+    }
+    let (mut inflater, mut buffer) = (Inflate::new(true, 15), [0; 4096]);
+    follow(pool, space.page(first), |number, mut part| {
+        loop {
+            let (consumed, produced) = (inflater.total_in(), inflater.total_out());
+            let status = inflater.decompress(part, &mut buffer, InflateFlush::NoFlush);
+            let status = status
+                .map_err(|_| pool.damaged(space.page(number), "its part of a BLOB cannot be decompressed"))?;
+            let produced = (inflater.total_out() - produced) as usize;
+            part = &part[(inflater.total_in() - consumed) as usize..];
+            if !sink(&buffer[..produced]) || status == Status::StreamEnd {
+                return Ok(false);
+            }
+            if produced < buffer.len() {
+                return Ok(true);
+            }
+        }
+    })?;
     Ok(true)
 }

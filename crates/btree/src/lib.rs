@@ -6,6 +6,7 @@
 //! through [`Pages`].
 
 mod blob;
+mod compressed;
 mod error;
 mod pages;
 mod record;

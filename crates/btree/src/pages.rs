@@ -1,7 +1,7 @@
 //! Changing pages outside redo.
 
 use recover_buffer_pool::{BufferPool, Page};
-use recover_format::page::{Address, PageHeader};
+use recover_format::page::{Address, PageHeader, PageType, SpaceLayout};
 use recover_format::{Lsn, Malformed, PageId, SpaceId, Stored, TrxId};
 
 use crate::Result;
@@ -28,6 +28,21 @@ impl Pages<'_> {
         let result = change(&mut page).map_err(|problem| self.pool.damaged(id, problem))?;
         self.put(id, page)?;
         Ok(result)
+    }
+
+    /// Clears some of the four bits that the change buffer's bitmap has for `page`.
+    pub fn clear_change_buffer_bits(&self, page: PageId, mask: u8) -> Result<()> {
+        let layout = SpaceLayout::new(self.pool.spaces().space(page.space)?.flags()?);
+        let (at, shift) = layout.change_buffer_bits(page.number);
+        let is_set = |bitmap: &[u8]| {
+            let byte: u8 = recover_format::read(bitmap, at.offset.into())?;
+            Ok(PageHeader(bitmap).page_type() == PageType::CHANGE_BUFFER_BITMAP && byte >> shift & mask != 0)
+        };
+        let bitmap = page.space.page(at.page);
+        if !self.pool.is_blank(bitmap)? && self.pool.inspect(bitmap, is_set)? {
+            self.update(page.space, at, |byte: &mut u8| *byte &= !(mask << shift))?;
+        }
+        Ok(())
     }
 
     /// Changes one value in a page, and returns what it has become.

@@ -1,6 +1,6 @@
 //! Putting a table's definition together.
 
-use recover_btree::{BoundingBox, Error, FieldType, Order, RecordLayout, Result, Row, Tree, TreeKind};
+use recover_btree::{BoundingBox, FieldType, Order, RecordLayout, Result, Row, Tree, TreeKind};
 use recover_format::{SpaceId, TableId};
 use recover_tablespace::TableName;
 
@@ -78,13 +78,10 @@ impl Dictionary<'_> {
         else {
             return Ok(None);
         };
-        if row.space != SpaceId::SYSTEM {
-            let Some(space) = self.pool.spaces().open_table(row.space, &TableName::new(&row.name)?)? else {
-                return Ok(None);
-            };
-            if space.flags()?.is_row_compressed() {
-                return Err(Error::unsupported("ROW_FORMAT=COMPRESSED is not supported"));
-            }
+        if row.space != SpaceId::SYSTEM
+            && self.pool.spaces().open_table(row.space, &TableName::new(&row.name)?)?.is_none()
+        {
+            return Ok(None);
         }
         let columns = self.columns(row.id)?;
         let mut natural = self.natural(row, index, &columns)?;
@@ -101,11 +98,17 @@ impl Dictionary<'_> {
         Ok(Some(Table { id: row.id, name: row.display_name(), clustered, secondary, metadata }))
     }
 
-    /// How many fields the clustered index has if no column was ever dropped instantly.
-    pub fn natural_field_count(&self, row: &TableRow) -> Result<usize> {
+    /// The clustered index as it is without instant changes. `None` if the table has no data to change.
+    pub fn natural_tree(&self, row: &TableRow) -> Result<Option<Tree>> {
         let index = self.indexes(row.id)?.into_iter().find(IndexRow::is_clustered);
-        let index = index.ok_or_else(|| self.inconsistent(row, "it has no clustered index"))?;
-        Ok(self.natural(row, &index, &self.columns(row.id)?)?.layout.fields.len())
+        let Some((root, index)) = index.and_then(|index| Some((index.root?, index))) else { return Ok(None) };
+        if row.is_discarded
+            || self.pool.spaces().open_table(row.space, &TableName::new(&row.name)?)?.is_none()
+        {
+            return Ok(None);
+        }
+        let layout = self.natural(row, &index, &self.columns(row.id)?)?.layout;
+        Ok(Some(Tree { id: index.id, root: row.space.page(root), kind: TreeKind::Clustered, layout }))
     }
 
     fn declared(&self, row: &TableRow, index: &IndexRow, columns: &[Column]) -> Result<Vec<Declared>> {

@@ -32,7 +32,7 @@ pub(crate) fn read_marker(log: &Log, marker_start: Lsn) -> Result<Option<Checkpo
         let window = log.window(position, MAXIMUM_SIZE)?;
         let Some(mini_transaction) = parse_mmap(&window).next() else { break };
         position = mini_transaction.end;
-        for item in mini_transaction.items() {
+        for item in mini_transaction.revealed(&window, &mut crate::Scratch::default()).items() {
             match item {
                 Ok(Item::File(_, FileRecord::Modify(_))) => {}
                 Ok(Item::File(_, FileRecord::Checkpoint(lsn))) if lsn <= marker_start => {

@@ -39,8 +39,8 @@ pub enum Error {
     OtherFormat { path: PathBuf, family: String },
     #[error("the header of {} is damaged: {problem}. {COPY_AGAIN}", path.display())]
     BadHeader { path: PathBuf, problem: &'static str },
-    #[error("{} is encrypted, which is not supported. Let the server recover this directory", .0.display())]
-    Encrypted(PathBuf),
+    #[error("{} {problem}", path.display())]
+    Key { path: PathBuf, problem: recover_crypto::KeyProblem },
     #[error("both checkpoint blocks of {} are invalid. {COPY_AGAIN}", .0.display())]
     NoCheckpoint(PathBuf),
     #[error(

@@ -4,6 +4,7 @@ use recover_format::checksum::{crc, crc_append};
 use recover_format::{Lsn, Malformed, PageId, PageNumber, Reader, SpaceId, ensure, read};
 
 use crate::Window;
+use crate::encryption::{LogCipher, Scratch};
 use crate::record::{FileRecord, RunKind, SAME_PAGE, split_record};
 
 /// The server writes up to 2 MiB of records at once when it shrinks the system tablespace.
@@ -59,6 +60,8 @@ pub struct MiniTransaction<'a> {
     pub start: Lsn,
     pub end: Lsn,
     records: &'a [u8],
+    /// The end byte, the nonce and the CRC.
+    trailer: &'a [u8],
 }
 
 /// The valid mini-transactions at the start of a window.
@@ -109,7 +112,7 @@ impl<'a> Iterator for MiniTransactions<'a> {
         }
         let (start, records) = (self.lsn(), &self.bytes[self.offset..end]);
         self.offset = end + self.framing.trailer();
-        Some(MiniTransaction { start, end: self.lsn(), records })
+        Some(MiniTransaction { start, end: self.lsn(), records, trailer: self.bytes.get(end..self.offset)? })
     }
 }
 
@@ -126,6 +129,28 @@ pub enum Item<'a> {
 }
 
 impl<'a> MiniTransaction<'a> {
+    pub(crate) fn records(&self) -> &'a [u8] {
+        self.records
+    }
+
+    pub(crate) fn nonce(&self) -> &'a [u8] {
+        &self.trailer[1..self.trailer.len() - 4]
+    }
+
+    /// With plain records. `window` is the one that this was read from.
+    #[inline]
+    pub fn revealed(self, window: &Window, scratch: &'a mut Scratch) -> Self {
+        window.cipher.as_ref().map_or(self, |cipher| self.decrypted(cipher, scratch))
+    }
+
+    #[inline]
+    pub(crate) fn decrypted(self, cipher: &LogCipher, scratch: &'a mut Scratch) -> Self {
+        scratch.records.clear();
+        scratch.records.extend_from_slice(self.records);
+        cipher.decrypt(&mut scratch.records, self.nonce(), &mut scratch.bodies);
+        Self { records: &scratch.records, ..self }
+    }
+
     #[inline]
     pub fn items(&self) -> Items<'a> {
         Items { rest: self.records, records_end: self.start + self.records.len() as u64 }

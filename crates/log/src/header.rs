@@ -13,6 +13,7 @@ use std::path::Path;
 use recover_format::checksum::{ends_with_crc, is_zero};
 use recover_format::{Lsn, Stored};
 
+use crate::encryption::Parameters;
 use crate::{Error, PAYLOAD_START};
 
 pub(crate) const FORMAT: u32 = 0x5068_7973;
@@ -28,7 +29,7 @@ pub struct Header {
     pub first_lsn: Lsn,
     /// `MariaDB 10.11.19`, or `Backup 10.11.19` from mariadb-backup.
     pub creator: String,
-    pub(crate) is_encrypted: bool,
+    pub(crate) encryption: Option<Parameters>,
     /// The valid checkpoint blocks, as checkpoint LSN and marker LSN.
     pub checkpoints: Vec<(Lsn, Lsn)>,
 }
@@ -61,8 +62,21 @@ impl Header {
             let is_ordered = first_lsn <= checkpoint && checkpoint <= marker && marker < LSN_LIMIT;
             (is_ordered && is_zero(&block[16..60]) && ends_with_crc(block)).then_some((checkpoint, marker))
         });
-        let is_encrypted = format == FORMAT_ENCRYPTED || !is_zero(&bytes[48..52]);
-        Ok(Self { first_lsn, creator, is_encrypted, checkpoints: checkpoints.collect() })
+        let encryption = (format == FORMAT_ENCRYPTED || !is_zero(&bytes[48..52])).then(|| Parameters {
+            is_by_record: format == FORMAT,
+            key_version: u32::load(&bytes[52..56]),
+            salt: std::array::from_fn(|index| bytes[56 + index]),
+            nonce: u32::load(&bytes[72..76]),
+        });
+        Ok(Self { first_lsn, creator, encryption, checkpoints: checkpoints.collect() })
+    }
+
+    /// The release of the server, such as `10.11`. Our own logs pass it on.
+    pub fn release(&self) -> Option<String> {
+        let version =
+            self.creator.split(' ').find(|word| word.starts_with(|first: char| first.is_ascii_digit()))?;
+        let mut numbers = version.split('.');
+        Some(format!("{}.{}", numbers.next()?, numbers.next()?))
     }
 
     /// Whether mariadb-backup wrote this log, or the one that it replaced.

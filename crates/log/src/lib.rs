@@ -8,6 +8,7 @@
 mod checkpoint;
 mod clean;
 mod damage;
+mod encryption;
 mod error;
 mod frame;
 mod header;
@@ -19,6 +20,7 @@ mod survey;
 pub use checkpoint::{Checkpoint, find_checkpoint};
 pub use clean::CleanLog;
 pub use damage::check_end;
+pub use encryption::Scratch;
 pub use error::Error;
 pub use frame::{Item, Items, MiniTransaction, MiniTransactions, parse_mmap};
 pub use header::Header;

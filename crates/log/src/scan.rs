@@ -56,11 +56,12 @@ fn read_chunk<S: Default>(
     if !is_boundary {
         window.populate(length as usize);
     }
+    let mut scratch = crate::Scratch::default();
     let mut reader = parse_mmap(&window).starting_at(offset);
     let mut chunk = Chunk { range: reader.lsn()..reader.lsn(), summary: S::default(), problem: None };
     while chunk.range.end < nominal.end {
         let Some(mini_transaction) = reader.next() else { break };
-        if let Err(problem) = visit(&mut chunk.summary, &mini_transaction) {
+        if let Err(problem) = visit(&mut chunk.summary, &mini_transaction.revealed(&window, &mut scratch)) {
             chunk.problem = Some(problem);
             break;
         }

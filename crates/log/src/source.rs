@@ -4,11 +4,14 @@ use std::fs::File;
 use std::io::ErrorKind;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use memmap2::{Advice, Mmap, MmapOptions};
+use recover_crypto::Keys;
 use recover_format::Lsn;
 use recover_storage::Context;
 
+use crate::encryption::{LogCipher, NONCE_SIZE};
 use crate::frame::Framing;
 use crate::header::HeaderBytes;
 use crate::{Error, Header, PAYLOAD_START};
@@ -28,11 +31,26 @@ pub struct Log {
     file: File,
     header: Header,
     capacity: u64,
+    cipher: Option<Arc<LogCipher>>,
 }
 
 impl Log {
     /// Opens an `ib_logfile0`: a server's ring, or a backup's log.
-    pub fn open(path: &Path) -> Result<Self, Error> {
+    pub fn open(path: &Path, keys: &Keys) -> Result<Self, Error> {
+        let mut log = Self::open_without_key(path)?;
+        if let (Some(parameters), Some((lsn, _))) =
+            (log.header.encryption, log.header.checkpoints.iter().max())
+        {
+            log.cipher = Some(log.find_cipher(parameters, keys, *lsn)?);
+        }
+        Ok(log)
+    }
+
+    pub fn read_header(path: &Path) -> Result<Header, Error> {
+        Ok(Self::open_without_key(path)?.header)
+    }
+
+    fn open_without_key(path: &Path) -> Result<Self, Error> {
         let file = match File::open(path) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Err(Error::Missing(path.to_owned())),
             other => other.context("open", path)?,
@@ -53,10 +71,11 @@ impl Log {
         {
             return Err(cut_short());
         }
-        if header.is_encrypted {
-            return Err(Error::Encrypted(path.to_owned()));
-        }
-        Ok(Self { path: path.to_owned(), file, header, capacity: length - PAYLOAD_START })
+        Ok(Self { path: path.to_owned(), file, header, capacity: length - PAYLOAD_START, cipher: None })
+    }
+
+    pub(crate) fn first_lsn(&self) -> Lsn {
+        self.header.first_lsn
     }
 
     pub fn path(&self) -> &Path {
@@ -96,9 +115,26 @@ impl Log {
             Bytes::Copied(bytes)
         };
         let lap = (start - self.header.first_lsn) / self.capacity;
-        let framing =
-            Framing { end_byte: u8::from(lap.is_multiple_of(2)), wrap: before_wrap as usize, nonce: 0 };
-        Ok(Window { start, bytes, framing })
+        let framing = Framing {
+            end_byte: u8::from(lap.is_multiple_of(2)),
+            wrap: before_wrap as usize,
+            nonce: if self.header.encryption.is_some() { NONCE_SIZE } else { 0 },
+        };
+        Ok(Window { start, bytes, framing, cipher: self.cipher.clone() })
+    }
+
+    /// A verified stretch of the log with its records decrypted. Their checksums then no longer hold.
+    pub fn plain_window(&self, range: std::ops::Range<Lsn>) -> Result<Window, Error> {
+        let length = range.end - range.start;
+        let window = self.window(range.start, length)?;
+        window.populate(length as usize);
+        let Some(cipher) = &self.cipher else { return Ok(window) };
+        let (mut bytes, mut scratch) = (window.bytes().to_vec(), Vec::new());
+        for stored in crate::parse_mmap(&window).verified_before() {
+            let records = &mut bytes[(stored.start - range.start) as usize..][..stored.records().len()];
+            cipher.decrypt(records, stored.nonce(), &mut scratch);
+        }
+        Ok(Window { bytes: Bytes::Copied(bytes), cipher: None, ..window })
     }
 
     #[allow(unsafe_code)]
@@ -119,6 +155,7 @@ pub struct Window {
     pub(crate) start: Lsn,
     bytes: Bytes,
     pub(crate) framing: Framing,
+    pub(crate) cipher: Option<Arc<LogCipher>>,
 }
 
 impl Window {
@@ -135,7 +172,7 @@ impl Window {
     }
 
     /// Faults in the first `length` bytes with one call. Without it they come in on first use.
-    pub fn populate(&self, length: usize) {
+    pub(crate) fn populate(&self, length: usize) {
         if let Bytes::Mapped(map) = &self.bytes {
             let _ = map.advise_range(Advice::PopulateRead, 0, length.min(map.len()));
         }

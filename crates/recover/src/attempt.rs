@@ -86,6 +86,7 @@ impl Attempt<'_> {
             memory: options.budget().work,
             storage: options.storage.clone(),
             temporary_folder: options.temporary_folder(),
+            encrypts_spills: self.spaces.has_key_file(),
             announce: &|records| self.progress.begin(Phase::Rollback, records),
             progress: &|records| self.progress.advance(records),
         };

@@ -1,14 +1,17 @@
 //! The directory's log, read once from its checkpoint to its end.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use recover_format::Lsn;
 use recover_log::{Checkpoint, Log, Survey, check_end, find_checkpoint};
-use recover_tablespace::Locations;
+use recover_tablespace::{Setup, StagingPlace, Tablespaces};
 
+use crate::completeness::check_system_length;
 use crate::error::Result;
 use crate::options::Budget;
-use crate::{Phase, Progress};
+use crate::settings::Settings;
+use crate::{Options, Phase, Progress};
 
 /// The size of a lone `FILE_CHECKPOINT`, with the nonce of an encrypted log.
 const LONGEST_CLEAN_LOG: u64 = 24;
@@ -23,12 +26,12 @@ pub(crate) struct Base {
 
 impl Base {
     pub(crate) fn read(
-        locations: &Locations,
+        settings: &Settings,
         target: Option<Lsn>,
         budget: Budget,
         progress: &dyn Progress,
     ) -> Result<Self> {
-        let log = Arc::new(Log::open(&locations.log_file())?);
+        let log = Arc::new(Log::open(&settings.locations.log_file(), &settings.keys)?);
         let checkpoint = find_checkpoint(&log)?;
         progress.begin(Phase::ReadingLog, log.capacity());
         let mut survey = Survey::new(checkpoint.lsn, target.unwrap_or(Lsn::MAX));
@@ -52,6 +55,30 @@ impl Base {
             Err(error) => return Err(error.into()),
         };
         Ok(Self { stops_early: is_damaged || survey.reached < survey.end, log, checkpoint, survey })
+    }
+
+    /// Opens the tablespaces that this log is for.
+    pub(crate) fn open_spaces(
+        &self,
+        options: &Options,
+        settings: &Settings,
+        staging: StagingPlace,
+        output: Option<PathBuf>,
+    ) -> Result<Tablespaces> {
+        let (locations, keys, is_backup) =
+            (settings.locations.clone(), Arc::clone(&settings.keys), self.log.header().is_backup());
+        let setup = Setup { locations, storage: options.storage.clone(), keys, staging, output, is_backup };
+        let spaces = Tablespaces::open(setup, self.checkpoint.lsn, &self.survey)?;
+        let found = spaces.page_size().bytes() as u64;
+        if let Some((_, place)) = settings.page_size.as_ref().filter(|(size, _)| *size != found) {
+            return Err(place.refuse(format_args!(
+                "the files have pages of {found} bytes, so these are not their server's settings"
+            )));
+        }
+        if !is_backup {
+            check_system_length(&spaces, &self.survey, settings.locations.system_files.last())?;
+        }
+        Ok(spaces)
     }
 
     /// Whether this is a backup that no later log continues.

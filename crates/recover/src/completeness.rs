@@ -39,7 +39,8 @@ fn each_used_page(
 /// A file may be shorter than its tablespace, but only by pages that are free or that the log rebuilt.
 pub(crate) fn check_lengths(spaces: &Tablespaces) -> Result<()> {
     for space in spaces.open_spaces() {
-        let missing = space.pages_on_disk()?..space.size();
+        // An index that is being built allocates pages before the log says anything else of them.
+        let missing = space.pages_on_disk()?..space.size().min(space.size_before_redo()?);
         if !missing.is_empty() {
             each_used_page(&space, missing, |number| {
                 if space.is_staged(number) { Ok(()) } else { Err(space.truncated(number).into()) }

@@ -78,10 +78,18 @@ pub(crate) enum Cause {
     BadOutput { path: PathBuf, problem: &'static str },
     #[error("an earlier run was interrupted while it wrote {}. Finish that first: run recover on it in place", .0.display())]
     Unfinished(PathBuf),
+    #[error("{0}")]
+    Usage(&'static str),
+    #[error("{place}: {problem}. Correct that line, or give the settings as flags")]
+    OptionFile { place: crate::settings::Place, problem: String },
     #[error(
-        "{0:?} is no valid --innodb-data-file-path. Give it as the server had it, such as ibdata1:12M:autoextend"
+        "{place} names {}, which is outside the copy and may hold the original files. Copy that folder and name the \
+         copy with --{flag}, or use --output",
+        folder.display()
     )]
-    BadDataFilePath(String),
+    FolderOfOriginal { place: crate::settings::Place, folder: PathBuf, flag: &'static str },
+    #[error(transparent)]
+    KeyFile(#[from] recover_crypto::KeyFileError),
     #[error(
         "cannot stop at LSN {target}: {reason}. The earliest reachable LSN is {earliest} and the latest is {latest}"
     )]

@@ -23,11 +23,12 @@ mod reach;
 mod record;
 mod report;
 mod run;
+mod settings;
 pub mod verify;
 mod view;
 
 pub use error::{Aftermath, Error};
-pub use options::{Destination, Options, PreparedPolicy};
+pub use options::{Destination, EncryptionAlgorithm, Options, PreparedPolicy, Secret, parse_size};
 pub use progress::{Phase, Progress, Silent};
 pub use recover_format::page::BinlogPosition;
 pub use recover_format::{Lsn, TrxId};

@@ -1,52 +1,12 @@
-//! From the options to the paths of the files, and the locks on them.
+//! Where the result may go, and the locks that keep others out.
 
 use std::path::{Path, PathBuf};
 
 use recover_storage::{Context, Locks};
 use recover_tablespace::Locations;
 
-use crate::Options;
 use crate::error::{Cause, Result};
-
-fn canonical(path: &Path) -> Result<PathBuf> {
-    Ok(path.canonicalize().context("open", path)?)
-}
-
-pub(crate) fn locate(options: &Options) -> Result<Locations> {
-    let datadir = canonical(&options.datadir)?;
-    let folder =
-        |option: &Option<PathBuf>| canonical(&datadir.join(option.as_deref().unwrap_or(Path::new(""))));
-    let home = folder(&options.innodb_data_home_dir)?;
-    let system_files = match &options.innodb_data_file_path {
-        Some(specification) => parse_data_file_path(specification, &home)?,
-        None => {
-            let later =
-                (2..).map(|number| home.join(format!("ibdata{number}"))).take_while(|path| path.is_file());
-            std::iter::once(home.join("ibdata1")).chain(later).collect()
-        }
-    };
-    let table_folders =
-        options.data_directories.iter().map(|(old, copy)| Ok((old.clone(), canonical(copy)?)));
-    Ok(Locations {
-        system_files,
-        undo_directory: folder(&options.innodb_undo_directory)?,
-        log_directory: folder(&options.innodb_log_group_home_dir)?,
-        table_folders: table_folders.collect::<Result<_>>()?,
-        datadir,
-    })
-}
-
-/// `name:size[:autoextend[:max:size]];…`. Only the names matter: the files know their sizes.
-fn parse_data_file_path(specification: &str, home: &Path) -> Result<Vec<PathBuf>> {
-    let file = |entry: &str| {
-        let path = home.join(entry.split(':').next().unwrap_or_default().trim());
-        match (path.parent(), path.file_name()) {
-            (Some(folder), Some(name)) if path != home => Ok(canonical(folder)?.join(name)),
-            _ => Err(Cause::BadDataFilePath(specification.to_owned())),
-        }
-    };
-    specification.trim_end_matches(';').split(';').map(file).collect()
-}
+use crate::settings::canonical;
 
 /// The absolute form of an output directory, which need not exist yet.
 pub(crate) fn locate_output(output: &Path, locations: &Locations) -> Result<PathBuf> {

@@ -31,6 +31,39 @@ pub enum PreparedPolicy {
     Rollback,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum EncryptionAlgorithm {
+    AesCbc,
+    AesCtr,
+}
+
+/// The secret of an encrypted key file, or `FILE:` and the path of a file that holds it.
+#[derive(Clone)]
+pub struct Secret(pub(crate) Vec<u8>);
+
+impl Secret {
+    pub fn new(secret: impl Into<Vec<u8>>) -> Self {
+        Self(secret.into())
+    }
+}
+
+impl std::fmt::Debug for Secret {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str("Secret")
+    }
+}
+
+/// A number of bytes with an optional suffix, such as `16k` or `4GiB`.
+pub fn parse_size(text: &str) -> Option<u64> {
+    let (digits, unit) =
+        text.split_at(text.find(|character: char| !character.is_ascii_digit()).unwrap_or(text.len()));
+    let unit = unit.trim().to_ascii_uppercase();
+    let unit = unit.strip_suffix("IB").or(unit.strip_suffix('B')).unwrap_or(&unit);
+    let power = ["", "K", "M", "G", "T"].iter().position(|known| *known == unit)?;
+    digits.parse::<u64>().ok()?.checked_mul(1 << (10 * power))
+}
+
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Options {
@@ -49,11 +82,17 @@ pub struct Options {
     pub threads: Option<NonZeroUsize>,
     /// For spills, and the pages of a dry run. By default the system's.
     pub temp_dir: Option<PathBuf>,
+    /// A `my.cnf` to take the server options from. Those set here win.
+    pub defaults_file: Option<PathBuf>,
     /// The server options of the same names. Relative paths start at `datadir`.
     pub innodb_data_file_path: Option<String>,
     pub innodb_data_home_dir: Option<PathBuf>,
     pub innodb_undo_directory: Option<PathBuf>,
     pub innodb_log_group_home_dir: Option<PathBuf>,
+    pub file_key_management_filename: Option<PathBuf>,
+    pub file_key_management_filekey: Option<Secret>,
+    /// By default it is found out.
+    pub file_key_management_encryption_algorithm: Option<EncryptionAlgorithm>,
     /// `DATA DIRECTORY` folders: where the server had each, and where its copy is.
     pub data_directories: Vec<(PathBuf, PathBuf)>,
     /// Tests put a device here that fails.
@@ -80,6 +119,10 @@ impl Options {
             innodb_data_home_dir: None,
             innodb_undo_directory: None,
             innodb_log_group_home_dir: None,
+            defaults_file: None,
+            file_key_management_filename: None,
+            file_key_management_filekey: None,
+            file_key_management_encryption_algorithm: None,
             data_directories: Vec::new(),
             storage: Storage::default(),
         }

@@ -8,16 +8,17 @@ use recover_format::Lsn;
 use recover_log::{CleanLog, LOG_FILE_NAME};
 use recover_storage::Locks;
 use recover_tablespace::publish::{Interrupted, OutputFolder, find_interrupted, journal_path};
-use recover_tablespace::{Locations, Setup, StagingPlace, Tablespaces};
+use recover_tablespace::{StagingPlace, Tablespaces};
 use recover_trx::Obstacles;
 
 use crate::attempt::Attempt;
 use crate::base::Base;
-use crate::completeness::{check_lengths, check_suspects, check_system_length};
+use crate::completeness::{check_lengths, check_suspects};
 use crate::error::{Cause, Result};
-use crate::locate::{locate, locate_output, lock};
+use crate::locate::{locate_output, lock};
 use crate::reach::check_target;
 use crate::record::{self, Origin, Record, Request};
+use crate::settings::Settings;
 use crate::{Destination, Error, Options, Phase, Progress, Report};
 
 /// Recovers a directory. On success it is sound; if [`Report::left_for_server`] is empty, a server has
@@ -35,7 +36,7 @@ pub fn recover(options: &Options, progress: &dyn Progress) -> Result<Report, Err
 struct Run<'a> {
     options: &'a Options,
     progress: &'a dyn Progress,
-    locations: Locations,
+    settings: Settings,
     output: Option<PathBuf>,
     threads: ThreadPool,
     _locks: Locks,
@@ -51,14 +52,14 @@ struct Staged {
 
 impl<'a> Run<'a> {
     fn start(options: &'a Options, progress: &'a dyn Progress) -> Result<Self> {
-        let locations = locate(options)?;
+        let settings = Settings::new(options, !matches!(options.destination, Destination::Directory(_)))?;
         let output = match &options.destination {
-            Destination::Directory(path) => Some(locate_output(path, &locations)?),
+            Destination::Directory(path) => Some(locate_output(path, &settings.locations)?),
             _ => None,
         };
-        let locks = lock(&locations, options.destination == Destination::InPlace)?;
+        let locks = lock(&settings.locations, options.destination == Destination::InPlace)?;
         let threads = ThreadPoolBuilder::new().num_threads(options.threads.map_or(0, usize::from)).build()?;
-        Ok(Self { options, progress, locations, output, threads, _locks: locks })
+        Ok(Self { options, progress, settings, output, threads, _locks: locks })
     }
 
     fn is_in_place(&self) -> bool {
@@ -66,16 +67,16 @@ impl<'a> Run<'a> {
     }
 
     fn finish_interrupted(&self) -> Result<(), Error> {
-        match find_interrupted(&self.options.storage, &self.locations) {
+        match find_interrupted(&self.options.storage, &self.settings.locations) {
             Some(_) if !self.is_in_place() => {
-                Err(Error::unchanged(Cause::Unfinished(self.locations.datadir.clone())))
+                Err(Error::unchanged(Cause::Unfinished(self.settings.locations.datadir.clone())))
             }
             Some(interrupted) => {
                 tracing::info!("finishing an interrupted run from its journal");
                 self.threads.install(|| interrupted.finish()).map_err(Error::interrupted)
             }
             None if self.is_in_place() => {
-                Interrupted::remove_leftovers(&self.options.storage, &self.locations)
+                Interrupted::remove_leftovers(&self.options.storage, &self.settings.locations)
                     .map_err(Error::unchanged)
             }
             None => Ok(()),
@@ -84,7 +85,7 @@ impl<'a> Run<'a> {
 
     fn recover(&self) -> Result<Report, Error> {
         let started = Instant::now();
-        let earlier = Record::read(&self.locations.datadir, &self.locations.log_file());
+        let earlier = Record::read(&self.settings.locations.datadir, &self.settings.locations.log_file());
         let request = Request::new(self.options);
         if let Some(earlier) =
             earlier.as_ref().filter(|earlier| earlier.request == request && self.output.is_none())
@@ -92,11 +93,11 @@ impl<'a> Run<'a> {
             return Ok(Report { already_done: true, ..earlier.report.clone() });
         }
         let target = self.remaining_target(earlier.as_ref()).map_err(Error::unchanged)?;
-        let base = self
-            .threads
-            .install(|| Base::read(&self.locations, target, self.options.budget(), self.progress));
+        let base =
+            self.threads.install(|| Base::read(&self.settings, target, self.options.budget(), self.progress));
         let base = base.map_err(Error::unchanged)?;
         let mut report = Report { checkpoint_lsn: base.checkpoint.lsn, ..Report::default() };
+        report.warnings.clone_from(&self.settings.warnings);
         report.reached_lsn = earlier.map_or(base.survey.reached, |earlier| earlier.report.reached_lsn);
         report.seconds.survey = started.elapsed().as_secs_f64();
         match &self.output {
@@ -128,21 +129,11 @@ impl<'a> Run<'a> {
         mut report: Report,
     ) -> Result<Staged> {
         let Self { options, progress, threads, .. } = self;
-        let setup = Setup {
-            locations: self.locations.clone(),
-            storage: options.storage.clone(),
-            staging,
-            output: self.output.clone(),
-            is_backup: base.log.header().is_backup(),
-        };
         let mut obstacles = Obstacles::default();
         // Each round that fails adds a transaction or an index to the obstacles, so this ends.
         loop {
             let started = Instant::now();
-            let spaces = Tablespaces::open(setup.clone(), base.checkpoint.lsn, &base.survey)?;
-            if !setup.is_backup {
-                check_system_length(&spaces, &base.survey, self.locations.system_files.last())?;
-            }
+            let spaces = base.open_spaces(options, &self.settings, staging.clone(), self.output.clone())?;
             let check = |target| {
                 threads.install(|| check_target(target, base, &spaces, options.budget().log_chunk, *progress))
             };
@@ -152,6 +143,9 @@ impl<'a> Run<'a> {
             if let Some(lsn) = attempt.run(&mut obstacles, &mut report)? {
                 check_lengths(&spaces)?;
                 check_suspects(&spaces, &suspects)?;
+                report.warnings.extend(spaces.confirm_keys()?.into_iter().map(|id| {
+                    format!("pages were encrypted with key {id}, and no page in the directory was there to show that this key is right")
+                }));
                 return Ok(Staged { spaces, report, lsn });
             }
             tracing::info!("starting again, to steer around what the rollback ran into");
@@ -160,10 +154,11 @@ impl<'a> Run<'a> {
 
     fn record(&self, base: &Base, lsn: Lsn, origin: Option<Origin>, report: &Report) -> Record {
         // The server drops a backup's unfinished work tables only if the creator starts so.
+        let header = base.log.header();
         let creator = format!(
             "{}recover {}",
-            if base.log.header().is_backup() { "Backup " } else { "" },
-            env!("CARGO_PKG_VERSION")
+            if header.is_backup() { "Backup " } else { "" },
+            header.release().unwrap_or_default()
         );
         let mut log = CleanLog::new(lsn, &creator);
         // After an early stop, nothing of the abandoned future may stay in the file.
@@ -175,7 +170,7 @@ impl<'a> Run<'a> {
 
     fn recover_in_place(&self, base: &Base, target: Option<Lsn>, report: Report) -> Result<Report, Error> {
         let staging = if self.is_in_place() {
-            StagingPlace::Journal(journal_path(&self.locations))
+            StagingPlace::Journal(journal_path(&self.settings.locations))
         } else {
             StagingPlace::Temporary(self.options.temporary_folder())
         };
@@ -206,7 +201,7 @@ impl<'a> Run<'a> {
         target: Option<Lsn>,
         report: Report,
     ) -> Result<Report> {
-        let datadir = &self.locations.datadir;
+        let datadir = &self.settings.locations.datadir;
         let origin = Origin {
             datadir: datadir.display().to_string(),
             checkpoint_lsn: base.checkpoint.lsn,

@@ -24,6 +24,7 @@ fn advice(error: &io::Error) -> &'static str {
         PermissionDenied | ReadOnlyFilesystem => {
             "Run as root or as the owner of the files; for a read-only source, use --output"
         }
+        io::ErrorKind::FileTooLarge => "Check that it is the right file",
         NotFound => "Check the path, and that the copy is complete",
         _ => "Check the file, its device and the kernel's log",
     }

@@ -8,8 +8,10 @@ mod device;
 mod error;
 mod files;
 mod lock;
+mod text;
 
 pub use device::{Device, Disk, Operation};
 pub use error::{Context, FileError};
 pub use files::{Ownership, Storage, WritableFile};
 pub use lock::Locks;
+pub use text::{read_small_file, text_lines};

@@ -26,6 +26,7 @@ use crate::{Locations, Problem, Result, Space, StagingPlace, TableName};
 pub struct Setup {
     pub locations: Locations,
     pub storage: Storage,
+    pub keys: Arc<recover_crypto::Keys>,
     pub staging: StagingPlace,
     /// Where the result will be, if not in place.
     pub output: Option<PathBuf>,
@@ -52,7 +53,7 @@ pub struct Tablespaces {
 impl Tablespaces {
     /// Opens the system and undo tablespaces. `survey` covers the log from `checkpoint` on.
     pub fn open(setup: Setup, checkpoint: Lsn, survey: &Survey) -> Result<Self> {
-        let Setup { locations, storage, staging, output, is_backup } = setup;
+        let Setup { locations, storage, keys, staging, output, is_backup } = setup;
         let missing = locations.system_files.iter().find(|path| !path.is_file());
         let (None, Some(first_path)) = (missing, locations.system_files.first()) else {
             return Err(Problem::NoSystemTablespace(missing.cloned().unwrap_or_default()).into());
@@ -61,7 +62,7 @@ impl Tablespaces {
         let page_size = find_page_size(&first)?;
         let staging = Staging::new(storage, staging, page_size);
         let mut catalog = Self {
-            shared: Arc::new(Shared { page_size, staging, log_end: survey.end }),
+            shared: Arc::new(Shared { page_size, staging, keys, log_end: survey.end }),
             directory: Mutex::new(Directory::new(locations.clone(), output)),
             spaces: RwLock::default(),
             fixed_homes: HashMap::new(),
@@ -158,7 +159,9 @@ impl Tablespaces {
         let mut changed: Vec<_> =
             survey.changed_spaces.iter().copied().filter(|id| !self.is_dropped(*id)).collect();
         changed.sort();
-        changed.iter().try_for_each(|id| self.space(*id).map(drop))?;
+        drop(directory);
+        changed.iter().try_for_each(|id| self.space(*id)?.try_key())?;
+        self.find_mode()?;
         let mut repaired = 0;
         for space in self.open_spaces() {
             repaired += self.doublewrite.repair(&space, &self.usable, |page| !is_void(page))?;

@@ -52,7 +52,8 @@ impl Doublewrite {
         // Without a codec, the log rebuilds the whole tablespace.
         let Ok(codec) = space.codec() else { return Ok(0) };
         let size = codec.flags.physical_size();
-        let mut repaired = 0;
+        // Page 0 was replaced when the tablespace was opened.
+        let mut repaired = space.is_staged(PageNumber(0)).into();
         for copy in self.within(usable).filter(|copy| codec.may_hold(space.id(), copy)) {
             let id = space.id().page(PageHeader(copy).number());
             if !matters(id)
@@ -63,7 +64,7 @@ impl Doublewrite {
             }
             let mut page = vec![0; copy.len()];
             space.read_stored(id.number, &mut [&mut page])?;
-            if is_zero(&page) || codec.decode(id, &mut page[..size]).is_err() {
+            if is_zero(&page) || !codec.is_intact(id, &mut page[..size]) {
                 tracing::info!(
                     "repaired page {} of {} from the doublewrite buffer",
                     id.number,

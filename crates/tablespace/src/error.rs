@@ -70,8 +70,8 @@ pub enum Problem {
         path.display()
     )]
     NewerThanLog { path: PathBuf, page: PageId, lsn: Lsn, end: Lsn },
-    #[error("{} uses {feature}, which is not supported. Let the server recover this directory", path.display())]
-    Unsupported { path: PathBuf, feature: &'static str },
+    #[error("{} {problem}", path.display())]
+    Key { path: PathBuf, problem: recover_crypto::KeyProblem },
     #[error(
         "{} must be changed, but lies outside the copy and may be the original. Copy its folder and name the copy \
          with --map-data-directory OLD=NEW, or use --output",

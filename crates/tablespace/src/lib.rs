@@ -6,9 +6,11 @@
 
 mod catalog;
 mod codec;
+mod compression;
 mod directory;
 mod doublewrite;
 mod error;
+mod key_check;
 mod locations;
 mod logged_files;
 mod overlay;

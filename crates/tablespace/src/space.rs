@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::io::IoSliceMut;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
 use hashbrown::HashMap;
 use parking_lot::{Mutex, RwLock};
@@ -12,7 +12,7 @@ use recover_format::checksum::{crc, is_zero};
 use recover_format::page::{PageHeader, SpaceHeader};
 use recover_format::{Lsn, Malformed, PageNumber, PageSize, SpaceFlags, SpaceId, ensure};
 
-use crate::codec::Codec;
+use crate::codec::{Codec, Fault};
 use crate::source::SourceFile;
 use crate::staging::{Slot, Staging};
 use crate::{Error, Problem, Result};
@@ -21,6 +21,7 @@ use crate::{Error, Problem, Result};
 pub(crate) struct Shared {
     pub page_size: PageSize,
     pub staging: Staging,
+    pub keys: Arc<recover_crypto::Keys>,
     /// No page on disk may be newer.
     pub log_end: Lsn,
 }
@@ -34,6 +35,8 @@ pub struct Space {
     /// Unknown until redo has rebuilt page 0, if that is not on disk.
     codec: RwLock<Option<Arc<Codec>>>,
     size: AtomicU32,
+    /// Page 0 has changed the codec since some page was staged.
+    has_stale_pages: AtomicBool,
     pub(crate) staged: Mutex<HashMap<PageNumber, Slot>>,
     shared: Arc<Shared>,
 }
@@ -46,6 +49,7 @@ impl Space {
             sources,
             codec: RwLock::new(None),
             size: AtomicU32::new(0),
+            has_stale_pages: AtomicBool::new(false),
             staged: Mutex::default(),
             shared: Arc::clone(shared),
         }
@@ -62,6 +66,12 @@ impl Space {
     /// In pages, as page 0 last said.
     pub fn size(&self) -> u32 {
         self.size.load(Ordering::Relaxed)
+    }
+
+    /// In pages, as the file's own page 0 says. All pages from there on are younger than the checkpoint.
+    pub fn size_before_redo(&self) -> Result<u32> {
+        let start = self.sources.first().map(|file| file.read_to_vec(0, 64)).transpose()?;
+        Ok(start.map_or(0, |start| SpaceHeader(&start).size()))
     }
 
     pub fn flags(&self) -> Result<SpaceFlags> {
@@ -84,19 +94,45 @@ impl Space {
             .into()
     }
 
+    #[cold]
+    pub(crate) fn fault(&self, number: PageNumber, fault: Fault) -> Error {
+        match fault {
+            Fault::Malformed(problem) => self.damaged(number, problem),
+            Fault::Key(problem) => Problem::Key { path: self.path.clone(), problem }.into(),
+        }
+    }
+
     /// Takes flags, size and encryption from a new version of page 0.
     pub fn learn_first_page(&self, page: &[u8]) -> Result<()> {
-        let checked = Codec::new(page).and_then(|codec| {
-            ensure(codec.flags.page_size() == self.shared.page_size, "its page size is not the directory's")?;
+        let checked = Codec::settings(page).and_then(|settings| {
+            ensure(settings.0.page_size() == self.shared.page_size, "its page size is not the directory's")?;
             ensure(SpaceHeader(page).space() == self.id, "it names another tablespace")?;
-            Ok(codec)
+            Ok(settings)
         });
-        let codec = checked.map_err(|problem| Problem::BadHeader { path: self.path.clone(), problem })?;
-        if let Some(feature) = codec.unsupported_feature() {
-            return Err(Problem::Unsupported { path: self.path.clone(), feature }.into());
-        }
+        let (flags, encryption) =
+            checked.map_err(|problem| Problem::BadHeader { path: self.path.clone(), problem })?;
         self.size.store(SpaceHeader(page).size(), Ordering::Relaxed);
-        *self.codec.write() = Some(Arc::new(codec));
+        let mut codec = self.codec.write();
+        if !codec.as_ref().is_some_and(|codec| (codec.flags, codec.encryption) == (flags, encryption)) {
+            *codec = Some(Arc::new(Codec::new(flags, encryption, &self.shared.keys)));
+            self.has_stale_pages.fetch_or(!self.staged.lock().is_empty(), Ordering::Relaxed);
+        }
+        Ok(())
+    }
+
+    /// Stores the staged pages again if encryption was turned on or off after they were staged.
+    pub(crate) fn restage(&self) -> Result<()> {
+        if self.has_stale_pages.swap(false, Ordering::Relaxed) {
+            let numbers: Vec<_> = self.staged.lock().keys().copied().collect();
+            let mut page = vec![0; self.shared.page_size.bytes()];
+            for number in numbers {
+                self.read_stored(number, &mut [&mut page])?;
+                if !is_zero(&page) {
+                    self.decode(number, &mut page)?;
+                    self.stage(&[(number, &page)])?;
+                }
+            }
+        }
         Ok(())
     }
 
@@ -162,7 +198,7 @@ impl Space {
         let size = codec.flags.physical_size();
         let (id, page) = (self.id.page(number), &mut page[..size]);
         let decoded = if is_zero(page) {
-            Err(Malformed("it is all zeros, but in use"))
+            Err(Malformed("it is all zeros, but in use").into())
         } else {
             codec.decode(id, page)
         };
@@ -179,14 +215,14 @@ impl Space {
             (Err(_), Some((source, offset))) if offset + size as u64 > source.length => {
                 Err(self.truncated(number))
             }
-            (Err(problem), _) => Err(self.damaged(number, problem)),
+            (Err(fault), _) => Err(self.fault(number, fault)),
         }
     }
 
     /// Whether a page from [`Self::read_stored`] has the right checksum. This may change its bytes.
     pub fn is_intact(&self, number: PageNumber, page: &mut [u8]) -> Result<bool> {
         let codec = self.codec()?;
-        Ok(codec.decode(self.id.page(number), &mut page[..codec.flags.physical_size()]).is_ok())
+        Ok(codec.is_intact(self.id.page(number), &mut page[..codec.flags.physical_size()]))
     }
 
     /// Reads one plain page, past any cache.
@@ -210,14 +246,14 @@ impl Space {
 
     /// Stages pages that are already in their stored form.
     pub fn stage_stored(&self, pages: &[(PageNumber, &[u8])]) -> Result<()> {
-        self.stage_with(pages, self.flags()?.physical_size(), |_, _| {})
+        self.stage_with(pages, self.flags()?.physical_size(), |_, _| Ok(()))
     }
 
     fn stage_with(
         &self,
         pages: &[(PageNumber, &[u8])],
         size: usize,
-        encode: impl Fn(PageNumber, &mut [u8]),
+        encode: impl Fn(PageNumber, &mut [u8]) -> Result<(), Fault>,
     ) -> Result<()> {
         /// Small enough to stay in the processor's cache between encoding and writing.
         const BUFFER_SIZE: usize = 256 << 10;
@@ -241,10 +277,10 @@ impl Space {
                 for ((number, page, slot), target) in run.iter_mut().zip(buffer.chunks_exact_mut(slot_size)) {
                     target[..size].copy_from_slice(&page[..size]);
                     target[size..].fill(0);
-                    encode(*number, &mut target[..size]);
+                    encode(*number, &mut target[..size]).map_err(|fault| self.fault(*number, fault))?;
                     slot.crc = crc(&target[..size]);
                 }
-                staging.write(run[0].2.index, &buffer[..run.len() * slot_size])
+                Ok::<_, Error>(staging.write(run[0].2.index, &buffer[..run.len() * slot_size])?)
             })
         })?;
         self.staged.lock().extend(slots.into_iter().map(|(number, _, slot)| (number, slot)));

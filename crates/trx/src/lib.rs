@@ -12,6 +12,7 @@
 //! interrupted rollback has already undone: no row leads to them.
 
 pub mod audit;
+mod change_buffer;
 mod clustered;
 mod ddl;
 mod entries;

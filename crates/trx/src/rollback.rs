@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use hashbrown::HashSet;
 use rayon::prelude::*;
 use recover_btree::{Error, Pages, Result, Tree, TreeKind};
-use recover_dictionary::{Dictionary, Table, TableRow};
+use recover_dictionary::{AlteredColumns, Dictionary, TableRow};
 use recover_format::{IndexId, TableId, TrxId};
 use recover_storage::Storage;
 use serde::{Deserialize, Serialize};
@@ -47,6 +47,8 @@ pub struct Rollback<'a> {
     pub memory: usize,
     pub storage: Storage,
     pub temporary_folder: PathBuf,
+    /// Whether the rows may come from encrypted tables, so that spills must be encrypted too.
+    pub encrypts_spills: bool,
     /// Gets the number of undo records once it is known.
     pub announce: &'a (dyn Fn(u64) + Sync),
     /// Gets counts of undo records done.
@@ -74,7 +76,8 @@ impl Rollback<'_> {
         transactions: &[Transaction],
         obstacles: &mut Obstacles,
     ) -> Result<Option<Vec<RolledBack>>> {
-        let Self { pages, system, memory, storage, temporary_folder, announce, progress } = self;
+        let Self { pages, system, memory, storage, temporary_folder, encrypts_spills, announce, progress } =
+            self;
         let transactions: Vec<_> =
             transactions.iter().filter(|transaction| !obstacles.left.contains_key(&transaction.id)).collect();
         if transactions.is_empty() {
@@ -92,7 +95,7 @@ impl Rollback<'_> {
         }
         announce(work.values().map(|work| work.records).sum());
         let doomed = transactions.iter().map(|transaction| transaction.id).collect();
-        let spill = SpillPlace { storage, folder: temporary_folder };
+        let spill = SpillPlace { storage, folder: temporary_folder, is_encrypted: encrypts_spills };
         let context =
             Context { pages, system, memory, progress, doomed, scanned: obstacles.scanned.clone(), spill };
         let known = obstacles.clone();
@@ -151,12 +154,10 @@ impl Context<'_> {
         mut failed: impl FnMut(TableId, &str, Error) -> Result<()>,
     ) -> Result<BTreeMap<TableId, String>> {
         let dictionary = Dictionary::open(self.pages.pool)?;
-        // A metadata record can be read only under the definition that is about to be undone. If that
-        // does not load, the ALTER had not got as far as the record, or its rollback is past it.
-        let altered = work.iter().filter(|(_, work)| work.changes_metadata);
-        let altered: BTreeMap<_, _> = altered
-            .filter_map(|(id, _)| Some((*id, dictionary.load(&dictionary.find_table(*id).ok()??).ok()??)))
-            .collect();
+        // A changed metadata record has columns that are about to be undone.
+        let altered = work.iter().filter(|(_, work)| work.metadata_page.is_some());
+        let altered = altered.map(|(id, _)| Ok((*id, dictionary.altered_columns(*id)?)));
+        let altered = altered.collect::<Result<BTreeMap<_, _>>>()?;
         let undone = self.roll_back_dictionary(&dictionary, work)?;
         let mut names: BTreeMap<_, _> =
             dictionary.system_tables().map(|table| (table.id, table.name.clone())).into();
@@ -180,13 +181,13 @@ impl Context<'_> {
         &self,
         dictionary: &Dictionary<'_>,
         row: &TableRow,
-        altered: Option<&Table>,
+        altered: Option<&AlteredColumns>,
         work: &TableWork,
     ) -> Result<()> {
-        if let Some(altered) = altered {
-            self.undo_metadata(dictionary, altered, row)?;
+        if let Some((altered, undo)) = altered.zip(work.metadata_page) {
+            self.undo_metadata(dictionary, row, altered, undo)?;
         }
-        if work.pages.is_empty() && !work.was_empty && !work.changes_metadata {
+        if work.pages.is_empty() && !work.was_empty && altered.is_none() {
             return Ok(());
         }
         let Some(table) = dictionary.load(row)? else { return Ok(()) };
@@ -200,6 +201,7 @@ impl Context<'_> {
             return self.roll_back_rows(&table, work, None);
         }
         (self.progress)(work.records);
+        self.merge_change_buffer(&table)?;
         let mut trees =
             std::iter::once(&table.clustered).chain(table.secondary.iter().map(|index| &index.tree));
         trees.try_for_each(|tree| {

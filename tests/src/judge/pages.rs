@@ -32,6 +32,14 @@ pub fn compare(ours: &Path, expected: &Path, deleted: impl Fn(u32) -> Result<boo
     Ok(())
 }
 
+/// The allocated pages of one file, with their numbers.
+pub(crate) fn allocated(path: &Path) -> Result<Vec<(usize, Vec<u8>)>> {
+    let file = Tablespace(fs::read(path)?);
+    let (_, size) = file.page_sizes()?;
+    let page = |number| Some((number, file.0.get(number * size..(number + 1) * size)?.to_vec()));
+    Ok(file.allocated_pages()?.into_iter().filter_map(page).collect())
+}
+
 fn tablespace_files(datadir: &Path) -> Result<BTreeSet<PathBuf>> {
     Ok(list_files(datadir)?
         .into_iter()
@@ -51,7 +59,9 @@ impl Tablespace {
             let range = number * size..(number + 1) * size;
             let theirs =
                 self.0.get(range.clone()).with_context(|| format!("the reference lacks page {number}"))?;
-            if ours[range.clone()] != *theirs {
+            // Compressors differ, so of such a page only its number, its links and its LSN can be compared.
+            let compared = if self.is_page_compressed()? && number > 0 { 4..24 } else { 0..size };
+            if ours[range.clone()][compared.clone()] != theirs[compared] {
                 differing.push((number, &ours[range], theirs));
             }
         }
@@ -85,6 +95,11 @@ impl Tablespace {
         }
         ensure!(allocated.first() == Some(&0), "the reference has no valid page 0");
         Ok(allocated)
+    }
+
+    fn is_page_compressed(&self) -> Result<bool> {
+        let flags = self.word(FLAGS)?;
+        Ok(if flags & 16 == 0 { flags & 1 << 16 != 0 } else { flags >> 5 != 0 })
     }
 
     /// The size of a page in memory and in the file.

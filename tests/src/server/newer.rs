@@ -73,13 +73,13 @@ fn debian_mirror() -> Result<String> {
     find()?.context("apt has no Debian archive among its sources")
 }
 
-fn as_root(program: &str) -> Command {
+pub(super) fn as_root(program: &str) -> Command {
     let mut command = Command::new(if rustix::process::geteuid().is_root() { "env" } else { "sudo" });
     command.args(["DEBIAN_FRONTEND=noninteractive", program]);
     command
 }
 
-fn run(command: &mut Command) -> Result<String> {
+pub(super) fn run(command: &mut Command) -> Result<String> {
     let output = command.output().with_context(|| format!("{command:?}"))?;
     let [printed, errors] = [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes));
     ensure!(output.status.success(), "{command:?} failed:\n{printed}{errors}");

@@ -200,13 +200,13 @@ impl Column {
         if self.nullable { format!("IF({choice} % 7 = 0, NULL, {value})") } else { value }
     }
 
-    /// Not too long: all defaults of added columns must fit in one undo record.
+    /// Strings are ASCII, which every character set has, and short enough for all to fit in one undo record.
     pub(super) fn default_value(&self) -> String {
-        let value = self.value("1", 0);
-        if matches!(self.kind, Kind::Bytes { .. } | Kind::Text { .. }) {
-            format!("LEFT({value}, 300)")
-        } else {
-            value
+        match self.kind {
+            Kind::Bytes { longest } | Kind::Text { longest } => {
+                format!("LEFT(REPEAT('Usual', 60), {longest})")
+            }
+            _ => self.value("1", 0),
         }
     }
 

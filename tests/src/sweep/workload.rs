@@ -15,6 +15,7 @@ use crate::{Recording, Scenario, collations};
 /// key in a cascade. Each undoes one statement.
 const EXPECTED_ERRORS: [u16; 6] = [1062, 1118, 1205, 1452, 1713, 1761];
 
+const NOT_SUPPORTED: u16 = 1235;
 const TIME_IS_UP: u16 = 1969;
 
 /// Nobody waits for a lock, because its holder could not run meanwhile.
@@ -218,6 +219,10 @@ impl Workload<'_> {
 fn run(connection: &mut Connection, who: &str, sql: &str, transcript: &mut String) -> Result<()> {
     *transcript += &format!("/* {who} */ {sql};\n");
     if let Err(error) = connection.run(sql) {
+        // 11.8 refuses that word on a table with a long UNIQUE, under READ COMMITTED.
+        if server_error_code(&error) == Some(NOT_SUPPORTED) && sql.starts_with("UPDATE IGNORE") {
+            return run(connection, who, &sql.replacen(" IGNORE", "", 1), transcript);
+        }
         let code = server_error_code(&error).filter(|code| EXPECTED_ERRORS.contains(code)).ok_or(error)?;
         *transcript += &format!("-- error {code}\n");
     }

@@ -1,18 +1,31 @@
 //! Crashes of a real server, recovered by the real binary. One program, so that all run side by side.
 
 mod blobs;
+mod change_buffer;
+mod collations;
+mod compression;
+mod ddl;
+mod doublewrite;
+mod encryption;
 mod files;
 mod indexes;
 mod judge;
 mod kills;
+mod layouts;
 mod log;
+mod mtr;
+mod newer;
+mod prepared;
 mod result;
 mod rollback;
+mod scale;
 mod server;
 mod sweep;
+mod tables;
 mod targets;
 mod transactions;
 mod trees;
+mod verify;
 
 use anyhow::Result;
 use recover_tests::binary::Report;

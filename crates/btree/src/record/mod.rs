@@ -59,9 +59,17 @@ pub struct Span {
 }
 
 impl Span {
+    pub(crate) fn range(self) -> std::ops::Range<usize> {
+        self.start as usize..(self.start + self.length) as usize
+    }
+
+    pub(crate) fn is_external(self) -> bool {
+        self.kind == Kind::External
+    }
+
     #[inline]
     pub fn value(self, data: &[u8]) -> Value<'_> {
-        let bytes = data.get(self.start as usize..(self.start + self.length) as usize).unwrap_or_default();
+        let bytes = data.get(self.range()).unwrap_or_default();
         match self.kind {
             Kind::Null => Value::Null,
             Kind::Inline => Value::Inline(bytes),

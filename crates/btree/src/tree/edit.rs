@@ -131,6 +131,7 @@ impl Walk<'_> {
         let Some(page) = rebuild.take_if_in_place() else { return Ok(LeafResult::Pending(rebuild)) };
         let (old, header) = (IndexPage(leaf.page()), PageHeader(leaf.page()));
         let is_fuller = leaf.has_inserts
+            || tree.compressed_size(pages.pool)?.is_some()
             || IndexPage(&page[..]).heap_top() > old.heap_top().saturating_sub(old.garbage());
         tree.link(pages, page, leaf.id, header.previous(), header.next())?;
         Ok(if is_fuller && tree.kind == TreeKind::Secondary {

@@ -31,3 +31,13 @@ pub struct Tree {
     pub kind: TreeKind,
     pub layout: RecordLayout,
 }
+
+impl Tree {
+    pub const CHANGE_BUFFER: IndexId = IndexId(0xFFFF_FFFF_0000_0000);
+
+    /// The size of a page in the file, if the table has `ROW_FORMAT=COMPRESSED`.
+    fn compressed_size(&self, pool: &recover_buffer_pool::BufferPool<'_>) -> crate::Result<Option<usize>> {
+        let flags = pool.spaces().space(self.root.space)?.flags()?;
+        Ok(flags.is_row_compressed().then(|| flags.physical_size()))
+    }
+}

@@ -36,9 +36,15 @@ impl Tree {
     pub fn node(&self, pool: &BufferPool<'_>, number: PageNumber, level: Option<u16>) -> Result<Node> {
         let id = self.root.space.page(number);
         // Leaves are many, and each is needed once.
-        let page = if level == Some(0) { pool.get_once(id)? } else { pool.get(id)? };
-        let entries = self.check_header(&page, level).and_then(|()| list_records(&self.layout, &page));
-        let entries = entries.map_err(|problem| pool.damaged(id, problem))?;
+        let mut page = if level == Some(0) { pool.get_once(id)? } else { pool.get(id)? };
+        let damaged = |problem| pool.damaged(id, problem);
+        self.check_header(&page, level).map_err(damaged)?;
+        if let Some(size) = self.compressed_size(pool)? {
+            let mut expanded = pool.scratch();
+            crate::compressed::expand(&page[..size], &mut expanded).map_err(damaged)?;
+            page = Arc::new(expanded);
+        }
+        let entries = list_records(&self.layout, &page).map_err(damaged)?;
         Ok(Node { id, page, entries, added: Vec::new(), is_changed: false, has_inserts: false })
     }
 

@@ -41,7 +41,11 @@ impl Tree {
         self.write_header(&mut page, template.page(), place, pages.trx_id)
             .and_then(|()| write_records(&mut page, format, place.level, records))
             .map_err(|problem| pages.pool.damaged(template.id, problem))?;
-        Ok(Some(page))
+        let Some(size) = self.compressed_size(pages.pool)? else { return Ok(Some(page)) };
+        let mut frame = pages.pool.scratch();
+        frame[size..].fill(0);
+        let fits = crate::compressed::shrink(self, &page, &mut frame[..size]);
+        Ok(fits.map_err(|problem| pages.pool.damaged(template.id, problem))?.then_some(frame))
     }
 
     /// As many pages as the records of `node` need, each with the positions of its records.
@@ -97,8 +101,7 @@ impl Tree {
             _ => {}
         }
         if place.is_root {
-            index.set_leaf_segment(old.leaf_segment());
-            index.set_inner_segment(old.inner_segment());
+            index.copy_segment_headers(old);
             index.copy_instant_marks(old);
         }
         Ok(())
@@ -116,19 +119,23 @@ impl Tree {
         let mut header = PageHeader(&mut page[..]);
         header.set_number(id.number);
         header.set_next(next);
-        self.set_previous(&mut page, previous).map_err(|problem| pages.pool.damaged(id, problem))?;
+        let is_compressed = self.compressed_size(pages.pool)?.is_some();
+        self.set_previous(&mut page, previous, is_compressed)
+            .map_err(|problem| pages.pool.damaged(id, problem))?;
         pages.put(id, page)
     }
 
-    /// The first node pointer of a level stands for all keys below the second.
+    /// The first node pointer of a level stands for all keys below the second. A compressed page has no
+    /// flag for that: it follows from the link.
     pub(super) fn set_previous(
         &self,
         page: &mut [u8],
         previous: Option<PageNumber>,
+        is_compressed: bool,
     ) -> Result<(), Malformed> {
         PageHeader(&mut *page).set_previous(previous);
         let format = self.layout.format;
-        if previous.is_none() && IndexPage(&*page).level() > 0 {
+        if previous.is_none() && IndexPage(&*page).level() > 0 && !is_compressed {
             let info = format.next(page, format.infimum())?.wrapping_sub(format.header_size());
             recover_format::slice_mut(page, info, 1)?[0] |= MINIMUM_RECORD;
         }

@@ -1,12 +1,16 @@
 //! Splitting pages, removing empty ones, and telling their parents.
 
 use recover_buffer_pool::Page;
-use recover_format::page::{IndexPage, PageHeader, PageType, SpaceLayout};
+use recover_format::page::{IndexPage, PageHeader};
 use recover_format::{Malformed, PageId, PageNumber, Stored, ensure};
 
 use super::pack::Place;
 use super::{BoundingBox, Node, Tree, TreeKind};
 use crate::{FileSegment, Pages, Record, Result, Value};
+
+/// Among a page's four bits in the change buffer's bitmap.
+const FREE_SPACE_CLASS: u8 = 3;
+const BELONGS_TO_CHANGE_BUFFER: u8 = 8;
 
 /// An encoded node pointer. Its last four bytes, the child, are filled in once that has a number.
 pub(super) struct Pointer {
@@ -74,13 +78,17 @@ impl Tree {
         }
         let pieces = packed.into_iter().map(|(page, range)| {
             let pointer = (range.start > 0 || !keeps_pointer)
-                .then(|| self.pointer_to(range.map(|position| node.record(position))));
+                .then(|| self.pointer_to(level, range.map(|position| node.record(position))));
             Ok((page, pointer.transpose().map_err(|problem| pages.pool.damaged(node.id, problem))?))
         });
         pieces.collect()
     }
 
-    fn pointer_to<'r>(&self, mut records: impl Iterator<Item = Record<'r>>) -> Result<Pointer, Malformed> {
+    fn pointer_to<'r>(
+        &self,
+        level: u16,
+        mut records: impl Iterator<Item = Record<'r>>,
+    ) -> Result<Pointer, Malformed> {
         let (mut bytes, mut spans) = (Vec::new(), Vec::new());
         let origin = if self.kind == TreeKind::Spatial {
             let bounds = records
@@ -90,6 +98,9 @@ impl Tree {
             self.layout.encode_pointer(|_| Value::Inline(&bounds), PageNumber(0), &mut bytes)?
         } else {
             let first = records.next().ok_or(Malformed("a page has no first record"))?;
+            if level > 0 {
+                return Ok(Pointer { bytes: first.bytes.to_vec(), origin: first.origin });
+            }
             self.layout.split(first, &mut spans)?;
             ensure(spans.len() >= self.layout.pointer_fields, "a record has fewer fields than its key")?;
             self.layout.encode_pointer(
@@ -103,6 +114,13 @@ impl Tree {
 
     /// The segment that holds the pages of `level`.
     pub(super) fn segment<'a>(&self, pages: Pages<'a>, level: u16) -> Result<FileSegment<'a>> {
+        if self.id == Self::CHANGE_BUFFER {
+            // Its one segment is named on the page before its root.
+            let holder = self.root.space.page(PageNumber(3));
+            let header =
+                pages.pool.inspect(holder, |page| recover_format::read(page, IndexPage::<()>::HEADER_END))?;
+            return FileSegment::open(pages, holder, header);
+        }
         let root = pages.pool.get(self.root)?;
         let index = IndexPage(&root[..]);
         FileSegment::open(
@@ -145,6 +163,9 @@ impl Tree {
         for rebuild in run {
             if rebuild.pieces.is_empty() {
                 segment.release(rebuild.id.number)?;
+                if self.id == Self::CHANGE_BUFFER {
+                    pages.clear_change_buffer_bits(rebuild.id, BELONGS_TO_CHANGE_BUFFER)?;
+                }
             }
             let mut pointers = Vec::new();
             for (page, pointer) in rebuild.pieces {
@@ -157,6 +178,7 @@ impl Tree {
         let new_first = chain.first().map(|(number, _)| *number).or(after);
         let new_last = chain.last().map(|(number, _)| *number).or(before);
         self.write_chain(pages, level, chain, before, after)?;
+        let is_compressed = self.compressed_size(pages.pool)?.is_some();
         if let Some(before) = before.filter(|_| new_first != Some(old_first)) {
             pages.modify(self.root.space.page(before), |page| {
                 self.check_header(page, Some(level))?;
@@ -175,7 +197,7 @@ impl Tree {
                     PageHeader(&*page).previous() == Some(old_last),
                     "its left sibling does not link back to it",
                 )?;
-                self.set_previous(page, new_last)
+                self.set_previous(page, new_last, is_compressed)
             })?;
         }
         Ok(())
@@ -266,21 +288,9 @@ impl Tree {
 
     /// Tells the change buffer that a secondary leaf may have no room for a buffered insert.
     pub(super) fn withdraw_promised_room(&self, pages: Pages<'_>, leaf: PageNumber) -> Result<()> {
-        const FREE_SPACE_CLASS: u8 = 3;
-        let space = pages.pool.spaces().space(self.root.space)?;
-        let (at, shift) = SpaceLayout::new(space.flags()?).change_buffer_bits(leaf);
-        let id = self.root.space.page(at.page);
-        if self.kind != TreeKind::Secondary || pages.pool.is_blank(id)? {
+        if self.kind != TreeKind::Secondary {
             return Ok(());
         }
-        let promises_room = pages.pool.inspect(id, |page| {
-            let byte: u8 = recover_format::read(page, at.offset.into())?;
-            Ok(PageHeader(page).page_type() == PageType::CHANGE_BUFFER_BITMAP
-                && byte >> shift & FREE_SPACE_CLASS != 0)
-        })?;
-        if promises_room {
-            pages.update(id.space, at, |byte: &mut u8| *byte &= !(FREE_SPACE_CLASS << shift))?;
-        }
-        Ok(())
+        pages.clear_change_buffer_bits(self.root.space.page(leaf), FREE_SPACE_CLASS)
     }
 }

@@ -181,6 +181,11 @@ impl IndexPage<&mut [u8]> {
         write(self.0, offset, origin as u16)
     }
 
+    /// Copies them as bytes: the change buffer's root keeps a list there instead.
+    pub fn copy_segment_headers(&mut self, old: IndexPage<&[u8]>) {
+        self.0[74..Self::HEADER_END].copy_from_slice(&old.0[74..Self::HEADER_END]);
+    }
+
     /// Takes over what marks `old` as the root of an instantly altered table.
     pub fn copy_instant_marks(&mut self, old: IndexPage<&[u8]>) {
         if let Some(count) = old.core_field_count() {

@@ -5,7 +5,7 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
 use clap::{ArgAction, Args, Parser, Subcommand, ValueEnum};
-use recover::{Destination, Lsn, Options, PreparedPolicy};
+use recover::{Destination, EncryptionAlgorithm, Lsn, Options, PreparedPolicy, Secret};
 
 const EXIT_CODES: &str = "Exit codes:
   0  done as asked
@@ -96,6 +96,9 @@ pub(crate) struct Common {
 #[derive(Args)]
 #[command(next_help_heading = "Server options (with - or _; relative paths start at --datadir)")]
 struct ServerFlags {
+    /// A my.cnf to take these options from; flags win over it
+    #[arg(long, value_name = "FILE")]
+    defaults_file: Option<PathBuf>,
     /// The files of the system tablespace [default: ibdata1, ibdata2, ...]
     #[arg(long, value_name = "SPEC")]
     innodb_data_file_path: Option<String>,
@@ -108,6 +111,15 @@ struct ServerFlags {
     /// The folder of ib_logfile0
     #[arg(long, value_name = "DIR")]
     innodb_log_group_home_dir: Option<PathBuf>,
+    /// The key file, if the log or any table is encrypted
+    #[arg(long, value_name = "FILE")]
+    file_key_management_filename: Option<PathBuf>,
+    /// The secret of an encrypted key file, or FILE:PATH
+    #[arg(long, value_name = "SECRET")]
+    file_key_management_filekey: Option<OsString>,
+    /// aes_cbc or aes_ctr [default: found out from the files]
+    #[arg(long, value_name = "NAME", value_parser = parse_algorithm)]
+    file_key_management_encryption_algorithm: Option<EncryptionAlgorithm>,
     /// Tables created with DATA DIRECTORY=OLD are now under NEW; may be repeated
     #[arg(long, value_name = "OLD=NEW", value_parser = parse_mapping)]
     map_data_directory: Vec<(PathBuf, PathBuf)>,
@@ -122,6 +134,15 @@ impl Common {
         options.innodb_data_home_dir = self.server.innodb_data_home_dir.clone();
         options.innodb_undo_directory = self.server.innodb_undo_directory.clone();
         options.innodb_log_group_home_dir = self.server.innodb_log_group_home_dir.clone();
+        options.defaults_file = self.server.defaults_file.clone();
+        options.file_key_management_filename = self.server.file_key_management_filename.clone();
+        options.file_key_management_filekey = self
+            .server
+            .file_key_management_filekey
+            .as_ref()
+            .map(|secret| Secret::new(secret.as_encoded_bytes()));
+        options.file_key_management_encryption_algorithm =
+            self.server.file_key_management_encryption_algorithm;
         options.data_directories = self.server.map_data_directory.clone();
         options
     }
@@ -155,7 +176,7 @@ impl Flags {
     }
 }
 
-/// Lets `_` stand for `-` in the names of flags, as the server does.
+/// Lets `_` stand for `-` in the names of flags, and `loose-` before them, as the server does.
 pub(crate) fn normalise(arguments: impl Iterator<Item = OsString>) -> impl Iterator<Item = OsString> {
     use std::os::unix::ffi::OsStringExt;
     arguments.map(|argument| {
@@ -167,26 +188,26 @@ pub(crate) fn normalise(arguments: impl Iterator<Item = OsString>) -> impl Itera
                 .filter(|byte| **byte == b'_')
                 .for_each(|byte| *byte = b'-');
         }
+        if bytes.starts_with(b"--loose-") {
+            bytes.drain(2..8);
+        }
         OsString::from_vec(bytes)
     })
 }
 
 fn parse_memory(text: &str) -> Result<usize, String> {
-    let (digits, unit) =
-        text.split_at(text.find(|character: char| !character.is_ascii_digit()).unwrap_or(text.len()));
-    let unit = unit.trim().to_ascii_uppercase();
-    let unit = unit.strip_suffix("IB").or(unit.strip_suffix('B')).unwrap_or(&unit);
-    let power = ["", "K", "M", "G", "T"].iter().position(|known| *known == unit);
-    let bytes = digits
-        .parse::<usize>()
-        .ok()
-        .zip(power)
-        .and_then(|(number, power)| number.checked_mul(1 << (10 * power)));
-    match bytes {
+    match recover::parse_size(text).and_then(|bytes| usize::try_from(bytes).ok()) {
         Some(bytes) if bytes >= Options::MINIMUM_MEMORY => Ok(bytes),
         Some(_) => Err("at least 8M is needed".to_owned()),
         None => Err("expected a size such as 512M or 4G".to_owned()),
     }
+}
+
+fn parse_algorithm(text: &str) -> Result<EncryptionAlgorithm, &'static str> {
+    Ok(match text.parse()? {
+        recover_crypto::Mode::Cbc => EncryptionAlgorithm::AesCbc,
+        recover_crypto::Mode::Ctr => EncryptionAlgorithm::AesCtr,
+    })
 }
 
 fn parse_threads(text: &str) -> Result<NonZeroUsize, &'static str> {

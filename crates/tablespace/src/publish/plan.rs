@@ -23,6 +23,7 @@ impl Tablespaces {
         let mut manifest = Manifest { slot_size: self.shared.staging.slot_size, ..Manifest::default() };
         let mut changed_sources = BTreeSet::new();
         for space in self.open_spaces() {
+            space.restage()?;
             let homes = match (self.fixed_homes.get(&space.id()), directory.tables.get(&space.id())) {
                 (Some(homes), _) => homes.clone(),
                 (None, table) => table.map(|table| directory.home(table)).into_iter().collect(),

@@ -80,7 +80,8 @@ mod tests {
 
     #[test]
     fn every_budget_gives_each_key_once_in_order_and_keeping_wins() {
-        let place = SpillPlace { storage: Default::default(), folder: std::env::temp_dir() };
+        let place =
+            SpillPlace { storage: Default::default(), folder: std::env::temp_dir(), is_encrypted: true };
         let key = |number: u32| {
             [&[7; 18][..(number % 2 * 18) as usize], &(number * 7919 % 20_000).to_be_bytes()].concat()
         };

@@ -8,7 +8,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use recover_btree::Result;
-use recover_storage::{Storage, WritableFile};
+use recover_crypto::Scrambler;
+use recover_storage::{Context, Storage, WritableFile};
 
 use super::{Chunk, Item};
 
@@ -18,11 +19,39 @@ const BUFFER_SIZE: usize = 64 << 10;
 pub(crate) struct SpillPlace {
     pub storage: Storage,
     pub folder: PathBuf,
+    pub is_encrypted: bool,
+}
+
+struct SpillFile {
+    file: WritableFile,
+    scrambler: Option<Scrambler>,
+}
+
+impl SpillFile {
+    fn create(place: &SpillPlace) -> Result<Self> {
+        let scrambler = place
+            .is_encrypted
+            .then(Scrambler::new)
+            .transpose()
+            .context("make a key for a file in", &place.folder)?;
+        Ok(Self { file: place.storage.create_nameless(&place.folder)?, scrambler })
+    }
+
+    fn write(&self, offset: u64, bytes: &mut [u8]) -> Result<()> {
+        self.scrambler.iter().for_each(|scrambler| scrambler.apply(offset, bytes));
+        Ok(self.file.write(offset, bytes)?)
+    }
+
+    fn read(&self, offset: u64, bytes: &mut [u8]) -> Result<()> {
+        self.file.read(offset, bytes)?;
+        self.scrambler.iter().for_each(|scrambler| scrambler.apply(offset, bytes));
+        Ok(())
+    }
 }
 
 #[derive(Default)]
 struct State {
-    file: Option<Arc<WritableFile>>,
+    file: Option<Arc<SpillFile>>,
     length: u64,
     runs: Vec<Range<u64>>,
 }
@@ -46,9 +75,7 @@ impl<'a> Spill<'a> {
         let mut state = self.state.lock();
         let file = match &state.file {
             Some(file) => Arc::clone(file),
-            None => Arc::clone(
-                state.file.insert(Arc::new(self.place.storage.create_nameless(&self.place.folder)?)),
-            ),
+            None => Arc::clone(state.file.insert(Arc::new(SpillFile::create(self.place)?))),
         };
         let start = state.length;
         state.length += size;
@@ -88,7 +115,7 @@ impl<'a> Spill<'a> {
 }
 
 struct RunWriter {
-    file: Arc<WritableFile>,
+    file: Arc<SpillFile>,
     written: Range<u64>,
     buffer: Vec<u8>,
 }
@@ -100,7 +127,7 @@ impl RunWriter {
     }
 
     fn flush(&mut self) -> Result<()> {
-        self.file.write(self.written.end, &self.buffer)?;
+        self.file.write(self.written.end, &mut self.buffer)?;
         self.written.end += self.buffer.len() as u64;
         self.buffer.clear();
         Ok(())
@@ -122,7 +149,7 @@ impl RunReader {
 
     /// Makes sure that the current item is all in the buffer. False at the end of the run.
     #[inline]
-    fn fill(&mut self, file: &WritableFile) -> Result<bool> {
+    fn fill(&mut self, file: &SpillFile) -> Result<bool> {
         while Item::read(&self.buffer[self.position..]).is_none() {
             if self.unread.is_empty() {
                 return Ok(false);
@@ -162,7 +189,7 @@ impl PartialEq for RunReader {
 impl Eq for RunReader {}
 
 fn merge_runs(
-    file: &WritableFile,
+    file: &SpillFile,
     runs: &[Range<u64>],
     mut visit: impl FnMut(Item<'_>) -> Result<()>,
 ) -> Result<()> {

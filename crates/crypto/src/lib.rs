@@ -1,0 +1,14 @@
+//! Key files, and the ciphers that the log and the pages share.
+//!
+//! [`Keys`] are those of the `file_key_management` plugin. The log and each tablespace derive a [`Cipher`]
+//! from one of them. No key is ever part of an error or of a debug form.
+
+mod cipher;
+mod key_file;
+mod keys;
+mod scrambler;
+
+pub use cipher::{Cipher, Mode};
+pub use key_file::KeyFileError;
+pub use keys::{KeyProblem, Keys};
+pub use scrambler::Scrambler;
