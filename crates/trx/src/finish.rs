@@ -27,7 +27,8 @@ impl TransactionSystem {
         FileSegment::open(pages, first_page, segment)?.release_all_but(Some(first_page.number))?;
         // The id may just have gone from the only place that the server would have learned it from.
         pages.modify(transaction.segment, |page| {
-            Ok(RollbackSegmentPage(page).raise_max_trx_id(self.highest_id))
+            RollbackSegmentPage(page).raise_max_trx_id(self.highest_id);
+            Ok(())
         })
     }
 
@@ -68,7 +69,10 @@ impl TransactionSystem {
 
     /// Makes a prepared transaction an ordinary unfinished one, which the server will roll back.
     pub fn unprepare(&self, pages: Pages<'_>, transaction: &Transaction) -> Result<()> {
-        pages.modify(transaction.first_page, |page| Ok(UndoPage(page).set_state(UndoState::ACTIVE)))
+        pages.modify(transaction.first_page, |page| {
+            UndoPage(page).set_state(UndoState::ACTIVE);
+            Ok(())
+        })
     }
 }
 

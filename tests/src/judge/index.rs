@@ -54,19 +54,22 @@ impl Index {
             let from = format!("FROM {source} FORCE INDEX ({})", quote(&index.name));
             let key = index.parts.iter().map(|part| part.column.as_str()).collect::<Vec<_>>().join(", ");
             let (list, statements) = match index.kind.as_str() {
-                // No query reads all of a prefix index.
-                "BTREE" if index.parts.iter().any(|part| !part.whole) => {
-                    let read = format!("HANDLER opened READ {} FIRST LIMIT {}", quote(&index.name), u32::MAX);
-                    reads
-                        .locking_scans
-                        .push(format!("HANDLER {table} OPEN AS opened; {read}; HANDLER opened CLOSE"));
-                    continue;
-                }
                 "BTREE" => {
                     // Select only what the index holds: a visit to the row would hide an entry that has none.
                     let covered = index.parts.iter().chain(&primary).filter(|part| part.whole);
                     let covered: Vec<_> = covered.map(|part| part.column.as_str()).chain(["1"]).collect();
-                    (&mut reads.scans, vec![format!("SELECT {} {from}", covered.join(", "))])
+                    let scan = format!("SELECT {} {from}", covered.join(", "));
+                    if index.is_used_by(connection, &scan)? {
+                        reads.scans.push(scan);
+                    } else {
+                        // The server answers no query from some indexes alone, such as those with a prefix.
+                        let read =
+                            format!("HANDLER opened READ {} FIRST LIMIT {}", quote(&index.name), u32::MAX);
+                        reads
+                            .locking_scans
+                            .push(format!("HANDLER {table} OPEN AS opened; {read}; HANDLER opened CLOSE"));
+                    }
+                    continue;
                 }
                 "SPATIAL" => {
                     let scan = format!("SELECT {columns} {from} WHERE MBRIntersects({key}, {WHOLE_PLANE})");
@@ -116,16 +119,16 @@ impl Index {
         Ok(indexes)
     }
 
+    fn is_used_by(&self, connection: &mut Connection, statement: &str) -> Result<bool> {
+        Ok(connection.text_rows(&format!("EXPLAIN {statement}"))?.iter().any(|step| step[5] == self.name))
+    }
+
     fn check_plan(&self, connection: &mut Connection, source: &str, statement: &str) -> Result<()> {
-        let plan = connection.text_rows(&format!("EXPLAIN {statement}"))?;
         // The server never chooses an R-tree of an empty table. CHECK TABLE still counts its entries.
         if self.kind == "SPATIAL" && connection.rows(&format!("SELECT 1 FROM {source} LIMIT 1"))?.is_empty() {
             return Ok(());
         }
-        ensure!(
-            plan.iter().any(|step| step[5] == self.name),
-            "`{statement}` does not use the index: {plan:?}"
-        );
+        ensure!(self.is_used_by(connection, statement)?, "`{statement}` does not use the index");
         Ok(())
     }
 }
