@@ -118,8 +118,13 @@ impl Table {
     }
 
     fn choose_primary_key(&mut self, random: &mut Rng, speciality: Speciality) {
-        // A vector index allows only a short key.
-        let shapes = if matches!(speciality, Speciality::Vector | Speciality::Loaded) { 4 } else { 7 };
+        let shapes = match speciality {
+            // The server can abort once UPDATE IGNORE has met a duplicate there, so it gets no unique key.
+            Speciality::Fulltext => 2,
+            // A vector index allows only a short key.
+            Speciality::Vector | Speciality::Loaded => 4,
+            _ => 7,
+        };
         let shape = random.u8(..shapes);
         self.key_columns = [0, 0, 0, 0, 1, 1, 2][usize::from(shape)];
         for column in &mut self.columns[..self.key_columns] {
@@ -183,7 +188,9 @@ impl Table {
         for _ in 0..random.usize(..=3) + virtuals.len() {
             let mut key = Key::random(random, &candidates);
             // Added columns have one value in all rows.
-            if !is_altered && !matches!(speciality, Speciality::Loaded | Speciality::Partitioned) {
+            if !is_altered
+                && !matches!(speciality, Speciality::Loaded | Speciality::Partitioned | Speciality::Fulltext)
+            {
                 key.perhaps_unique(random);
             }
             additions.push(key.definition());

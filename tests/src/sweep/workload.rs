@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use fastrand::Rng;
 
 use super::column::Collations;
@@ -89,7 +89,9 @@ pub(super) fn record(random: &mut Rng, setup: &Setup) -> Result<(Recording, Stri
         if step == STEPS / 2 {
             scenario.checkpoint()?;
         }
-        workload.step(step)?;
+        workload.step(step).with_context(|| {
+            format!("the server's error log:\n{}", scenario.server().error_log().unwrap_or_default())
+        })?;
     }
     Ok((scenario.crash_recorded()?, workload.transcript))
 }
