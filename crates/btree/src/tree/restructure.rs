@@ -265,8 +265,8 @@ impl Tree {
 
     /// Writes a changed root. It never moves, so when it is too full the tree grows beneath it.
     pub(super) fn rebuild_root(&self, pages: Pages<'_>, mut root: Node) -> Result<()> {
-        let mut level = if root.is_empty() { 0 } else { root.level() };
-        for _ in 0..u8::MAX {
+        let lowest = if root.is_empty() { 0 } else { root.level() };
+        for level in (lowest..).take(u8::MAX.into()) {
             let records = (0..root.len()).map(|position| root.record(position));
             if let Some(page) = self.pack(pages, &root, Place { level, is_root: true }, records)? {
                 return self.link(pages, page, self.root, None, None);
@@ -281,7 +281,6 @@ impl Tree {
             self.write_chain(pages, level, chain, None, None)?;
             root.entries.clear();
             self.replace_pointers(&mut root, vec![(0, pointers)])?;
-            level += 1;
         }
         Err(pages.pool.damaged(self.root, "its keys are too long for a tree").into())
     }
