@@ -32,7 +32,7 @@ pub(crate) struct Column {
     pub name: Vec<u8>,
     main_type: u64,
     precise_type: u64,
-    length: usize,
+    pub length: usize,
 }
 
 /// The leading part of a column that an index holds.
@@ -63,6 +63,10 @@ impl Column {
             precise_type,
             length: row.get(7).integer() as u16 as usize,
         }
+    }
+
+    pub(crate) fn is_nullable(&self) -> bool {
+        self.precise_type & NOT_NULL == 0
     }
 
     pub(crate) fn is_virtual(&self) -> bool {
@@ -107,7 +111,7 @@ impl Column {
         Ok(FieldType {
             fixed_length: if fixed > LONGEST_FIXED { 0 } else { fixed as u16 },
             null_length: whole as u16,
-            is_nullable: self.precise_type & NOT_NULL == 0,
+            is_nullable: self.is_nullable(),
             is_long: self.length > 255 || matches!(self.main_type, BLOB | GEOMETRY),
             order: Order::Opaque,
             is_descending: false,

@@ -7,11 +7,13 @@ mod altered;
 mod column;
 mod instant;
 mod rows;
+mod shape;
 mod system;
 mod table;
 
 pub use altered::{AlteredColumns, AlteredMetadata};
 pub use column::Prefix;
 pub use rows::{Dictionary, IndexRow, TableRow};
-pub use system::{SYS_INDEXES, SYS_TABLES};
+pub use shape::{ColumnShape, Shape};
+pub use system::{SYS_COLUMNS, SYS_INDEXES, SYS_TABLES};
 pub use table::{Index, IndexField, Source, Table};

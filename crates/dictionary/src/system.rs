@@ -8,7 +8,7 @@ use recover_format::{IndexId, PageNumber, SpaceId, TableId};
 use crate::{Index, IndexField, Source, Table};
 
 pub const SYS_TABLES: TableId = TableId(1);
-const SYS_COLUMNS: TableId = TableId(2);
+pub const SYS_COLUMNS: TableId = TableId(2);
 pub const SYS_INDEXES: TableId = TableId(3);
 const SYS_FIELDS: TableId = TableId(4);
 

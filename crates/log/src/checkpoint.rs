@@ -15,10 +15,25 @@ pub struct Checkpoint {
     pub marker_end: Lsn,
 }
 
-/// Takes the newer valid checkpoint block and verifies its marker.
+impl Checkpoint {
+    /// Whether nothing lies between the checkpoint and `end` but a marker that names no file.
+    pub fn is_alone_before(self, end: Lsn) -> bool {
+        /// With the nonce of an encrypted log.
+        const LONGEST_LONE_MARKER: u64 = 24;
+        self.lsn == self.marker_start && self.marker_end == end && end - self.lsn <= LONGEST_LONE_MARKER
+    }
+}
+
+/// Takes a ring's newer valid checkpoint block and verifies its marker, or an archive's last valid slot.
 pub fn find_checkpoint(log: &Log) -> Result<Checkpoint, Error> {
-    let newest = log.header().checkpoints.iter().max_by_key(|(lsn, _)| *lsn);
-    let &(lsn, marker_start) = newest.ok_or_else(|| Error::NoCheckpoint(log.path().to_owned()))?;
+    for part in log.parts().iter().rev() {
+        for marker in part.slots()?.into_iter().flat_map(|(_, markers)| markers).rev() {
+            if let Some(checkpoint) = read_marker(log, marker)? {
+                return Ok(checkpoint);
+            }
+        }
+    }
+    let (lsn, marker_start) = log.newest_checkpoint()?;
     match read_marker(log, marker_start)? {
         Some(checkpoint) if checkpoint.lsn == lsn => Ok(checkpoint),
         _ => Err(Error::NoMarker { path: log.path().to_owned(), checkpoint: lsn, marker: marker_start }),
@@ -26,7 +41,7 @@ pub fn find_checkpoint(log: &Log) -> Result<Checkpoint, Error> {
 }
 
 /// The checkpoint whose marker starts at `marker_start`, if one does.
-pub(crate) fn read_marker(log: &Log, marker_start: Lsn) -> Result<Option<Checkpoint>, Error> {
+pub fn read_marker(log: &Log, marker_start: Lsn) -> Result<Option<Checkpoint>, Error> {
     let mut position = marker_start;
     while position - marker_start < log.capacity() {
         let window = log.window(position, MAXIMUM_SIZE)?;

@@ -6,7 +6,7 @@
 use recover_format::Lsn;
 use recover_format::checksum::is_zero;
 
-use crate::frame::{Framing, MAXIMUM_SIZE};
+use crate::frame::MAXIMUM_SIZE;
 use crate::scan::find_boundary;
 use crate::{Error, Log, recv_scan_log};
 
@@ -17,9 +17,22 @@ const PROBE: u64 = 32 << 10;
 
 /// Fails if there is evidence that the log went on after `end`. `start` is where the scan began.
 pub fn check_end(log: &Log, start: Lsn, end: Lsn) -> Result<(), Error> {
+    let found = find_damage(log, start, end);
+    // A server or an archiver may have gone on writing meanwhile.
+    if found.is_err() && log.has_boundary_at(end)? { Ok(()) } else { found }
+}
+
+fn find_damage(log: &Log, start: Lsn, end: Lsn) -> Result<(), Error> {
     let before_wrap = log.capacity() - log.position(end);
     let mut distance = (BLOCK - log.position(end) % BLOCK).min(before_wrap);
-    let unread = log.capacity().saturating_sub(end - start);
+    let mut unread = log.capacity().saturating_sub(end - start);
+    if let Some(part) = log.parts().iter().rfind(|part| part.first_lsn <= end) {
+        unread = log.first_lsn() + log.capacity() - end;
+        // A file that used to be a ring has leftovers of its previous lap, and no sequence bit to tell them by.
+        let was_ring = part.first_lsn == log.first_lsn()
+            && !is_zero(log.window(Lsn(part.end().0 - BLOCK), BLOCK)?.bytes());
+        distance = if was_ring { part.end() - end } else { 1 };
+    }
     // Probes adjoin at first, then thin out: log that follows a hole is missed only if it is much
     // shorter than the hole.
     while distance < unread {
@@ -28,11 +41,11 @@ pub fn check_end(log: &Log, start: Lsn, end: Lsn) -> Result<(), Error> {
             let resumes = window.start + offset as u64;
             let reaches = recv_scan_log(log, resumes, 1 << 20, |(): &mut (), _| Ok(()), |_, ()| true)?;
             let following = reaches - resumes;
-            return Err(Error::Hole { path: log.path().to_owned(), last_good: end, resumes, following });
+            return Err(Error::Hole { path: log.path_at(end), last_good: end, resumes, following });
         }
         distance += PROBE.max(distance / 8);
     }
-    if breaks_off_with_the_file(log, end, before_wrap)? && unread > 0 {
+    if !log.is_archive() && unread > 0 && breaks_off_with_the_file(log, end, before_wrap)? {
         return Err(Error::BreaksOff { path: log.path().to_owned(), lsn: end });
     }
     Ok(())
@@ -45,8 +58,6 @@ fn breaks_off_with_the_file(log: &Log, end: Lsn, before_wrap: u64) -> Result<boo
     }
     let window = log.window(end, before_wrap)?;
     let bytes = window.bytes();
-    let is_unfinished =
-        Framing::find_end_byte(bytes, 0).is_none_or(|at| at + window.framing.trailer() > bytes.len());
     // On the first lap, a torn write leaves zeros behind it.
-    Ok(bytes[0] > 1 && is_unfinished && !is_zero(&bytes[bytes.len().saturating_sub(512)..]))
+    Ok(window.is_cut_short() && !is_zero(&bytes[bytes.len().saturating_sub(512)..]))
 }

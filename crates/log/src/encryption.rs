@@ -54,6 +54,10 @@ impl LogCipher {
         self.transform(records, nonce, scratch, |iv, data| self.cipher.decrypt(self.mode, iv, data));
     }
 
+    pub(crate) fn encrypt(&self, records: &mut [u8], nonce: &[u8], scratch: &mut Vec<u8>) {
+        self.transform(records, nonce, scratch, |iv, data| self.cipher.encrypt(self.mode, iv, data));
+    }
+
     #[inline]
     fn transform(
         &self,
@@ -133,7 +137,7 @@ fn check_sense(mini_transaction: &MiniTransaction<'_>) -> Result<(), Malformed> 
 }
 
 impl Log {
-    /// Finds the cipher under which the log around `lsn`, a boundary, makes sense.
+    /// Finds the cipher under which the log around `lsn` makes sense.
     pub(crate) fn find_cipher(
         &self,
         parameters: Parameters,
@@ -148,8 +152,11 @@ impl Log {
         let mut modes_differ = false;
         for start in [lsn, earlier] {
             let window = self.window(start, SAMPLE)?;
-            let Some(offset) = (if start == lsn { Some(0) } else { find_boundary(&window, SAMPLE as usize) })
-            else {
+            let Some(offset) = (if parse_mmap(&window).next().is_some() {
+                Some(0)
+            } else {
+                find_boundary(&window, SAMPLE as usize)
+            }) else {
                 continue;
             };
             for stored in parse_mmap(&window).starting_at(offset) {

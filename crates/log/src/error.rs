@@ -41,7 +41,7 @@ pub enum Error {
     BadHeader { path: PathBuf, problem: &'static str },
     #[error("{} {problem}", path.display())]
     Key { path: PathBuf, problem: recover_crypto::KeyProblem },
-    #[error("both checkpoint blocks of {} are invalid. {COPY_AGAIN}", .0.display())]
+    #[error("{} has no valid checkpoint: both checkpoint blocks are invalid, or an archive lists none. {COPY_AGAIN}", .0.display())]
     NoCheckpoint(PathBuf),
     #[error(
         "{} has no FILE_CHECKPOINT({checkpoint}) marker at LSN {marker}: the log is damaged, cut short or \
@@ -68,4 +68,31 @@ pub enum Error {
         path.display()
     )]
     Hole { path: PathBuf, last_good: Lsn, resumes: Lsn, following: u64 },
+    #[error("{} was overwritten at LSN {lsn} while it was being read. Use a copy of it, or an archive", path.display())]
+    Changed { path: PathBuf, lsn: Lsn },
+    #[error(
+        "the ring {} has overtaken the archive: that ends at LSN {archived}, and the log from there to about LSN \
+         {oldest} is lost. The archive still serves up to its end. Start another in a new folder, then take a new \
+         backup; a larger innodb_log_file_size gives the archiver more time",
+        path.display()
+    )]
+    Overtaken { path: PathBuf, archived: Lsn, oldest: Lsn },
+    #[error(
+        "{} does not continue the archive, which ends at LSN {archived}: it is another server's, or has been \
+         restored or has lost its end. Start another archive in a new folder, then take a new backup",
+        path.display()
+    )]
+    Diverged { path: PathBuf, archived: Lsn },
+    #[error(
+        "innodb_encrypt_log has been switched for {}, and an archive is all encrypted or all plain. Start another \
+         in a new folder, then take a new backup",
+        .0.display()
+    )]
+    EncryptionSwitched(PathBuf),
+    #[error(
+        "{} has other encryption parameters than the archive, so it must be encrypted again. Name the server's key \
+         file with --file-key-management-filename",
+        .0.display()
+    )]
+    NeedsKey(PathBuf),
 }

@@ -15,8 +15,8 @@ pub(crate) const MAXIMUM_SIZE: u64 = MAXIMUM_RECORDS as u64 + 16;
 /// How the mini-transactions of one window end.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Framing {
-    /// The sequence bit at the start of the window.
-    pub end_byte: u8,
+    /// The sequence bit at the start of the window. An archive takes either.
+    pub end_byte: Option<u8>,
     /// The offset in the window at which the sequence bit flips.
     pub wrap: usize,
     /// The size of the nonce between the end byte and the CRC.
@@ -40,7 +40,7 @@ impl Framing {
     #[inline]
     pub(crate) fn is_valid(self, bytes: &[u8], start: usize, end: usize) -> bool {
         let Ok(stored) = read::<u32>(bytes, end + 1 + self.nonce) else { return false };
-        if bytes[end] != self.end_byte ^ u8::from(end >= self.wrap) {
+        if self.end_byte.is_some_and(|bit| bytes[end] != bit ^ u8::from(end >= self.wrap)) {
             return false;
         }
         let sum = crc(&bytes[start..end]);

@@ -20,7 +20,7 @@ pub(crate) const FORMAT: u32 = 0x5068_7973;
 const FORMAT_ENCRYPTED: u32 = 0xF09F_979D;
 pub(crate) const CHECKPOINT_BLOCKS: [usize; 2] = [4096, 8192];
 /// Far beyond any real log, and low enough that no sum of an LSN and a length overflows.
-const LSN_LIMIT: Lsn = Lsn(1 << 63);
+pub(crate) const LSN_LIMIT: Lsn = Lsn(1 << 63);
 
 pub(crate) type HeaderBytes = [u8; PAYLOAD_START as usize];
 

@@ -3,8 +3,11 @@
 //! A [`Log`] hands out mapped [`Window`]s by LSN, whatever files lie behind them. [`find_checkpoint`]
 //! says where replay starts, [`parse_mmap`] cuts a window into [`MiniTransaction`]s, and
 //! [`recv_scan_log`] does that for a whole log on all threads. A [`Survey`] is what one such scan
-//! learns before anything is applied. A [`CleanLog`] replaces the old one.
+//! learns before anything is applied. A [`CleanLog`] replaces the old one, and an
+//! [`Archiver`] copies a running server's.
 
+mod archive;
+mod chain;
 mod checkpoint;
 mod clean;
 mod damage;
@@ -17,7 +20,9 @@ mod scan;
 mod source;
 mod survey;
 
-pub use checkpoint::{Checkpoint, find_checkpoint};
+pub use archive::{Archiver, is_archive_name};
+pub use chain::Link;
+pub use checkpoint::{Checkpoint, find_checkpoint, read_marker};
 pub use clean::CleanLog;
 pub use damage::check_end;
 pub use encryption::Scratch;

@@ -9,31 +9,33 @@ use std::ops::Range;
 use rayon::prelude::*;
 use recover_format::{Lsn, Malformed};
 
-use crate::frame::{Framing, MAXIMUM_SIZE};
+use crate::frame::MAXIMUM_SIZE;
+use crate::record::split_record;
 use crate::{Error, Log, MiniTransaction, Window, parse_mmap};
 
 /// How far into a chunk its first boundary is looked for.
 const GUESS_SPAN: usize = 64 << 10;
-/// How many bytes one search may walk over, however hostile they are.
-const SEARCH_EFFORT: usize = 256 << 20;
+/// A page of the largest size, and a little more.
+const LONGEST_GUESS: usize = 66 << 10;
+/// A search passes over mini-transactions with more records than this: the next short one serves as well,
+/// and bytes that are no log would otherwise be walked at length from every offset.
+const MOST_RECORDS: usize = 12;
 
-/// The offset of the first valid mini-transaction that starts within `span` bytes.
+/// The offset of the first short, valid mini-transaction that starts within `span` bytes.
 pub(crate) fn find_boundary(window: &Window, span: usize) -> Option<usize> {
+    find_boundary_from(window, 0..span)
+}
+
+pub(crate) fn find_boundary_from(window: &Window, starts: Range<usize>) -> Option<usize> {
     let bytes = window.bytes();
-    let mut effort = 0;
-    for start in (0..span.min(bytes.len())).filter(|start| bytes[*start] > 1) {
-        // Longer mini-transactions are rare, and the next short one serves as well.
-        let near = &bytes[..bytes.len().min(start + GUESS_SPAN)];
-        match Framing::find_end_byte(near, start) {
-            Some(end) if window.framing.is_valid(bytes, start, end) => return Some(start),
-            Some(end) => effort += end - start,
-            None => effort += GUESS_SPAN / 16,
-        }
-        if effort > SEARCH_EFFORT {
-            break;
-        }
-    }
-    None
+    (starts.start..starts.end.min(bytes.len())).filter(|start| bytes[*start] > 1).find(|start| {
+        let near = &bytes[..bytes.len().min(start + LONGEST_GUESS)];
+        let rests = std::iter::successors(Some(&near[*start..]), |rest| {
+            split_record(rest).ok().map(|(.., rest)| rest)
+        });
+        let end = rests.take(MOST_RECORDS + 1).find(|rest| rest.first().is_some_and(|byte| *byte <= 1));
+        end.is_some_and(|rest| window.framing.is_valid(bytes, *start, near.len() - rest.len()))
+    })
 }
 
 struct Chunk<S> {
@@ -105,7 +107,7 @@ pub fn recv_scan_log<S: Default + Send>(
             position = range.end;
             let wants_more = range.is_empty() || merge(range, summary);
             if let Some(problem) = problem {
-                return Err(Error::Malformed { path: log.path().to_owned(), lsn: position, problem });
+                return Err(Error::Malformed { path: log.path_at(position), lsn: position, problem });
             }
             if !wants_more || position < until {
                 return Ok(position);

@@ -1,8 +1,8 @@
-//! From an LSN to the bytes of the log, across the wrap of a ring.
+//! From an LSN to the bytes of the log, across the wrap of a ring or the files of an archive.
 
 use std::fs::File;
 use std::io::ErrorKind;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -11,7 +11,8 @@ use recover_crypto::Keys;
 use recover_format::Lsn;
 use recover_storage::Context;
 
-use crate::encryption::{LogCipher, NONCE_SIZE};
+use crate::archive::Part;
+use crate::encryption::{LogCipher, NONCE_SIZE, Parameters};
 use crate::frame::Framing;
 use crate::header::HeaderBytes;
 use crate::{Error, Header, PAYLOAD_START};
@@ -20,15 +21,24 @@ use crate::{Error, Header, PAYLOAD_START};
 const MINIMUM_SERVER_LOG: u64 = 4 << 20;
 const MARKER_SIZE: u64 = 16;
 
-fn is_server_size(length: u64) -> bool {
+pub(crate) fn is_server_size(length: u64) -> bool {
     length >= MINIMUM_SERVER_LOG && length.is_multiple_of(4096)
+}
+
+#[derive(Debug)]
+enum Files {
+    Ring(File),
+    /// Never empty. Each is opened only while it is read, since there may be thousands.
+    Archive(Vec<Part>),
 }
 
 /// An open redo log.
 #[derive(Debug)]
 pub struct Log {
     path: PathBuf,
-    file: File,
+    files: Files,
+    /// A server may be writing it, so it is never mapped, and whatever is read is verified.
+    is_live: bool,
     header: Header,
     capacity: u64,
     cipher: Option<Arc<LogCipher>>,
@@ -37,20 +47,96 @@ pub struct Log {
 impl Log {
     /// Opens an `ib_logfile0`: a server's ring, or a backup's log.
     pub fn open(path: &Path, keys: &Keys) -> Result<Self, Error> {
-        let mut log = Self::open_without_key(path)?;
-        if let (Some(parameters), Some((lsn, _))) =
-            (log.header.encryption, log.header.checkpoints.iter().max())
-        {
-            log.cipher = Some(log.find_cipher(parameters, keys, *lsn)?);
+        Self::open_without_key(path)?.with_key(keys)
+    }
+
+    pub(crate) fn with_key(mut self, keys: &Keys) -> Result<Self, Error> {
+        let newest = self.header.checkpoints.iter().map(|(lsn, _)| *lsn).max().or(self.markers()?.pop());
+        if let Some(parameters) = self.header.encryption {
+            self.cipher = Some(self.find_cipher(parameters, keys, newest.unwrap_or(self.first_lsn()))?);
         }
-        Ok(log)
+        Ok(self)
+    }
+
+    pub(crate) fn live(self) -> Self {
+        if let Files::Ring(file) = &self.files {
+            // Pages read ahead would only have to be dropped again at each of the server's direct writes.
+            let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::Random);
+        }
+        Self { is_live: true, ..self }
+    }
+
+    pub(crate) fn from_parts(parts: Vec<Part>, encryption: Option<Parameters>) -> Self {
+        let (path, first_lsn) =
+            parts.first().map(|part| (part.path.clone(), part.first_lsn)).unwrap_or_default();
+        let header = Header { first_lsn, creator: String::new(), encryption, checkpoints: Vec::new() };
+        let capacity = parts.iter().map(|part| part.capacity).sum();
+        Self { path, files: Files::Archive(parts), is_live: false, header, capacity, cipher: None }
+    }
+
+    /// Takes in the checkpoints that a running server has written since. A torn block waits for the next time.
+    pub(crate) fn refresh_header(&mut self) -> Result<(), Error> {
+        if let Files::Ring(file) = &self.files {
+            let mut bytes: HeaderBytes = [0; _];
+            file.read_exact_at(&mut bytes, 0).context("read", &self.path)?;
+            let header = Header::parse(&bytes, &self.path)?;
+            if !header.checkpoints.is_empty() {
+                self.header = header;
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn inode(&self) -> Option<u64> {
+        if let Files::Ring(file) = &self.files {
+            file.metadata().ok().map(|metadata| metadata.ino())
+        } else {
+            None
+        }
+    }
+
+    /// The checkpoint LSN and the marker LSN of a ring's newer block.
+    pub(crate) fn newest_checkpoint(&self) -> Result<(Lsn, Lsn), Error> {
+        self.header
+            .checkpoints
+            .iter()
+            .copied()
+            .max_by_key(|(lsn, _)| *lsn)
+            .ok_or_else(|| Error::NoCheckpoint(self.path.clone()))
+    }
+
+    /// Where the markers start that the last file of an archive with any lists, oldest first.
+    pub fn markers(&self) -> Result<Vec<Lsn>, Error> {
+        for part in self.parts().iter().rev() {
+            if let Some((_, markers)) = part.slots()?.filter(|(_, markers)| !markers.is_empty()) {
+                return Ok(markers);
+            }
+        }
+        Ok(Vec::new())
+    }
+
+    pub(crate) fn parts(&self) -> &[Part] {
+        if let Files::Archive(parts) = &self.files { parts } else { &[] }
+    }
+
+    pub fn is_archive(&self) -> bool {
+        !self.parts().is_empty()
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        self.header.encryption.is_some()
+    }
+
+    /// The file that holds `lsn`.
+    pub(crate) fn path_at(&self, lsn: Lsn) -> PathBuf {
+        self.parts().iter().rfind(|part| part.first_lsn <= lsn).map_or(&self.path, |part| &part.path).clone()
     }
 
     pub fn read_header(path: &Path) -> Result<Header, Error> {
         Ok(Self::open_without_key(path)?.header)
     }
 
-    fn open_without_key(path: &Path) -> Result<Self, Error> {
+    pub(crate) fn open_without_key(path: &Path) -> Result<Self, Error> {
         let file = match File::open(path) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Err(Error::Missing(path.to_owned())),
             other => other.context("open", path)?,
@@ -71,10 +157,11 @@ impl Log {
         {
             return Err(cut_short());
         }
-        Ok(Self { path: path.to_owned(), file, header, capacity: length - PAYLOAD_START, cipher: None })
+        let (files, capacity) = (Files::Ring(file), length - PAYLOAD_START);
+        Ok(Self { path: path.to_owned(), files, is_live: false, header, capacity, cipher: None })
     }
 
-    pub(crate) fn first_lsn(&self) -> Lsn {
+    pub fn first_lsn(&self) -> Lsn {
         self.header.first_lsn
     }
 
@@ -92,7 +179,7 @@ impl Log {
     }
 
     pub(crate) fn has_server_size(&self) -> bool {
-        is_server_size(PAYLOAD_START + self.capacity)
+        !self.is_archive() && is_server_size(PAYLOAD_START + self.capacity)
     }
 
     /// How far into the ring `lsn` lies.
@@ -100,27 +187,36 @@ impl Log {
         (lsn - self.header.first_lsn) % self.capacity
     }
 
-    /// Up to `length` bytes from `start` on. They are mapped unless they straddle the wrap.
+    /// Up to `length` bytes from `start` on. They are mapped unless they straddle the wrap or two files.
     pub fn window(&self, start: Lsn, length: u64) -> Result<Window, Error> {
         let length = length.clamp(1, self.capacity);
-        let position = self.position(start);
-        let before_wrap = self.capacity - position;
-        let bytes = if length <= before_wrap {
-            Bytes::Mapped(self.map(PAYLOAD_START + position, length)?)
-        } else {
-            let mut bytes = vec![0; length as usize];
-            let (head, tail) = bytes.split_at_mut(before_wrap as usize);
-            self.file.read_exact_at(head, PAYLOAD_START + position).context("read", &self.path)?;
-            self.file.read_exact_at(tail, PAYLOAD_START).context("read", &self.path)?;
-            Bytes::Copied(bytes)
-        };
-        let lap = (start - self.header.first_lsn) / self.capacity;
-        let framing = Framing {
-            end_byte: u8::from(lap.is_multiple_of(2)),
-            wrap: before_wrap as usize,
-            nonce: if self.header.encryption.is_some() { NONCE_SIZE } else { 0 },
+        let nonce = if self.is_encrypted() { NONCE_SIZE } else { 0 };
+        let (bytes, framing) = match &self.files {
+            Files::Ring(file) => {
+                let (position, lap) = (self.position(start), (start - self.first_lsn()) / self.capacity);
+                let wrap = (self.capacity - position) as usize;
+                (
+                    self.read_ring(file, position, length)?,
+                    Framing { end_byte: Some(lap.is_multiple_of(2).into()), wrap, nonce },
+                )
+            }
+            Files::Archive(parts) => {
+                (read_parts(parts, start, length)?, Framing { end_byte: None, wrap: usize::MAX, nonce })
+            }
         };
         Ok(Window { start, bytes, framing, cipher: self.cipher.clone() })
+    }
+
+    fn read_ring(&self, file: &File, position: u64, length: u64) -> Result<Bytes, Error> {
+        let before_wrap = length.min(self.capacity - position);
+        if before_wrap == length && !self.is_live {
+            return map(file, &self.path, PAYLOAD_START + position, length);
+        }
+        let mut bytes = vec![0; length as usize];
+        let (head, tail) = bytes.split_at_mut(before_wrap as usize);
+        file.read_exact_at(head, PAYLOAD_START + position).context("read", &self.path)?;
+        file.read_exact_at(tail, PAYLOAD_START).context("read", &self.path)?;
+        Ok(Bytes::Copied(bytes))
     }
 
     /// A verified stretch of the log with its records decrypted. Their checksums then no longer hold.
@@ -128,6 +224,9 @@ impl Log {
         let length = range.end - range.start;
         let window = self.window(range.start, length)?;
         window.populate(length as usize);
+        if self.is_live && crate::parse_mmap(&window).last().is_none_or(|last| last.end != range.end) {
+            return Err(Error::Changed { path: self.path.clone(), lsn: range.start });
+        }
         let Some(cipher) = &self.cipher else { return Ok(window) };
         let (mut bytes, mut scratch) = (window.bytes().to_vec(), Vec::new());
         for stored in crate::parse_mmap(&window).verified_before() {
@@ -136,13 +235,33 @@ impl Log {
         }
         Ok(Window { bytes: Bytes::Copied(bytes), cipher: None, ..window })
     }
+}
 
-    #[allow(unsafe_code)]
-    fn map(&self, offset: u64, length: u64) -> Result<Mmap, Error> {
-        // SAFETY: the mapping is only read, and the directory's locks keep servers from changing the file.
-        let map = unsafe { MmapOptions::new().offset(offset).len(length as usize).map(&self.file) };
-        Ok(map.context("map", &self.path)?)
+#[allow(unsafe_code)]
+fn map(file: &File, path: &Path, offset: u64, length: u64) -> Result<Bytes, Error> {
+    // SAFETY: the mapping is only read. The directory's locks keep servers from changing its own log, and an
+    // archive changes only beyond its last valid mini-transaction.
+    let map = unsafe { MmapOptions::new().offset(offset).len(length as usize).map(file) };
+    Ok(Bytes::Mapped(map.context("map", path)?))
+}
+
+fn read_parts(parts: &[Part], start: Lsn, length: u64) -> Result<Bytes, Error> {
+    let (mut bytes, end) = (Vec::new(), start + length);
+    let overlapping = parts[parts.partition_point(|part| part.end() <= start)..]
+        .iter()
+        .take_while(|part| part.first_lsn < end);
+    for part in overlapping.filter(|_| parts.first().is_some_and(|first| first.first_lsn <= start)) {
+        let file = File::open(&part.path).context("open", &part.path)?;
+        let (offset, size) =
+            (PAYLOAD_START + (start - part.first_lsn), end.min(part.end()) - start.max(part.first_lsn));
+        if size == length {
+            return map(&file, &part.path, offset, length);
+        }
+        let filled = bytes.len();
+        bytes.resize(filled + size as usize, 0);
+        file.read_exact_at(&mut bytes[filled..], offset).context("read", &part.path)?;
     }
+    Ok(Bytes::Copied(bytes))
 }
 
 enum Bytes {
@@ -169,6 +288,13 @@ impl Window {
             Bytes::Mapped(map) => map,
             Bytes::Copied(bytes) => bytes,
         }
+    }
+
+    /// Whether a mini-transaction starts the window, and may end beyond it.
+    pub(crate) fn is_cut_short(&self) -> bool {
+        let bytes = self.bytes();
+        bytes.first().is_some_and(|first| *first > 1)
+            && Framing::find_end_byte(bytes, 0).is_none_or(|end| end + self.framing.trailer() > bytes.len())
     }
 
     /// Faults in the first `length` bytes with one call. Without it they come in on first use.

@@ -138,20 +138,16 @@ impl Survey {
 
     /// Continues through `log` from where the survey stands. `progress` gets counts of bytes read.
     pub fn extend(&mut self, log: &Arc<Log>, chunk_size: u64, progress: &dyn Fn(u64)) -> Result<(), Error> {
-        let target = self.target;
+        let (start, target) = (self.end, self.target);
         let visit = |summary: &mut ChunkSummary, mini_transaction: &MiniTransaction<'_>| {
             summary.add(mini_transaction, target)
         };
-        let scanned = recv_scan_log(log, self.end, chunk_size, visit, |range, summary| {
+        let merge = |range: Range<Lsn>, summary| {
             progress(range.end - range.start);
             self.merge(log, range, summary);
             true
-        });
-        match scanned {
-            // What cannot be read after the target is the end, as far as this run is concerned.
-            Err(Error::Malformed { lsn, .. }) if lsn >= target => Ok(()),
-            other => other.map(drop),
-        }
+        };
+        recv_scan_log(log, start, chunk_size, visit, merge).map(drop)
     }
 
     fn merge(&mut self, log: &Arc<Log>, range: Range<Lsn>, summary: ChunkSummary) {

@@ -10,6 +10,7 @@ use recover_tablespace::Tablespaces;
 use recover_trx::{Obstacles, Rollback, TransactionSystem};
 
 use crate::base::Base;
+use crate::definitions;
 use crate::error::Result;
 use crate::prepared::{Decision, check_binlog_end, decide};
 use crate::{LeftForServer, Options, Phase, Prepared, PreparedOutcome, Progress, Report};
@@ -22,17 +23,23 @@ pub(crate) struct Attempt<'a> {
     pub progress: &'a dyn Progress,
 }
 
-impl Attempt<'_> {
+impl<'a> Attempt<'a> {
     /// Returns the LSN that the new log must start at, or `None` if `obstacles` has grown and another
     /// attempt is needed.
     pub(crate) fn run(&self, obstacles: &mut Obstacles, report: &mut Report) -> Result<Option<Lsn>> {
-        let pool = BufferPool::new(self.spaces, self.options.budget().pages);
         let started = Instant::now();
-        self.redo(&pool, report)?;
+        let timeline = self.threads.install(|| definitions::survey(self.options, self.base, self.spaces))?;
+        let pool = self.redo(report)?;
         let redone = Instant::now();
         let lsn = self.threads.install(|| self.roll_back(&pool, obstacles, report))?;
         let rolled_back = Instant::now();
         if lsn.is_some() {
+            report.warnings.extend(
+                timeline
+                    .map(|timeline| definitions::settle(self.options, self.base, &timeline, &pool))
+                    .transpose()?
+                    .unwrap_or_default(),
+            );
             self.threads.install(|| pool.flush())?;
         }
         report.seconds.redo += (redone - started).as_secs_f64();
@@ -41,16 +48,30 @@ impl Attempt<'_> {
         Ok(lsn)
     }
 
-    pub(crate) fn redo(&self, pool: &BufferPool<'_>, report: &mut Report) -> Result<()> {
-        let (survey, progress) = (&self.base.survey, self.progress);
-        progress.begin(Phase::Redo, survey.reached - self.base.checkpoint.lsn);
-        report.redo.repaired_pages = self.spaces.follow_log(survey)?;
-        let totals = recover_apply::redo(pool, survey, self.options.budget().work, self.threads, &|bytes| {
-            progress.advance(bytes)
-        })?;
-        (report.redo.records, report.redo.pages, report.redo.batches) =
-            (totals.records, totals.pages, totals.batches);
-        Ok(())
+    /// Applies each increment and each stage of log. Returns the cache that holds the last changes.
+    pub(crate) fn redo(&self, report: &mut Report) -> Result<BufferPool<'a>> {
+        let Self { base, spaces, threads, progress, .. } = *self;
+        let budget = self.options.budget();
+        progress.begin(Phase::Redo, base.stages().map(|stage| stage.survey.reached - stage.start).sum());
+        let (mut pool, mut redo) = (BufferPool::new(spaces, budget.pages), crate::Redo::default());
+        for stage in base.stages() {
+            if let Some(folder) = &stage.increment {
+                threads.install(|| pool.flush())?;
+                pool = BufferPool::new(spaces, budget.pages);
+                threads.install(|| spaces.apply_increment(folder))?;
+            }
+            redo.repaired_pages += spaces.follow_log(&stage.survey)?;
+            let totals = match recover_apply::redo(&pool, &stage.survey, budget.work, threads, &|bytes| {
+                progress.advance(bytes)
+            }) {
+                Err(recover_apply::Error::Tablespace(error)) => return Err(name_owner(error, &pool).into()),
+                other => other?,
+            };
+            (redo.records, redo.pages, redo.batches) =
+                (redo.records + totals.records, redo.pages + totals.pages, redo.batches + totals.batches);
+        }
+        report.redo = redo;
+        Ok(pool)
     }
 
     fn roll_back(
@@ -59,7 +80,7 @@ impl Attempt<'_> {
         obstacles: &mut Obstacles,
         report: &mut Report,
     ) -> Result<Option<Lsn>> {
-        let (options, reached) = (self.options, self.base.survey.reached);
+        let (options, reached) = (self.options, self.base.page_lsn());
         let mut system = TransactionSystem::scan(pool)?;
         let pages = Pages { pool, lsn: reached + 1, trx_id: system.highest_id };
         let mut warnings = Vec::new();
@@ -110,10 +131,27 @@ impl Attempt<'_> {
         report.prepared.sort_by_key(|prepared| prepared.id);
         report.warnings.extend(warnings);
         report.warnings.extend(
-            self.base.stops_early.then(|| check_binlog_end(options, system.binlog.as_ref())).flatten(),
+            (self.base.stops_early() || self.base.goes_further())
+                .then(|| check_binlog_end(options, system.binlog.as_ref()))
+                .flatten(),
         );
         report.binlog = system.binlog;
         let is_decided = decisions.iter().any(|decision| decision.outcome != PreparedOutcome::Kept);
         Ok(Some(if is_decided || !report.rolled_back.is_empty() { pages.lsn } else { reached }))
+    }
+}
+
+/// Adds the table and the index to the error for a damaged page, as far as the dictionary can be read.
+fn name_owner(error: recover_tablespace::Error, pool: &BufferPool<'_>) -> recover_tablespace::Error {
+    let recover_tablespace::Problem::Damaged { page, .. } = *error.0 else { return error };
+    let find = || {
+        let mut bytes = pool.scratch();
+        pool.spaces().space(page.space).ok()?.read_stored(page.number, &mut [&mut bytes]).ok()?;
+        let index = recover_format::page::IndexPage(&bytes[..]).index_id();
+        recover_dictionary::Dictionary::open(pool).ok()?.describe_owner(page, index).ok()?
+    };
+    match find() {
+        Some(owner) => error.owned_by(|| owner),
+        None => error,
     }
 }

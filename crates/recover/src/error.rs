@@ -3,7 +3,7 @@
 use std::fmt;
 use std::path::PathBuf;
 
-use recover_format::Lsn;
+use recover_format::{Lsn, PageId, TrxId};
 
 /// What has become of the directory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -12,6 +12,8 @@ pub enum Aftermath {
     Unchanged,
     /// It is half written, and no server starts on it. The same command finishes the job.
     Interrupted,
+    /// The archiver only read it. The archive is sound up to its end.
+    OnlyRead,
 }
 
 #[derive(Debug)]
@@ -29,6 +31,10 @@ impl Error {
         Self { cause: Box::new(cause.into()), aftermath: Aftermath::Interrupted }
     }
 
+    pub(crate) fn source_unchanged(cause: Cause) -> Self {
+        Self { cause: Box::new(cause), aftermath: Aftermath::OnlyRead }
+    }
+
     pub(crate) fn unchanged(cause: impl Into<Cause>) -> Self {
         Self { cause: Box::new(cause.into()), aftermath: Aftermath::Unchanged }
     }
@@ -38,6 +44,7 @@ impl fmt::Display for Error {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let aftermath = match self.aftermath {
             Aftermath::Unchanged => "Nothing was changed.",
+            Aftermath::OnlyRead => "Nothing was changed in the data directory.",
             Aftermath::Interrupted => {
                 "The directory is partly written, and a server will refuse to start on it. Run the same command again to finish."
             }
@@ -105,4 +112,71 @@ pub(crate) enum Cause {
         last.display()
     )]
     ShortSystemTablespace { last: PathBuf, expected: u32, found: u32 },
+    #[error("{} {problem}", path.display())]
+    BadBackup { path: PathBuf, problem: String },
+    #[error(
+        "{} has been rolled back, which writes no redo, so neither later log nor an increment fits it any more. Start \
+         from a new copy, and give --no-rollback for all steps but the last",
+        .0.display()
+    )]
+    Final(PathBuf),
+    #[error("--log-dir {} holds neither an ib_logfile0 nor archive files. Check the path", .0.display())]
+    NoLaterLog(PathBuf),
+    #[error(
+        "the log has a gap: LSN {} to {} is missing or overwritten before {} goes on. The latest LSN that can be \
+         reached is {}; give that as --target-lsn, or use a later backup or a complete archive",
+        .0.from, .0.to, .0.path.display(), .0.from
+    )]
+    Gap(crate::base::Gap),
+    #[error(
+        "{} does not continue this directory at LSN {lsn}: it is another server's log, or a server has been started \
+         on the directory since it was copied. Without --log-dir, LSN {lsn} can be reached; otherwise use an \
+         untouched copy and its own server's log",
+        path.display()
+    )]
+    OtherHistory { path: PathBuf, lsn: Lsn },
+    #[error(
+        "{} ends at LSN {end}, and the directory already stands at LSN {base}: that log is older, or another server's, \
+         or a server has written to the directory since it was copied. Without --log-dir, LSN {base} can be reached",
+        path.display()
+    )]
+    LaterLogIsOlder { path: PathBuf, end: Lsn, base: Lsn },
+    #[error(
+        "the data files are older than the checkpoint at LSN {checkpoint}: {page} has LSN {found}, not {expected} or \
+         more. Give as --start-lsn the end_lsn of a checkpoint from before they were copied"
+    )]
+    FilesAreOlder { page: PageId, found: Lsn, expected: Lsn, checkpoint: Lsn },
+    #[error(
+        "no checkpoint marker starts at --start-lsn {0}. Give the end_lsn of a checkpoint, as recover inspect lists them, or leave the flag out"
+    )]
+    NoMarkerAt(Lsn),
+    #[error(
+        "--start-lsn {start} would replay from LSN {replay} and so skip log: the directory needs it from LSN {needed}. \
+         Leave the flag out"
+    )]
+    StartSkipsLog { start: Lsn, replay: Lsn, needed: Lsn },
+    #[error("cannot stop at transaction {id}: {problem}. recover trx lists the transactions")]
+    UnknownTransaction { id: TrxId, problem: &'static str },
+    #[error("cannot stop at {time}: {problem}. Give another time, or an LSN")]
+    UnknownTime { time: jiff::Timestamp, problem: String },
+    #[error("line {line} of {} cannot be used: {problem}. Copy the archive again", path.display())]
+    BadSideFile { path: PathBuf, line: u64, problem: &'static str },
+    #[error(
+        "table {table} got its pages by IMPORT TABLESPACE, which is not logged, so a restore cannot go across that. Use \
+         a later backup, or stop before it: the latest LSN that can be reached is {before}"
+    )]
+    Import { table: String, before: Lsn },
+    #[error(
+        "LSN {reached} is inside a DDL statement ({table}) that a server could not sort out. The nearest safe LSNs \
+         are {before} before it and {} after it",
+        after.map_or("none in this log".to_owned(), |lsn| lsn.to_string())
+    )]
+    InsideDdl { table: String, reached: Lsn, before: Lsn, after: Option<Lsn> },
+    #[error(
+        "at LSN {reached} the definition files of these tables would be out of step with InnoDB, because redo does \
+         not cover them: {}. Use a --log-dir that recover archive has written, stop on the other side of their DDL, \
+         or give --accept-stale-definitions and put the right .frm files in place yourself",
+        tables.join(", ")
+    )]
+    StaleDefinitions { tables: Vec<String>, reached: Lsn },
 }

@@ -5,17 +5,22 @@
 //!
 //! ```no_run
 //! let mut options = recover::Options::new("/srv/copy");
-//! options.target_lsn = Some(recover::Lsn(123_456_789));
+//! options.target = recover::Target::Lsn(recover::Lsn(123_456_789));
 //! let report = recover::recover(&options, &recover::Silent)?;
 //! println!("reached LSN {}", report.reached_lsn);
 //! # Ok::<(), recover::Error>(())
 //! ```
 
+pub mod archive;
 mod attempt;
 mod base;
 mod completeness;
+mod definitions;
 mod error;
+pub mod inspect;
+pub mod listing;
 mod locate;
+mod names;
 mod options;
 mod prepared;
 mod progress;
@@ -24,6 +29,9 @@ mod record;
 mod report;
 mod run;
 mod settings;
+mod surroundings;
+mod target;
+pub mod transactions;
 pub mod verify;
 mod view;
 
@@ -31,7 +39,8 @@ pub use error::{Aftermath, Error};
 pub use options::{Destination, EncryptionAlgorithm, Options, PreparedPolicy, Secret, parse_size};
 pub use progress::{Phase, Progress, Silent};
 pub use recover_format::page::BinlogPosition;
-pub use recover_format::{Lsn, TrxId};
+pub use recover_format::{Lsn, PageNumber, SpaceId, TrxId};
 pub use recover_trx::{RolledBack, TableRows};
 pub use report::{LeftForServer, Prepared, PreparedOutcome, Redo, Report, Seconds};
 pub use run::recover;
+pub use target::Target;

@@ -69,8 +69,17 @@ pub fn parse_size(text: &str) -> Option<u64> {
 pub struct Options {
     pub datadir: PathBuf,
     pub destination: Destination,
-    /// Stop after the last mini-transaction that ends at or before this LSN.
-    pub target_lsn: Option<Lsn>,
+    pub target: crate::Target,
+    /// A folder with later log: an `ib_logfile0`, or archive files. It is only read.
+    pub log_dir: Option<PathBuf>,
+    /// Where the marker of the checkpoint to start from begins (`innodb_log_recovery_start`).
+    pub start_lsn: Option<Lsn>,
+    /// Incremental backups of `datadir`, oldest first. They are only read.
+    pub incremental_dirs: Vec<PathBuf>,
+    /// Go on even if `.frm` files will be out of step with the tables.
+    pub accept_stale_definitions: bool,
+    /// Tables to give up, as `schema.table`.
+    pub skip_tables: Vec<String>,
     /// If false, unfinished transactions stay as they are.
     pub rollback: bool,
     pub prepared: PreparedPolicy,
@@ -108,7 +117,12 @@ impl Options {
         Self {
             datadir: datadir.into(),
             destination: Destination::InPlace,
-            target_lsn: None,
+            target: crate::Target::End,
+            log_dir: None,
+            start_lsn: None,
+            incremental_dirs: Vec::new(),
+            accept_stale_definitions: false,
+            skip_tables: Vec::new(),
             rollback: true,
             prepared: PreparedPolicy::Auto,
             binlog_dir: None,

@@ -89,7 +89,7 @@ fn find_coordinator(
     internal: &BTreeSet<u64>,
 ) -> Result<Coordinator> {
     // At that moment they had not committed, whatever a later binary log says.
-    if base.stops_early || base.is_backup_alone() {
+    if base.is_cut() {
         return Ok(Coordinator::All(PreparedOutcome::RolledBack));
     }
     let undecided = |problem: String| Cause::Undecided { count: internal.len(), problem };

@@ -38,28 +38,51 @@ pub(crate) fn check_target(
     chunk: u64,
     progress: &dyn Progress,
 ) -> Result<Suspects> {
-    let latest = base.survey.end;
-    if target == latest && !base.stops_early {
+    let latest = base.survey().end;
+    if target == latest && !base.stops_early() {
         return Ok(Vec::new());
     }
     let (floor, suspects) = if target > latest {
-        // The survey has kept nothing that matters only for earlier stops.
-        let mut whole = Survey::new(base.checkpoint.lsn, base.checkpoint.lsn);
-        whole.extend(&base.log, chunk, &|_| {})?;
-        find_floor(base, &whole, spaces, progress)?
+        find_lowest_floor(base, spaces, chunk, progress)?
     } else {
-        find_floor(base, &base.survey, spaces, progress)?
+        find_floor(base, base.survey(), spaces, progress)?
     };
     let Floor { lsn: earliest, reason } = floor;
     if earliest > latest {
         Err(Cause::NothingReachable { target, reason, latest })
     } else if target > latest {
         Err(Cause::Unreachable { target, reason: "the log ends before it".to_owned(), earliest, latest })
-    } else if base.survey.reached < earliest {
+    } else if base.survey().reached < earliest {
         Err(Cause::Unreachable { target, reason, earliest, latest })
     } else {
         Ok(suspects)
     }
+}
+
+/// The earliest LSN at which recovery can stop. It is beyond the end if there is none.
+pub(crate) fn earliest_lsn(
+    base: &Base,
+    spaces: &Tablespaces,
+    chunk: u64,
+    progress: &dyn Progress,
+) -> Result<Lsn> {
+    Ok(find_lowest_floor(base, spaces, chunk, progress)?.0.lsn)
+}
+
+/// A survey up to the end has kept nothing that matters only for earlier stops, so this makes another.
+fn find_lowest_floor(
+    base: &Base,
+    spaces: &Tablespaces,
+    chunk: u64,
+    progress: &dyn Progress,
+) -> Result<(Floor, Suspects)> {
+    let mut whole = Survey::new(base.checkpoint.lsn, base.checkpoint.lsn);
+    if let Some(log) = base.log.as_ref().filter(|_| !base.is_backup() && base.marks.is_none()) {
+        // Whatever stops this has been noted as the first survey's obstacle.
+        let _ = whole.extend(log, chunk, &|_| {});
+    }
+    whole.end = base.survey().end;
+    find_floor(base, &whole, spaces, progress)
 }
 
 fn find_floor(
@@ -68,15 +91,16 @@ fn find_floor(
     spaces: &Tablespaces,
     progress: &dyn Progress,
 ) -> Result<(Floor, Suspects)> {
-    let marker = if base.log.header().is_backup() {
-        Floor { lsn: survey.end, reason: "a backup is consistent only at the end of its own log".to_owned() }
-    } else {
-        Floor {
-            lsn: base.checkpoint.marker_end,
-            reason: "it lies before the end of the checkpoint's marker".to_owned(),
-        }
+    let (lsn, reason) = match base.marks {
+        Some(_) => (base.own_end, "the directory has already been recovered beyond it"),
+        None if base.is_backup() => (base.own_end, "a backup is consistent only at the end of its own log"),
+        None => (base.checkpoint.marker_end, "it lies before the end of the checkpoint's marker"),
     };
-    let file_operation = spaces.last_file_operation_done(survey)?.map(|(lsn, path)| Floor {
+    let marker = Floor { lsn, reason: reason.to_owned() };
+    // Only what the directory's own log has can have happened to its files.
+    let done_until = if base.is_backup() { Lsn(0) } else { base.own_end };
+    let events = &survey.files[..survey.files.partition_point(|event| event.lsn <= done_until)];
+    let file_operation = spaces.last_file_operation_done(events)?.map(|(lsn, path)| Floor {
         lsn,
         reason: format!("{} has already been created, renamed or deleted at LSN {lsn}", path.display()),
     });
@@ -92,7 +116,9 @@ fn find_floor(
                 .map(|first| (space, first..count.min(first + PAGES_PER_TASK))),
         );
         bytes += u64::from(count) * spaces.page_size().bytes() as u64;
-        let is_cut = |trim: &&recover_log::Trim| trim.space == space.id() && count < space.size();
+        let is_cut = |trim: &&recover_log::Trim| {
+            trim.space == space.id() && count < space.size() && trim.end <= done_until
+        };
         if let Some(trim) = survey.trims.iter().rfind(is_cut) {
             floor = floor.max(Floor {
                 lsn: trim.end,
@@ -101,7 +127,7 @@ fn find_floor(
         }
     }
     progress.begin(Phase::CheckingPages, bytes);
-    let checker = PageChecker { survey, spaces, progress };
+    let checker = PageChecker { survey, done_until, spaces, progress };
     let found = tasks.into_par_iter().map(|(space, pages)| checker.check(space, pages)).try_reduce(
         Default::default,
         |mut left, right| {
@@ -115,6 +141,9 @@ fn find_floor(
         },
     );
     let (pages, suspects) = found?;
+    // An earlier rollback has put its pages one beyond the log.
+    let pages =
+        Some(pages).filter(|pages| base.marks.is_none() || pages.lsn > base.page_lsn()).unwrap_or_default();
     // On a tie, the reason that is easiest to understand.
     let floor = [pages, floor, marker].into_iter().max_by_key(|floor| floor.lsn).unwrap_or_default();
     Ok((floor, suspects))
@@ -122,6 +151,7 @@ fn find_floor(
 
 struct PageChecker<'a> {
     survey: &'a Survey,
+    done_until: Lsn,
     spaces: &'a Tablespaces,
     progress: &'a dyn Progress,
 }
@@ -142,7 +172,11 @@ impl PageChecker<'_> {
                 }
                 if is_zero(page) {
                     let freed = self.survey.freed_later.get(&space.id().page(number));
-                    newest = newest.max((freed.copied().unwrap_or_default(), number, true));
+                    newest = newest.max((
+                        freed.copied().filter(|lsn| *lsn <= self.done_until).unwrap_or_default(),
+                        number,
+                        true,
+                    ));
                     continue;
                 }
                 let is_intact = space.is_intact(number, page)?;

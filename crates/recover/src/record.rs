@@ -4,13 +4,13 @@
 //! makes the record void.
 
 use std::io::{BufReader, Read};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use recover_format::Lsn;
 use recover_log::CleanLog;
 use serde::{Deserialize, Serialize};
 
-use crate::{Options, PreparedPolicy, Report};
+use crate::{Options, PreparedPolicy, Report, Target};
 
 pub(crate) const FILE_NAME: &str = "recover.json";
 const VERSION: u32 = 1;
@@ -20,14 +20,33 @@ const LONGEST: u64 = 64 << 20;
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct Request {
-    pub target_lsn: Option<Lsn>,
+    pub target: Target,
     pub rollback: bool,
     pub prepared: PreparedPolicy,
+    log_dir: Option<String>,
+    start_lsn: Option<Lsn>,
+    incremental_dirs: Vec<String>,
+    skip_tables: Vec<String>,
 }
 
 impl Request {
     pub(crate) fn new(options: &Options) -> Self {
-        Self { target_lsn: options.target_lsn, rollback: options.rollback, prepared: options.prepared }
+        let folder =
+            |path: &PathBuf| path.canonicalize().unwrap_or_else(|_| path.clone()).display().to_string();
+        Self {
+            target: options.target,
+            rollback: options.rollback,
+            prepared: options.prepared,
+            log_dir: options.log_dir.as_ref().map(folder),
+            start_lsn: options.start_lsn,
+            incremental_dirs: options.incremental_dirs.iter().map(folder).collect(),
+            skip_tables: options.skip_tables.clone(),
+        }
+    }
+
+    /// Whether it is to follow a log that may have grown since, without finishing the directory.
+    pub(crate) fn is_open_ended(&self) -> bool {
+        !self.rollback && self.target == Target::End && self.log_dir.is_some()
     }
 }
 

@@ -21,6 +21,8 @@ pub struct Report {
     pub left_for_server: Vec<LeftForServer>,
     /// Unfinished transactions that stay because no rollback was asked for.
     pub not_rolled_back: Vec<TrxId>,
+    /// The tables that were given up.
+    pub skipped_tables: Vec<String>,
     pub binlog: Option<BinlogPosition>,
     pub warnings: Vec<String>,
     pub seconds: Seconds,

@@ -5,21 +5,22 @@ use std::time::Instant;
 
 use rayon::{ThreadPool, ThreadPoolBuilder};
 use recover_format::Lsn;
-use recover_log::{CleanLog, LOG_FILE_NAME};
-use recover_storage::Locks;
+use recover_log::{CleanLog, LOG_FILE_NAME, is_archive_name};
+use recover_storage::{Context, Locks};
 use recover_tablespace::publish::{Interrupted, OutputFolder, find_interrupted, journal_path};
 use recover_tablespace::{StagingPlace, Tablespaces};
 use recover_trx::Obstacles;
 
 use crate::attempt::Attempt;
-use crate::base::Base;
+use crate::base::{Base, Marks, Until};
 use crate::completeness::{check_lengths, check_suspects};
 use crate::error::{Cause, Result};
 use crate::locate::{locate_output, lock};
+use crate::names::names_table;
 use crate::reach::check_target;
 use crate::record::{self, Origin, Record, Request};
 use crate::settings::Settings;
-use crate::{Destination, Error, Options, Phase, Progress, Report};
+use crate::{Destination, Error, Options, Phase, Progress, Report, Target, surroundings, target};
 
 /// Recovers a directory. On success it is sound; if [`Report::left_for_server`] is empty, a server has
 /// nothing more to roll back than was asked to be kept.
@@ -84,21 +85,34 @@ impl<'a> Run<'a> {
     }
 
     fn recover(&self) -> Result<Report, Error> {
-        let started = Instant::now();
-        let earlier = Record::read(&self.settings.locations.datadir, &self.settings.locations.log_file());
-        let request = Request::new(self.options);
-        if let Some(earlier) =
-            earlier.as_ref().filter(|earlier| earlier.request == request && self.output.is_none())
-        {
-            return Ok(Report { already_done: true, ..earlier.report.clone() });
+        let (started, locations) = (Instant::now(), &self.settings.locations);
+        let earlier = Record::read(&locations.datadir, &locations.log_file());
+        let repeated = earlier
+            .as_ref()
+            .filter(|earlier| earlier.request == Request::new(self.options) && self.output.is_none());
+        let done = repeated.map(|earlier| {
+            (Report { already_done: true, ..earlier.report.clone() }, earlier.request.is_open_ended())
+        });
+        let mut options = self.options.clone();
+        match done {
+            Some((report, false)) => return Ok(report),
+            Some(_) => options.incremental_dirs.clear(),
+            None => {}
         }
-        let target = self.remaining_target(earlier.as_ref()).map_err(Error::unchanged)?;
-        let base =
-            self.threads.install(|| Base::read(&self.settings, target, self.options.budget(), self.progress));
-        let base = base.map_err(Error::unchanged)?;
-        let mut report = Report { checkpoint_lsn: base.checkpoint.lsn, ..Report::default() };
-        report.warnings.clone_from(&self.settings.warnings);
-        report.reached_lsn = earlier.map_or(base.survey.reached, |earlier| earlier.report.reached_lsn);
+        let (base, target) =
+            self.threads.install(|| self.read_base(&options, earlier.as_ref())).map_err(Error::unchanged)?;
+        if let Some((report, _)) = done.filter(|_| !base.goes_further()) {
+            return Ok(report);
+        }
+        let mut report = Report {
+            checkpoint_lsn: base.checkpoint.lsn,
+            warnings: self.settings.warnings.clone(),
+            ..Report::default()
+        };
+        report.warnings.extend(surroundings::warnings(locations, self.output.is_none()));
+        report.reached_lsn = earlier
+            .filter(|_| base.is_clean())
+            .map_or(base.survey().reached, |earlier| earlier.report.reached_lsn);
         report.seconds.survey = started.elapsed().as_secs_f64();
         match &self.output {
             Some(output) => self.recover_into(output, &base, target, report).map_err(Error::unchanged),
@@ -106,19 +120,25 @@ impl<'a> Run<'a> {
         }
     }
 
-    /// A finished directory has a log of our making, whose LSNs are not those of the server's history.
-    fn remaining_target(&self, earlier: Option<&Record>) -> Result<Option<Lsn>> {
-        let (Some(target), Some(earlier)) = (self.options.target_lsn, earlier) else {
-            return Ok(self.options.target_lsn);
+    /// Reads the log up to the target, and returns that as an LSN.
+    fn read_base(&self, options: &Options, earlier: Option<&Record>) -> Result<(Base, Option<Lsn>)> {
+        // No mini-transaction ends between where an earlier run stopped and where it was asked to.
+        let is_reached = |earlier: &Record| match (options.target, earlier.request.target) {
+            _ if options.log_dir.is_some() || !options.incremental_dirs.is_empty() => false,
+            (Target::Lsn(target), Target::Lsn(asked)) => {
+                (earlier.report.reached_lsn..=asked).contains(&target)
+            }
+            (target, asked) => target == asked,
         };
-        let earliest = earlier.report.reached_lsn;
-        let latest = earlier.request.target_lsn.unwrap_or(earliest).max(earliest);
-        if (earliest..=latest).contains(&target) {
-            return Ok(None);
-        }
-        let reason =
-            format!("the directory has already been recovered to LSN {earliest}; start from a new copy");
-        Err(Cause::Unreachable { target, reason, earliest, latest })
+        let target = if earlier.is_some_and(is_reached) {
+            None
+        } else {
+            target::resolve(options, &self.settings, self.progress)?
+        };
+        Ok((
+            Base::read(options, &self.settings, target.map_or(Until::End, Until::Lsn), self.progress)?,
+            target,
+        ))
     }
 
     fn stage(
@@ -143,27 +163,52 @@ impl<'a> Run<'a> {
             if let Some(lsn) = attempt.run(&mut obstacles, &mut report)? {
                 check_lengths(&spaces)?;
                 check_suspects(&spaces, &suspects)?;
-                report.warnings.extend(spaces.confirm_keys()?.into_iter().map(|id| {
-                    format!("pages were encrypted with key {id}, and no page in the directory was there to show that this key is right")
-                }));
+                self.tidy(base, &spaces, lsn, &mut report)?;
                 return Ok(Staged { spaces, report, lsn });
             }
             tracing::info!("starting again, to steer around what the rollback ran into");
         }
     }
 
+    /// Changes the files around InnoDB's to fit the result, and notes what the user should know of it.
+    fn tidy(&self, base: &Base, spaces: &Tablespaces, lsn: Lsn, report: &mut Report) -> Result<()> {
+        let locations = &self.settings.locations;
+        if let Some(notes) = base.backup.as_ref().filter(|_| base.is_backup()) {
+            notes.mark_prepared(spaces, (lsn > base.survey().reached).then_some(lsn))?;
+        }
+        if !locations.log_file().exists() {
+            let entries =
+                std::fs::read_dir(&locations.log_directory).context("list", &locations.log_directory)?;
+            entries
+                .flatten()
+                .filter(|entry| is_archive_name(&entry.file_name()))
+                .for_each(|entry| spaces.set_aside(&entry.path(), "applied"));
+        }
+        report.warnings.extend(spaces.confirm_keys()?.into_iter().map(|id| {
+            format!("pages were encrypted with key {id}, and no page in the directory was there to show that this key is right")
+        }));
+        report.skipped_tables = spaces.skipped_tables().iter().map(ToString::to_string).collect();
+        let unmatched = self
+            .options
+            .skip_tables
+            .iter()
+            .filter(|typed| !report.skipped_tables.iter().any(|name| names_table(typed, name)));
+        report.warnings.extend(unmatched.map(|typed| {
+            format!("--skip-table {typed} names no table with a file of its own, and has no effect")
+        }));
+        Ok(())
+    }
+
     fn record(&self, base: &Base, lsn: Lsn, origin: Option<Origin>, report: &Report) -> Record {
-        // The server drops a backup's unfinished work tables only if the creator starts so.
-        let header = base.log.header();
-        let creator = format!(
-            "{}recover {}",
-            if header.is_backup() { "Backup " } else { "" },
-            header.release().unwrap_or_default()
-        );
-        let mut log = CleanLog::new(lsn, &creator);
+        let marks = Marks { is_cut: base.is_cut(), is_final: lsn > base.survey().reached };
+        let release = base.log.as_ref().and_then(|log| log.header().release());
+        let mut log = CleanLog::new(lsn, &marks.creator(base.is_backup(), release));
         // After an early stop, nothing of the abandoned future may stay in the file.
-        if self.is_in_place() && !base.stops_early && !base.log.header().is_backup() {
-            log = log.continuing(&base.log);
+        let ends_with_own_log = !base.stops_early() && !base.goes_further() && !base.is_backup();
+        if let Some(own) = base.log.as_ref().filter(|own| {
+            self.is_in_place() && ends_with_own_log && own.path() == self.settings.locations.log_file()
+        }) {
+            log = log.continuing(own);
         }
         Record::new(Request::new(self.options), origin, log, report)
     }
@@ -205,7 +250,7 @@ impl<'a> Run<'a> {
         let origin = Origin {
             datadir: datadir.display().to_string(),
             checkpoint_lsn: base.checkpoint.lsn,
-            end_lsn: base.survey.end,
+            end_lsn: base.survey().end,
         };
         let is_same = |earlier: &Record| {
             earlier.request == Request::new(self.options) && earlier.origin.as_ref() == Some(&origin)

@@ -1,38 +1,61 @@
-//! Looking at a directory as redo would leave it, without changing it.
+//! Looking at a directory and its log without changing either.
 
-use rayon::ThreadPoolBuilder;
+use rayon::{ThreadPool, ThreadPoolBuilder};
 use recover_buffer_pool::BufferPool;
-use recover_tablespace::StagingPlace;
+use recover_storage::Locks;
 use recover_tablespace::publish::find_interrupted;
+use recover_tablespace::{StagingPlace, Tablespaces};
 
 use crate::attempt::Attempt;
-use crate::base::Base;
+use crate::base::{Base, Until};
 use crate::error::{Cause, Result};
 use crate::locate::lock;
 use crate::settings::Settings;
 use crate::{Options, Progress, Report};
 
-/// Applies the whole log to staged pages, and calls `look` on the thread pool.
-pub(crate) fn after_redo<T: Send>(
-    options: &Options,
-    progress: &dyn Progress,
-    look: impl FnOnce(&BufferPool<'_>, &Base) -> Result<T> + Send,
-) -> Result<T> {
-    let settings = Settings::new(options, false)?;
-    let locations = &settings.locations;
-    let _locks = lock(locations, false)?;
-    if find_interrupted(&options.storage, locations).is_some() {
-        return Err(Cause::Unfinished(locations.datadir.clone()));
+pub(crate) struct View<'a> {
+    options: &'a Options,
+    progress: &'a dyn Progress,
+    pub settings: Settings,
+    pub threads: ThreadPool,
+    pub base: Base,
+    _locks: Locks,
+}
+
+impl<'a> View<'a> {
+    pub(crate) fn open(options: &'a Options, until: Until, progress: &'a dyn Progress) -> Result<Self> {
+        let settings = Settings::new(options, false)?;
+        let locks = lock(&settings.locations, false)?;
+        if find_interrupted(&options.storage, &settings.locations).is_some() {
+            return Err(Cause::Unfinished(settings.locations.datadir));
+        }
+        let threads = ThreadPoolBuilder::new().num_threads(options.threads.map_or(0, usize::from)).build()?;
+        let base = threads.install(|| Base::read(options, &settings, until, progress))?;
+        Ok(Self { options, progress, settings, threads, base, _locks: locks })
     }
-    let threads = ThreadPoolBuilder::new().num_threads(options.threads.map_or(0, usize::from)).build()?;
-    let base = threads.install(|| Base::read(&settings, None, options.budget(), progress))?;
-    let spaces =
-        base.open_spaces(options, &settings, StagingPlace::Temporary(options.temporary_folder()), None)?;
-    let pool = BufferPool::new(&spaces, options.budget().pages);
-    Attempt { options, base: &base, spaces: &spaces, threads: &threads, progress }
-        .redo(&pool, &mut Report::default())?;
-    threads.install(|| {
-        pool.flush()?;
-        look(&pool, &base)
-    })
+
+    /// The files before redo.
+    pub(crate) fn spaces(&self) -> Result<Tablespaces> {
+        self.base.open_spaces(
+            self.options,
+            &self.settings,
+            StagingPlace::Temporary(self.options.temporary_folder()),
+            None,
+        )
+    }
+
+    /// Applies the log to staged pages of `spaces`, and calls `look` on the thread pool.
+    pub(crate) fn after_redo<T: Send>(
+        &self,
+        spaces: &Tablespaces,
+        look: impl FnOnce(&BufferPool<'_>) -> Result<T> + Send,
+    ) -> Result<T> {
+        let Self { options, base, threads, progress, .. } = self;
+        let pool =
+            Attempt { options, base, spaces, threads, progress: *progress }.redo(&mut Report::default())?;
+        threads.install(|| {
+            pool.flush()?;
+            look(&pool)
+        })
+    }
 }

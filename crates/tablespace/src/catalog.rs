@@ -3,12 +3,13 @@
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use hashbrown::{HashMap, HashSet};
 use parking_lot::{Mutex, RwLock};
 use recover_format::page::SpaceHeader;
 use recover_format::{Lsn, PageId, PageNumber, PageSize, SpaceId};
-use recover_log::Survey;
+use recover_log::{FileEvent, Survey};
 use recover_storage::Storage;
 
 use crate::directory::{Directory, Identity, identify};
@@ -22,7 +23,7 @@ use crate::system::{find_page_size, first_undo_space, list_undo_files};
 use crate::table_name::TablePath;
 use crate::{Locations, Problem, Result, Space, StagingPlace, TableName};
 
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Setup {
     pub locations: Locations,
     pub storage: Storage,
@@ -32,6 +33,7 @@ pub struct Setup {
     pub output: Option<PathBuf>,
     /// A backup lacks the work tables of DDL statements, and that is no loss.
     pub is_backup: bool,
+    pub skip_rule: Option<crate::SkipRule>,
 }
 
 pub struct Tablespaces {
@@ -41,19 +43,23 @@ pub struct Tablespaces {
     /// Where the files of the system and undo tablespaces belong.
     pub(crate) fixed_homes: HashMap<SpaceId, Vec<PathBuf>>,
     /// Tablespaces whose changes are void.
-    dropped: RwLock<HashSet<SpaceId>>,
+    pub(crate) dropped: RwLock<HashSet<SpaceId>>,
     /// Tablespaces whose files end up no longer than page 0 says.
-    pub(crate) trimmed: HashSet<SpaceId>,
+    pub(crate) trimmed: RwLock<HashSet<SpaceId>>,
     doublewrite: Doublewrite,
+    repaired: AtomicU64,
     /// The LSNs that a doublewrite copy may have.
     usable: RangeInclusive<Lsn>,
-    is_backup: bool,
+    pub(crate) is_backup: bool,
+    /// If false, only the system and undo tablespaces count.
+    pub(crate) has_tables: bool,
 }
 
 impl Tablespaces {
-    /// Opens the system and undo tablespaces. `survey` covers the log from `checkpoint` on.
-    pub fn open(setup: Setup, checkpoint: Lsn, survey: &Survey) -> Result<Self> {
-        let Setup { locations, storage, keys, staging, output, is_backup } = setup;
+    /// Opens the system and undo tablespaces. Redo will cover `usable`, and no page may be newer than
+    /// `log_end`.
+    pub fn open(setup: Setup, usable: RangeInclusive<Lsn>, log_end: Lsn) -> Result<Self> {
+        let Setup { locations, storage, keys, staging, output, is_backup, skip_rule } = setup;
         let missing = locations.system_files.iter().find(|path| !path.is_file());
         let (None, Some(first_path)) = (missing, locations.system_files.first()) else {
             return Err(Problem::NoSystemTablespace(missing.cloned().unwrap_or_default()).into());
@@ -62,19 +68,16 @@ impl Tablespaces {
         let page_size = find_page_size(&first)?;
         let staging = Staging::new(storage, staging, page_size);
         let mut catalog = Self {
-            shared: Arc::new(Shared { page_size, staging, keys, log_end: survey.end }),
-            directory: Mutex::new(Directory::new(locations.clone(), output)),
+            shared: Arc::new(Shared { page_size, staging, keys, log_end }),
+            directory: Mutex::new(Directory::new(locations.clone(), output, skip_rule)),
             spaces: RwLock::default(),
             fixed_homes: HashMap::new(),
             dropped: RwLock::default(),
-            trimmed: survey
-                .trims
-                .iter()
-                .filter(|trim| trim.end <= survey.reached)
-                .map(|trim| trim.space)
-                .collect(),
+            trimmed: RwLock::default(),
+            repaired: AtomicU64::new(0),
             doublewrite: Doublewrite::read(&first, page_size)?,
-            usable: checkpoint..=survey.reached,
+            usable,
+            has_tables: true,
             is_backup,
         };
         catalog.add_fixed(SpaceId::SYSTEM, &locations.system_files)?;
@@ -88,8 +91,31 @@ impl Tablespaces {
                 std::slice::from_ref(&file.path),
             )?;
         }
-        catalog.directory.get_mut().read_links()?;
+        let directory = catalog.directory.get_mut();
+        if is_backup {
+            directory.settle_backup()?;
+        }
+        directory.read_links()?;
+        if directory.skip_rule.is_some() {
+            directory.skip_files()?;
+        }
         Ok(catalog)
+    }
+
+    /// Makes all changes to tables' own files void, for a look at the dictionary and the transactions.
+    pub fn without_tables(self) -> Self {
+        Self { has_tables: false, ..self }
+    }
+
+    /// The system and undo tablespaces.
+    pub fn fixed_spaces(&self) -> Vec<SpaceId> {
+        self.fixed_homes.keys().copied().collect()
+    }
+
+    /// Makes a tablespace's changes void.
+    pub(crate) fn forget(&self, id: SpaceId) {
+        self.spaces.write().remove(&id);
+        self.dropped.write().insert(id);
     }
 
     fn add_fixed(&mut self, id: SpaceId, paths: &[PathBuf]) -> Result<()> {
@@ -119,6 +145,7 @@ impl Tablespaces {
             space.learn_first_page(page)?;
             if on_disk.is_none() {
                 space.stage_stored(&[(PageNumber(0), page)])?;
+                self.repaired.fetch_add(1, Ordering::Relaxed);
             }
         }
         Ok(Arc::new(space))
@@ -136,12 +163,16 @@ impl Tablespaces {
     /// torn pages. Returns how many were torn.
     pub fn follow_log(&self, survey: &Survey) -> Result<u64> {
         let mut directory = self.directory.lock();
-        let fates = directory
-            .follow_log(survey, |space| self.doublewrite.first_page(space, &self.usable).is_some())?;
+        let has_spare_header = |space| self.doublewrite.first_page(space, &self.usable).is_some();
+        let fates =
+            if self.has_tables { directory.follow_log(survey, has_spare_header)? } else { Vec::new() };
+        self.trimmed
+            .write()
+            .extend(survey.trims.iter().filter(|trim| trim.end <= survey.reached).map(|trim| trim.space));
         for (id, fate) in fates {
             let is_changed = survey.changed_spaces.contains(&id);
             match fate {
-                Fate::Present if is_changed => {
+                Fate::Present if is_changed && self.space(id).is_err() => {
                     drop(self.add_table(&directory, id, &directory.tables[&id])?)
                 }
                 Fate::Present => {}
@@ -149,7 +180,7 @@ impl Tablespaces {
                     return Err(directory.missing(id, &table).into());
                 }
                 Fate::Missing(_) if !is_changed => {}
-                Fate::Missing(_) | Fate::Deleted => drop(self.dropped.write().insert(id)),
+                Fate::Missing(_) | Fate::Deleted => self.forget(id),
             }
         }
         let is_void = |page: PageId| {
@@ -162,7 +193,7 @@ impl Tablespaces {
         drop(directory);
         changed.iter().try_for_each(|id| self.space(*id)?.try_key())?;
         self.find_mode()?;
-        let mut repaired = 0;
+        let mut repaired = self.repaired.swap(0, Ordering::Relaxed);
         for space in self.open_spaces() {
             repaired += self.doublewrite.repair(&space, &self.usable, |page| !is_void(page))?;
         }
@@ -171,8 +202,8 @@ impl Tablespaces {
     }
 
     /// The last of the log's file operations that the directory already shows, with the file's name.
-    pub fn last_file_operation_done(&self, survey: &Survey) -> Result<Option<(Lsn, PathBuf)>> {
-        self.directory.lock().last_operation_done(survey)
+    pub fn last_file_operation_done(&self, events: &[FileEvent]) -> Result<Option<(Lsn, PathBuf)>> {
+        self.directory.lock().last_operation_done(events)
     }
 
     /// Whether this page of the system tablespace holds a copy of another.
@@ -197,7 +228,7 @@ impl Tablespaces {
     }
 
     pub fn is_dropped(&self, id: SpaceId) -> bool {
-        self.dropped.read().contains(&id)
+        if self.has_tables { self.dropped.read().contains(&id) } else { !self.fixed_homes.contains_key(&id) }
     }
 
     /// Every table file that has a valid page 0, each on its own even if two share an id. This reads
@@ -241,7 +272,7 @@ impl Tablespaces {
     /// Opens the tablespace of a table. `None` means that it is gone and that this is no loss.
     pub fn open_table(&self, id: SpaceId, name: &TableName) -> Result<Option<Arc<Space>>> {
         let mut directory = self.directory.lock();
-        if self.is_dropped(id) {
+        if self.is_dropped(id) || directory.skips(name) {
             return Ok(None);
         }
         if let Ok(space) = self.space(id) {
@@ -275,8 +306,7 @@ impl Tablespaces {
             directory.take(&table);
         }
         directory.tables.remove(&id);
-        self.spaces.write().remove(&id);
-        self.dropped.write().insert(id);
+        self.forget(id);
         Ok(())
     }
 

@@ -40,16 +40,24 @@ pub(crate) struct Directory {
     pub tables: BTreeMap<SpaceId, TablePath>,
     /// The tables that have an `.isl` file, with the `DATA DIRECTORY` that it names.
     pub links: BTreeMap<TableName, PathBuf>,
+    pub skip_rule: Option<crate::SkipRule>,
+    pub skipped: BTreeSet<TableName>,
 }
 
 impl Directory {
-    pub(crate) fn new(locations: Locations, output: Option<PathBuf>) -> Self {
+    pub(crate) fn new(
+        locations: Locations,
+        output: Option<PathBuf>,
+        skip_rule: Option<crate::SkipRule>,
+    ) -> Self {
         Self {
             locations,
             output,
             overlay: Overlay::default(),
             tables: BTreeMap::new(),
             links: BTreeMap::new(),
+            skip_rule,
+            skipped: BTreeSet::new(),
         }
     }
 
@@ -182,7 +190,11 @@ impl Directory {
 
     /// Makes each `.isl` file name the copy. In place, an untouched outside file stays where it is, and
     /// is returned; one that must change is refused.
-    pub(crate) fn settle_links(&mut self, is_changed: impl Fn(&Path) -> bool) -> Result<Vec<PathBuf>> {
+    pub(crate) fn settle_links(
+        &mut self,
+        is_backup: bool,
+        is_changed: impl Fn(&Path) -> bool,
+    ) -> Result<Vec<PathBuf>> {
         let mut left_outside = Vec::new();
         for (name, folder) in self.links.clone() {
             let table = TablePath { name, folder: Some(folder.clone()) };
@@ -197,6 +209,11 @@ impl Directory {
                 self.overlay.placed.remove(&home);
                 self.overlay.displaced.remove(&source);
                 left_outside.push(source);
+                continue;
+            }
+            // `mariadb-backup --copy-back` would copy the file to where its link says.
+            if is_backup && home.starts_with(&self.locations.datadir) {
+                self.overlay.take(&table.name.file(&self.locations.datadir, "isl"));
                 continue;
             }
             let target = self.output.as_ref().map_or(home, |output| table.name.file(output, "ibd"));

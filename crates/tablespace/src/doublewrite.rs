@@ -52,8 +52,7 @@ impl Doublewrite {
         // Without a codec, the log rebuilds the whole tablespace.
         let Ok(codec) = space.codec() else { return Ok(0) };
         let size = codec.flags.physical_size();
-        // Page 0 was replaced when the tablespace was opened.
-        let mut repaired = space.is_staged(PageNumber(0)).into();
+        let mut repaired = 0;
         for copy in self.within(usable).filter(|copy| codec.may_hold(space.id(), copy)) {
             let id = space.id().page(PageHeader(copy).number());
             if !matters(id)

@@ -70,6 +70,8 @@ pub enum Problem {
         path.display()
     )]
     NewerThanLog { path: PathBuf, page: PageId, lsn: Lsn, end: Lsn },
+    #[error("the incremental backup's file {} cannot be used: {problem}. Copy that backup again", path.display())]
+    BadIncrement { path: PathBuf, problem: &'static str },
     #[error("{} {problem}", path.display())]
     Key { path: PathBuf, problem: recover_crypto::KeyProblem },
     #[error(

@@ -4,17 +4,21 @@
 //! deletions are only noted, so until [`publish`] nothing in the directory has changed and a refusal
 //! costs nothing. In place, the staging file becomes the journal that lets a killed run be finished.
 
+mod backup;
 mod catalog;
 mod codec;
 mod compression;
 mod directory;
 mod doublewrite;
 mod error;
+mod increment;
 mod key_check;
 mod locations;
 mod logged_files;
+mod other_files;
 mod overlay;
 pub mod publish;
+mod skip;
 mod source;
 mod space;
 mod staging;
@@ -24,6 +28,7 @@ mod table_name;
 pub use catalog::{Setup, Tablespaces};
 pub use error::{Error, Problem, Result};
 pub use locations::Locations;
+pub use skip::SkipRule;
 pub use space::Space;
 pub use staging::StagingPlace;
 pub use table_name::TableName;

@@ -66,11 +66,20 @@ impl Directory {
         for (space, History { names, is_deleted, .. }) in histories {
             let Some(last_name) = names.last().cloned() else { continue };
             let is_rebuilt = survey.resets.get(&space.first_page()).is_some_and(|reset| !reset.is_free);
-            let mut name = self.find_space(space, &names)?;
+            // An earlier log or an increment may have placed the file.
+            let mut name = self.tables.remove(&space).map_or_else(
+                || self.find_space(space, &names).map(|name| name.cloned()),
+                |table| Ok(Some(table)),
+            )?;
             if name.is_none() && (is_rebuilt || has_spare_header(space)) {
-                name = self.find_headerless(&names)?;
+                name = self.find_headerless(&names)?.cloned();
             }
-            let content = name.and_then(|name| self.take(name));
+            let content = name.and_then(|name| self.take(&name));
+            if !is_deleted && self.skips(&last_name.name) {
+                self.put_aside(&last_name, content);
+                fates.push((space, Fate::Deleted));
+                continue;
+            }
             let fate = match content.or_else(|| is_rebuilt.then(|| Content::Bytes(Vec::new()))) {
                 _ if is_deleted => Fate::Deleted,
                 Some(content) => {
@@ -96,15 +105,18 @@ impl Directory {
     }
 
     /// The last of the log's file operations that the directory already shows, with the file's name.
-    pub(crate) fn last_operation_done(&mut self, survey: &Survey) -> Result<Option<(Lsn, PathBuf)>> {
-        let histories = histories(survey.files.iter())?;
+    pub(crate) fn last_operation_done(&mut self, events: &[FileEvent]) -> Result<Option<(Lsn, PathBuf)>> {
+        let mut histories = histories(events.iter())?;
+        histories.retain(|_, history| {
+            !history.names.iter().any(|path| self.skip_rule.as_ref().is_some_and(|rule| rule(&path.name)))
+        });
         let creation = |space| {
-            survey.files.iter().find(|event| event.space == space && event.operation == FileOperation::Create)
+            events.iter().find(|event| event.space == space && event.operation == FileOperation::Create)
         };
         let mut last: Option<(Lsn, PathBuf)> = None;
         for (space, history) in &histories {
             let created = creation(*space).map(|event| event.lsn);
-            let events = survey.files.iter().filter(|event| event.space == *space);
+            let events = events.iter().filter(|event| event.space == *space);
             let found = match self.find_space(*space, &history.names) {
                 Ok(None) if created.is_some() => self.find_unclaimed(history, &histories)?,
                 Err(error) if matches!(*error.0, Problem::Ambiguous { .. }) => continue,

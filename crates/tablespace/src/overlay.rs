@@ -7,6 +7,8 @@ use std::path::{Path, PathBuf};
 pub(crate) enum Content {
     /// What this file on disk holds.
     File(PathBuf),
+    /// The same, but that file stays where it is.
+    Copy(PathBuf),
     Bytes(Vec<u8>),
 }
 
@@ -16,6 +18,8 @@ pub(crate) struct Overlay {
     pub placed: BTreeMap<PathBuf, Content>,
     /// Files on disk that lose their name.
     pub displaced: BTreeSet<PathBuf>,
+    /// Folders of dropped schemas, to be removed if nothing is left in them.
+    pub emptied: BTreeSet<PathBuf>,
 }
 
 impl Overlay {
@@ -32,7 +36,7 @@ impl Overlay {
     /// The file on disk that `path` stands for.
     pub(crate) fn source(&self, path: &Path) -> Option<PathBuf> {
         match self.content(path)? {
-            Content::File(source) => Some(source),
+            Content::File(source) | Content::Copy(source) => Some(source),
             Content::Bytes(_) => None,
         }
     }

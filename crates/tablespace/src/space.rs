@@ -35,6 +35,7 @@ pub struct Space {
     /// Unknown until redo has rebuilt page 0, if that is not on disk.
     codec: RwLock<Option<Arc<Codec>>>,
     size: AtomicU32,
+    size_in_increment: AtomicU32,
     /// Page 0 has changed the codec since some page was staged.
     has_stale_pages: AtomicBool,
     pub(crate) staged: Mutex<HashMap<PageNumber, Slot>>,
@@ -49,6 +50,7 @@ impl Space {
             sources,
             codec: RwLock::new(None),
             size: AtomicU32::new(0),
+            size_in_increment: AtomicU32::new(0),
             has_stale_pages: AtomicBool::new(false),
             staged: Mutex::default(),
             shared: Arc::clone(shared),
@@ -71,7 +73,14 @@ impl Space {
     /// In pages, as the file's own page 0 says. All pages from there on are younger than the checkpoint.
     pub fn size_before_redo(&self) -> Result<u32> {
         let start = self.sources.first().map(|file| file.read_to_vec(0, 64)).transpose()?;
-        Ok(start.map_or(0, |start| SpaceHeader(&start).size()))
+        Ok(start
+            .map_or(0, |start| SpaceHeader(&start).size())
+            .max(self.size_in_increment.load(Ordering::Relaxed)))
+    }
+
+    /// Notes that the present page 0 is from an incremental backup, and so counts as the file's own.
+    pub(crate) fn expect_whole(&self) {
+        self.size_in_increment.store(self.size(), Ordering::Relaxed);
     }
 
     pub fn flags(&self) -> Result<SpaceFlags> {

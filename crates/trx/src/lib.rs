@@ -17,6 +17,7 @@ mod clustered;
 mod ddl;
 mod entries;
 mod finish;
+pub mod history;
 mod metadata;
 mod record;
 mod rollback;

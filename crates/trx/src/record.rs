@@ -51,7 +51,13 @@ impl<'a> UndoRecord<'a> {
             && next <= page.first_free().into()
             && usize::from(read::<u16>(page.0, next - 2)?) == offset;
         ensure(is_framed, "no undo record is where one should be")?;
-        let mut body = Reader::new(slice(page.0, offset + 2, next - offset - 4)?);
+        Ok((Self::parse(slice(page.0, offset + 2, next - offset - 4)?)?, next))
+    }
+
+    /// A record without the offsets around it.
+    #[inline]
+    pub(crate) fn parse(bytes: &'a [u8]) -> Result<Self, Malformed> {
+        let mut body = Reader::new(bytes);
         let first: u8 = body.fixed()?;
         let kind = match first & 15 {
             9 => Kind::RenameTable,
@@ -64,7 +70,7 @@ impl<'a> UndoRecord<'a> {
             _ => return Err(Malformed("an undo record has an unknown type")),
         };
         let (number, table) = (body.much_compressed()?, TableId(body.much_compressed()?));
-        Ok((Self { kind, may_change_keys: first & 0x10 == 0, number, table, body }, next))
+        Ok(Self { kind, may_change_keys: first & 0x10 == 0, number, table, body })
     }
 
     /// Hands each record from `offset` to the end of the page to `visit`.

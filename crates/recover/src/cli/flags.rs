@@ -5,7 +5,11 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
 use clap::{ArgAction, Args, Parser, Subcommand, ValueEnum};
-use recover::{Destination, EncryptionAlgorithm, Lsn, Options, PreparedPolicy, Secret};
+use recover::{Destination, EncryptionAlgorithm, Lsn, Options, PreparedPolicy, Secret, Target, TrxId};
+
+use crate::values::{
+    parse_algorithm, parse_file_size, parse_mapping, parse_memory, parse_table, parse_threads, parse_time,
+};
 
 const EXIT_CODES: &str = "Exit codes:
   0  done as asked
@@ -25,8 +29,23 @@ pub(crate) struct Flags {
     #[command(flatten)]
     pub common: Common,
     /// Stop after the last mini-transaction that ends at or before this LSN
-    #[arg(long, value_name = "N", visible_alias = "innodb-log-recovery-target")]
+    #[arg(long, value_name = "N", visible_alias = "innodb-log-recovery-target", group = "target")]
     target_lsn: Option<u64>,
+    /// Stop just before this transaction commits; see `recover trx`
+    #[arg(long, value_name = "ID", group = "target")]
+    before_trx: Option<u64>,
+    /// Stop just after this transaction commits
+    #[arg(long, value_name = "ID", group = "target")]
+    after_trx: Option<u64>,
+    /// Stop at this time: RFC 3339, or local time as "YYYY-MM-DD HH:MM:SS"
+    #[arg(long, value_name = "TIME", group = "target", value_parser = parse_time)]
+    target_time: Option<i64>,
+    /// Go on even if .frm files will be out of step with their tables
+    #[arg(long)]
+    accept_stale_definitions: bool,
+    /// Give up this table, whose file is missing or damaged; may be repeated
+    #[arg(long, value_name = "SCHEMA.TABLE", value_parser = parse_table)]
+    skip_table: Vec<String>,
     /// Write the result to this new directory, and leave the source untouched
     #[arg(long, value_name = "DIR")]
     output: Option<PathBuf>,
@@ -59,18 +78,74 @@ enum Prepared {
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
+    /// Describe a directory and its log, and say which LSNs can be reached
+    Inspect(Box<Common>),
+    /// List the mini-transactions and records of the log
+    Log(Box<LogFlags>),
+    /// List the transactions in the log
+    Trx {
+        #[command(flatten)]
+        common: Box<Common>,
+        /// Only those that changed this table
+        #[arg(long, value_name = "SCHEMA.TABLE")]
+        table: Option<String>,
+    },
+    /// Follow a running server's log into archive files, until SIGINT or SIGTERM
+    Archive(Box<ArchiveFlags>),
     /// Check every page, tree and allocation list of a directory, changing nothing
     Verify(Box<Common>),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
 }
 
-/// The flags of every command that reads a directory.
+#[derive(Args)]
+pub(crate) struct LogFlags {
+    #[command(flatten)]
+    pub common: Common,
+    /// Only mini-transactions that start at or after this LSN
+    #[arg(long, value_name = "N", visible_alias = "from")]
+    pub from_lsn: Option<u64>,
+    /// Only those that end at or before this LSN
+    #[arg(long, value_name = "N", visible_alias = "to")]
+    pub to_lsn: Option<u64>,
+    /// Only records for this table's file
+    #[arg(long, value_name = "SCHEMA.TABLE")]
+    pub table: Option<String>,
+    /// Only records for this tablespace
+    #[arg(long, value_name = "ID")]
+    pub space: Option<u32>,
+    /// Only records for the page with this number
+    #[arg(long, value_name = "N")]
+    pub page: Option<u32>,
+    /// Count the records by type and by file instead
+    #[arg(long)]
+    pub stats: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct ArchiveFlags {
+    #[command(flatten)]
+    pub common: Basic,
+    /// The folder of the archive, which is made or continued
+    #[arg(long, value_name = "DIR")]
+    pub to: PathBuf,
+    /// The size of each archive file, at least 4M
+    #[arg(long, value_name = "SIZE", default_value = "64M", value_parser = parse_file_size)]
+    pub file_size: u64,
+}
+
+/// The flags of every command that reads the log from its checkpoint.
 #[derive(Args)]
 pub(crate) struct Common {
-    /// The copy of the data directory
-    #[arg(long, value_name = "DIR", required = true)]
-    datadir: Option<PathBuf>,
+    /// Later log to continue with: a folder with an ib_logfile0 or archive files; it is only read
+    #[arg(long, value_name = "DIR")]
+    log_dir: Option<PathBuf>,
+    /// Start from the checkpoint with this end_lsn
+    #[arg(long, value_name = "N", visible_alias = "innodb-log-recovery-start")]
+    start_lsn: Option<u64>,
+    /// An incremental backup to apply; repeat it for a chain, oldest first; it is only read
+    #[arg(long, value_name = "DIR")]
+    incremental_dir: Vec<PathBuf>,
     /// How much memory to use, at least 8M
     #[arg(long, value_name = "SIZE", default_value = "1G", value_parser = parse_memory)]
     memory: usize,
@@ -80,6 +155,16 @@ pub(crate) struct Common {
     /// Where spills and the pages of a dry run go [default: $TMPDIR or /tmp]
     #[arg(long, value_name = "DIR")]
     temp_dir: Option<PathBuf>,
+    #[command(flatten)]
+    pub basic: Basic,
+}
+
+/// The flags of every command that has a directory.
+#[derive(Args)]
+pub(crate) struct Basic {
+    /// The data directory: a copy or a backup, or for `archive` the live one
+    #[arg(long, value_name = "DIR", required = true)]
+    datadir: Option<PathBuf>,
     /// Print the result as JSON
     #[arg(long)]
     pub json: bool,
@@ -127,9 +212,18 @@ struct ServerFlags {
 
 impl Common {
     pub(crate) fn options(&self) -> Options {
-        let mut options = Options::new(self.datadir.clone().unwrap_or_default());
+        let mut options = self.basic.options();
         (options.memory, options.threads, options.temp_dir) =
             (self.memory, self.threads, self.temp_dir.clone());
+        (options.log_dir, options.start_lsn) = (self.log_dir.clone(), self.start_lsn.map(Lsn));
+        options.incremental_dirs = self.incremental_dir.clone();
+        options
+    }
+}
+
+impl Basic {
+    pub(crate) fn options(&self) -> Options {
+        let mut options = Options::new(self.datadir.clone().unwrap_or_default());
         options.innodb_data_file_path = self.server.innodb_data_file_path.clone();
         options.innodb_data_home_dir = self.server.innodb_data_home_dir.clone();
         options.innodb_undo_directory = self.server.innodb_undo_directory.clone();
@@ -150,16 +244,29 @@ impl Common {
 
 impl Flags {
     /// Those of the command that was given.
-    pub(crate) fn common(&self) -> &Common {
+    pub(crate) fn basic(&self) -> &Basic {
         match &self.command {
-            Some(Command::Verify(common)) => common,
-            _ => &self.common,
+            Some(Command::Verify(common) | Command::Inspect(common) | Command::Trx { common, .. }) => {
+                &common.basic
+            }
+            Some(Command::Log(flags)) => &flags.common.basic,
+            Some(Command::Archive(flags)) => &flags.common,
+            Some(Command::Completions { .. }) | None => &self.common.basic,
         }
     }
 
     pub(crate) fn options(&self) -> Options {
         let mut options = self.common.options();
-        (options.target_lsn, options.rollback) = (self.target_lsn.map(Lsn), !self.no_rollback);
+        let targets = [
+            self.target_lsn.map(Lsn).map(Target::Lsn),
+            self.before_trx.map(TrxId).map(Target::BeforeTransaction),
+            self.after_trx.map(TrxId).map(Target::AfterTransaction),
+            self.target_time.map(Target::Time),
+        ];
+        (options.target, options.rollback) =
+            (targets.into_iter().flatten().next().unwrap_or_default(), !self.no_rollback);
+        (options.accept_stale_definitions, options.skip_tables) =
+            (self.accept_stale_definitions, self.skip_table.clone());
         options.prepared = match self.prepared {
             Prepared::Auto => PreparedPolicy::Auto,
             Prepared::Keep => PreparedPolicy::Keep,
@@ -195,35 +302,6 @@ pub(crate) fn normalise(arguments: impl Iterator<Item = OsString>) -> impl Itera
     })
 }
 
-fn parse_memory(text: &str) -> Result<usize, String> {
-    match recover::parse_size(text).and_then(|bytes| usize::try_from(bytes).ok()) {
-        Some(bytes) if bytes >= Options::MINIMUM_MEMORY => Ok(bytes),
-        Some(_) => Err("at least 8M is needed".to_owned()),
-        None => Err("expected a size such as 512M or 4G".to_owned()),
-    }
-}
-
-fn parse_algorithm(text: &str) -> Result<EncryptionAlgorithm, &'static str> {
-    Ok(match text.parse()? {
-        recover_crypto::Mode::Cbc => EncryptionAlgorithm::AesCbc,
-        recover_crypto::Mode::Ctr => EncryptionAlgorithm::AesCtr,
-    })
-}
-
-fn parse_threads(text: &str) -> Result<NonZeroUsize, &'static str> {
-    text.parse()
-        .ok()
-        .filter(|count: &NonZeroUsize| count.get() <= 1024)
-        .ok_or("expected a number from 1 to 1024")
-}
-
-fn parse_mapping(text: &str) -> Result<(PathBuf, PathBuf), &'static str> {
-    let mapping = text.split_once('=').filter(|(old, new)| old.starts_with('/') && !new.is_empty());
-    mapping
-        .map(|(old, new)| (old.into(), new.into()))
-        .ok_or("expected OLD=NEW, where OLD is an absolute path")
-}
-
 #[cfg(test)]
 mod tests {
     use clap::CommandFactory;
@@ -233,15 +311,5 @@ mod tests {
     #[test]
     fn the_flags_are_consistent() {
         Flags::command().debug_assert();
-    }
-
-    #[test]
-    fn sizes_take_the_usual_suffixes() {
-        for text in ["128M", "128m", "128MiB", "128MB", "131072K", "134217728"] {
-            assert_eq!(parse_memory(text), Ok(128 << 20), "{text}");
-        }
-        for text in ["", "M", "1M", "12X", "-1G", "99999999999T"] {
-            assert!(parse_memory(text).is_err(), "{text}");
-        }
     }
 }

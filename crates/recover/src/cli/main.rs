@@ -1,8 +1,11 @@
 //! The `recover` command: it parses flags, calls the library, and prints.
 
+mod archive;
+mod browse;
 mod flags;
 mod meter;
 mod print;
+mod values;
 mod verify;
 
 use std::process::ExitCode;
@@ -24,20 +27,41 @@ fn main() -> ExitCode {
             print::results(&String::from_utf8_lossy(&script)).map(|()| 0)
         }
         Some(Command::Verify(common)) => verify::run(common),
+        Some(Command::Inspect(common)) => browse::run_inspect(common),
+        Some(Command::Log(flags)) => browse::run_log(flags),
+        Some(Command::Trx { common, table }) => browse::run_trx(common, table.as_deref()),
+        Some(Command::Archive(flags)) => archive::run(flags),
         None => run_recovery(&flags),
     };
     ExitCode::from(outcome.unwrap_or_else(|message| {
-        print::error(&message, flags.common().json);
+        print::error(&message, flags.basic().json);
         FAILED
     }))
 }
 
 /// Returns the exit code, or the message of a failure.
 fn run_recovery(flags: &Flags) -> Result<u8, String> {
-    let meter = Meter::new(&flags.common);
+    stop_on_signals()?;
+    let meter = Meter::new(flags.basic());
     let report = recover::recover(&flags.options(), &meter).map_err(|error| error.to_string());
     drop(meter);
     let report = report?;
-    print::report(&report, &flags.common)?;
+    print::report(&report, flags.basic())?;
     Ok(if report.left_for_server.is_empty() { 0 } else { LEFT_FOR_SERVER })
+}
+
+/// A run can be killed at any moment, so there is nothing to wind down.
+fn stop_on_signals() -> Result<(), String> {
+    use signal_hook::consts::{SIGINT, SIGTERM};
+    let mut signals = signal_hook::iterator::Signals::new([SIGINT, SIGTERM])
+        .map_err(|error| format!("cannot handle signals: {error}"))?;
+    std::thread::spawn(move || {
+        if signals.forever().next().is_some() {
+            let message = "interrupted. Run the same command again to resume; until then the directory is either unchanged or \
+                such that no server starts on it.";
+            print::error(message, false);
+            std::process::exit(FAILED.into());
+        }
+    });
+    Ok(())
 }

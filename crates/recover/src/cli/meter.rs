@@ -8,7 +8,7 @@ use indicatif::{HumanBytes, HumanCount, ProgressBar, ProgressStyle};
 use recover::{Phase, Progress};
 use tracing::Level;
 
-use crate::flags::Common;
+use crate::flags::Basic;
 
 const BETWEEN_LINES: Duration = Duration::from_secs(5);
 
@@ -50,7 +50,12 @@ fn line(text: std::fmt::Arguments<'_>) {
 }
 
 impl Meter {
-    pub(crate) fn new(flags: &Common) -> Self {
+    /// For a command whose own output would get in the way of progress, unless that is asked for.
+    pub(crate) fn for_listing(flags: &Basic) -> Self {
+        if flags.verbose > 0 { Self::new(flags) } else { Self::Quiet }
+    }
+
+    pub(crate) fn new(flags: &Basic) -> Self {
         let level = match flags.verbose {
             0 => Level::WARN,
             1 => Level::INFO,

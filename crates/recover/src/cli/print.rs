@@ -1,11 +1,11 @@
 //! Results on standard output, and errors on standard error.
 
-use std::io::{ErrorKind, Write};
+use std::io::{BufWriter, ErrorKind, Stdout, Write};
 
 use indicatif::HumanCount;
 use recover::{PreparedOutcome, Report};
 
-use crate::flags::Common;
+use crate::flags::Basic;
 
 /// The report lists no more transactions of one kind than this. JSON has them all.
 const MOST_LISTED: usize = 1000;
@@ -23,10 +23,14 @@ pub(crate) fn escape(text: &str) -> String {
     escaped
 }
 
-/// A reader that has gone away is no failure.
 pub(crate) fn results(text: &str) -> Result<(), String> {
     let mut output = std::io::stdout().lock();
-    match output.write_all(text.as_bytes()).and_then(|()| output.flush()) {
+    written(output.write_all(text.as_bytes()).and_then(|()| output.flush()))
+}
+
+/// A reader that has gone away is no failure.
+fn written(outcome: std::io::Result<()>) -> Result<(), String> {
+    match outcome {
         Err(error) if error.kind() != ErrorKind::BrokenPipe => {
             Err(format!("cannot write to standard output: {error}"))
         }
@@ -49,10 +53,65 @@ pub(crate) fn error(message: &str, as_json: bool) {
     }
 }
 
-pub(crate) fn report(report: &Report, flags: &Common) -> Result<(), String> {
-    for warning in &report.warnings {
-        let _ = writeln!(std::io::stderr(), "recover: warning: {}", escape(warning));
+pub(crate) fn warning(text: &str) {
+    let _ = writeln!(std::io::stderr(), "recover: warning: {}", escape(text));
+}
+
+/// A list of any length on standard output: lines, or one JSON object with one array.
+pub(crate) struct Stream {
+    output: BufWriter<Stdout>,
+    /// The array's name.
+    json: Option<&'static str>,
+    heading: Option<String>,
+    count: u64,
+    outcome: std::io::Result<()>,
+}
+
+impl Stream {
+    pub(crate) fn new(json: Option<&'static str>, heading: Option<String>) -> Self {
+        Self { output: BufWriter::new(std::io::stdout()), json, heading, count: 0, outcome: Ok(()) }
     }
+
+    fn start(&mut self) -> std::io::Result<()> {
+        match (self.json, &self.heading) {
+            (Some(name), _) => write!(self.output, "{{\"{name}\": ["),
+            (None, heading) => heading.iter().try_for_each(|heading| writeln!(self.output, "{heading}")),
+        }
+    }
+
+    /// Returns false once there is no point in going on.
+    pub(crate) fn push(&mut self, item: &impl serde::Serialize, lines: impl FnOnce() -> Vec<String>) -> bool {
+        let started = if self.count == 0 { self.start() } else { Ok(()) };
+        self.outcome = started.and_then(|()| match self.json {
+            Some(_) => write!(
+                self.output,
+                "{}\n{}",
+                if self.count == 0 { "" } else { "," },
+                serde_json::to_string(item)?
+            ),
+            None => lines().iter().try_for_each(|line| writeln!(self.output, "{}", escape(line))),
+        });
+        self.count += 1;
+        self.outcome.is_ok()
+    }
+
+    /// `listing` is a failure, or what kept the list from going on, if anything did.
+    pub(crate) fn finish(mut self, listing: Result<Option<String>, String>) -> Result<u8, String> {
+        listing?.iter().for_each(|obstacle| warning(obstacle));
+        let started =
+            if self.count == 0 { self.start() } else { std::mem::replace(&mut self.outcome, Ok(())) };
+        let ending = if self.json.is_some() { "\n]}\n" } else { "" };
+        written(
+            started
+                .and_then(|()| self.output.write_all(ending.as_bytes()))
+                .and_then(|()| self.output.flush()),
+        )
+        .map(|()| 0)
+    }
+}
+
+pub(crate) fn report(report: &Report, flags: &Basic) -> Result<(), String> {
+    report.warnings.iter().for_each(|text| warning(text));
     if flags.json { json(report) } else { lines(&describe(report)) }
 }
 
@@ -96,6 +155,14 @@ fn describe(report: &Report) -> Vec<String> {
             _ => "stays prepared",
         };
         row("Prepared", format!("transaction {}, XID {}: {outcome}", prepared.id, prepared.xid));
+    }
+    for name in &report.skipped_tables {
+        row(
+            "Given up",
+            format!(
+                "{name}: its rows are lost. Its file, if it had one, now ends in .skipped; drop the table"
+            ),
+        );
     }
     for left in &report.left_for_server {
         row("Left for server", format!("transaction {}: {}", left.id, left.reason));

@@ -8,8 +8,9 @@ use crate::print::{self, counted};
 
 /// Returns the exit code, or the message of a failure.
 pub(crate) fn run(flags: &Common) -> Result<u8, String> {
-    let verification = verify(&flags.options(), &Meter::new(flags)).map_err(|error| error.to_string())?;
-    if flags.json { print::json(&verification) } else { print::lines(&describe(&verification)) }?;
+    let verification =
+        verify(&flags.options(), &Meter::new(&flags.basic)).map_err(|error| error.to_string())?;
+    if flags.basic.json { print::json(&verification) } else { print::lines(&describe(&verification)) }?;
     Ok(if verification.sound { 0 } else { crate::FAILED })
 }
 

@@ -93,7 +93,12 @@ impl Plan<'_> {
     pub fn publish_in_place(&self, progress: &(dyn Fn(u64) + Sync)) -> Result<()> {
         let (staging, locations) = (&self.spaces.shared.staging, &self.locations);
         staging.keep();
-        staging.storage.rename(&locations.log_file(), &hidden_log(locations))?;
+        if locations.log_file().exists() {
+            staging.storage.rename(&locations.log_file(), &hidden_log(locations))?;
+        } else {
+            // The log was an archive, whose files the journal moves aside before all else.
+            staging.storage.create(&hidden_log(locations), None)?;
+        }
         Replay { storage: &staging.storage, locations, journal: staging.file()?, manifest: &self.manifest }
             .run(progress)
     }
@@ -131,10 +136,13 @@ impl Replay<'_> {
             problem: "it has no log".to_owned(),
         };
         let log = self.manifest.clean_log.as_ref().ok_or_else(problem)?;
+        let is_placeholder = path.metadata().is_ok_and(|metadata| metadata.len() == 0);
+        let model =
+            self.locations.system_files.first().filter(|_| is_placeholder).map_or(path, PathBuf::as_path);
         if log.is_continuation() && !is_link(&path.symlink_metadata().context("examine", path)?) {
             return Ok(log.write(&self.storage.open(path)?)?);
         }
-        Ok(self.storage.replace_with(path, Ownership::of(path)?, |file| log.write(file))?)
+        Ok(self.storage.replace_with(path, Ownership::of(model)?, |file| log.write(file))?)
     }
 
     fn path(&self, path: &Path) -> PathBuf {
@@ -167,7 +175,16 @@ impl Replay<'_> {
             .filter_map(|folder| folder.parent())
             .filter(|parent| self.locations.folders().any(|root| root == *parent));
         let all: BTreeSet<_> = folders.iter().chain(&vacated).map(PathBuf::as_path).chain(parents).collect();
-        Ok(all.into_iter().try_for_each(|folder| self.storage.sync_directory(folder))?)
+        all.into_iter()
+            .filter(|folder| folder.is_dir())
+            .try_for_each(|folder| self.storage.sync_directory(folder))?;
+        for folder in manifest.emptied_folders.iter().map(|folder| self.path(folder)) {
+            if std::fs::read_dir(&folder).is_ok_and(|mut entries| entries.next().is_none()) {
+                self.storage.remove(&folder)?;
+            }
+            self.storage.sync_parent(&folder)?;
+        }
+        Ok(())
     }
 
     /// Moves in two steps, because files may swap names. Returns the folders that files have left.

@@ -36,6 +36,8 @@ pub(super) struct Manifest {
     /// By their final names.
     pub data_files: Vec<DataFile>,
     pub small_files: Vec<(PathBuf, Vec<u8>)>,
+    /// To be removed if nothing is left in them.
+    pub emptied_folders: Vec<PathBuf>,
     pub clean_log: Option<recover_log::CleanLog>,
 }
 
@@ -170,7 +172,8 @@ impl Manifest {
         for run in runs {
             let (offset, pages) = (file.extent(*run).start, self.read_run(journal, file, *run, &mut buffer)?);
             if !file.is_sparse {
-                target.write(offset, pages)?;
+                target
+                    .write(offset, &pages[..pages.len().min(file.length.saturating_sub(offset) as usize)])?;
                 continue;
             }
             for (page, offset) in

@@ -166,6 +166,7 @@ impl Plan<'_> {
             tree.files.entry((*path).clone()).or_default();
         }
         let paths = tree.files.keys().chain(manifest.small_files.iter().map(|(path, _)| path));
+        tree.folders.retain(|folder| !manifest.emptied_folders.contains(folder));
         tree.folders.extend(paths.filter_map(|path| Some(path.parent()?.to_owned())));
         for folder in &tree.folders {
             let ownership = Ownership::of(&datadir.join(folder)).or_else(|_| Ownership::of(datadir))?;
@@ -185,7 +186,7 @@ impl Plan<'_> {
         for (path, bytes) in &manifest.small_files {
             storage.replace(&output.partial.join(path), bytes, new_files)?;
         }
-        let log_ownership = Ownership::of(&self.locations.log_file())?.writable();
+        let log_ownership = Ownership::of(&self.locations.log_file()).map_or(new_files, Ownership::writable);
         storage
             .replace_with(&output.partial.join(LOG_FILE_NAME), log_ownership, |file| clean_log.write(file))?;
         tree.folders.iter().try_for_each(|folder| storage.sync_directory(&output.partial.join(folder)))?;

@@ -33,14 +33,16 @@ impl Tablespaces {
                 .extend(space.sources.iter().filter(|_| !files.is_empty()).map(|source| source.path.clone()));
             manifest.data_files.extend(files);
         }
-        let left_outside = directory.settle_links(|source| changed_sources.contains(source))?;
+        let left_outside =
+            directory.settle_links(self.is_backup, |source| changed_sources.contains(source))?;
         let locations = directory.locations.clone();
         let mut moves: BTreeMap<_, _> =
             directory.overlay.displaced.iter().map(|path| (path.clone(), None)).collect();
-        let data_files: BTreeSet<_> = manifest.data_files.iter().map(|file| &file.path).collect();
+        let data_files: BTreeSet<_> = manifest.data_files.iter().map(|file| file.path.clone()).collect();
         for (path, content) in &directory.overlay.placed {
             match content {
                 Content::File(source) => drop(moves.insert(source.clone(), Some(path.clone()))),
+                Content::Copy(source) => manifest.data_files.push(self.stage_file(source, path)?),
                 Content::Bytes(_) if data_files.contains(path) => {}
                 Content::Bytes(bytes) => manifest.small_files.push((path.clone(), bytes.clone())),
             }
@@ -50,11 +52,38 @@ impl Tablespaces {
             target.is_some() || source.starts_with(&locations.datadir) || locations.contains(source)
         });
         manifest.moves = moves.into_iter().collect();
+        manifest.emptied_folders = directory.overlay.emptied.iter().cloned().collect();
         if directory.output.is_none() {
             manifest.check_inside(&locations)?;
         }
         manifest.paths_mut().for_each(|path| *path = relative(path, &locations.datadir));
         Ok(Plan { spaces: self, locations, manifest, left_outside })
+    }
+
+    /// Puts a whole file of another kind into the staging file, as if it were made of pages.
+    fn stage_file(&self, source: &Path, path: &Path) -> Result<DataFile> {
+        let (staging, file) = (&self.shared.staging, crate::source::SourceFile::new(source)?);
+        let mut runs = Vec::new();
+        for offset in (0..file.length).step_by(RUN_BYTES as usize) {
+            let count = (file.length - offset).min(RUN_BYTES).div_ceil(staging.slot_size);
+            let (bytes, slot) = (
+                file.read_to_vec(offset, (count * staging.slot_size) as usize)?,
+                staging.reserve(count as u32),
+            );
+            staging.write(slot, &bytes)?;
+            let sum = bytes
+                .chunks(staging.slot_size as usize)
+                .map(recover_format::checksum::crc)
+                .fold(0, add_page_crc);
+            runs.push(Run((offset / staging.slot_size) as u32, slot, count as u32, sum));
+        }
+        Ok(DataFile {
+            path: path.to_owned(),
+            length: file.length,
+            page_size: staging.slot_size,
+            is_sparse: false,
+            runs,
+        })
     }
 
     fn changed_files(&self, space: &Space, homes: Vec<PathBuf>) -> Result<Vec<DataFile>> {
@@ -71,7 +100,7 @@ impl Tablespaces {
             let rest = needed.saturating_sub(first_page) * page_size;
             let length = match () {
                 () if index + 1 < count => old_length,
-                () if self.trimmed.contains(&space.id()) && rest > 0 => rest,
+                () if self.trimmed.read().contains(&space.id()) && rest > 0 => rest,
                 () => old_length.max(rest).max(4 * flags.page_size().bytes() as u64),
             };
             let here = staged
@@ -103,7 +132,10 @@ impl Manifest {
     pub(super) fn paths_mut(&mut self) -> impl Iterator<Item = &mut PathBuf> {
         let moves = self.moves.iter_mut().flat_map(|(from, to)| std::iter::once(from).chain(to));
         let data_files = self.data_files.iter_mut().map(|file| &mut file.path);
-        moves.chain(data_files).chain(self.small_files.iter_mut().map(|(path, _)| path))
+        moves
+            .chain(data_files)
+            .chain(&mut self.emptied_folders)
+            .chain(self.small_files.iter_mut().map(|(path, _)| path))
     }
 
     pub(super) fn check_inside(&mut self, locations: &Locations) -> Result<()> {

@@ -1,0 +1,50 @@
+//! What the server's own definition of a table must agree with.
+
+use recover_btree::Result;
+use recover_format::{IndexId, PageId};
+
+use crate::{Dictionary, TableRow};
+
+pub struct ColumnShape {
+    pub name: Vec<u8>,
+    pub is_nullable: bool,
+    /// In bytes.
+    pub length: usize,
+}
+
+pub struct Shape {
+    pub columns: Vec<ColumnShape>,
+    /// The names of those whose creation is committed.
+    pub indexes: Vec<Vec<u8>>,
+}
+
+impl Dictionary<'_> {
+    pub fn shape(&self, row: &TableRow) -> Result<Shape> {
+        let columns = self.columns(row.id)?.into_iter().map(|column| ColumnShape {
+            is_nullable: column.is_nullable(),
+            length: column.length,
+            name: column.name,
+        });
+        let indexes = self
+            .indexes(row.id)?
+            .into_iter()
+            .map(|index| index.name)
+            .filter(|name| name.first() != Some(&0xFF));
+        Ok(Shape { columns: columns.collect(), indexes: indexes.collect() })
+    }
+
+    /// The table, and if possible the index, that a damaged page belongs to. `index` is what its header says.
+    pub fn describe_owner(&self, page: PageId, index: IndexId) -> Result<Option<String>> {
+        let tables: Vec<_> = self.all_tables()?.into_iter().filter(|row| row.space == page.space).collect();
+        for row in &tables {
+            if let Some(found) = self.indexes(row.id)?.into_iter().find(|found| found.id == index) {
+                return Ok(Some(format!(
+                    "table {}, index {}",
+                    row.display_name(),
+                    String::from_utf8_lossy(&found.name)
+                )));
+            }
+        }
+        Ok(tables.first().filter(|_| page.space.0 != 0).map(|row| format!("table {}", row.display_name())))
+    }
+}

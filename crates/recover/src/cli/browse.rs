@@ -1,0 +1,214 @@
+//! `recover inspect`, `recover log` and `recover trx`.
+
+use std::collections::BTreeMap;
+
+use recover::inspect::{Inspection, inspect};
+use recover::listing::{Filter, ListedMiniTransaction, list_log};
+use recover::transactions::{Outcome, Transaction, list_transactions};
+use serde::Serialize;
+
+use crate::flags::{Common, LogFlags};
+use crate::meter::Meter;
+use crate::print::{self, Stream, counted};
+
+fn or_dash(value: Option<impl ToString>) -> String {
+    value.map_or("-".to_owned(), |value| value.to_string())
+}
+
+pub(crate) fn run_inspect(flags: &Common) -> Result<u8, String> {
+    let inspection =
+        inspect(&flags.options(), &Meter::for_listing(&flags.basic)).map_err(|error| error.to_string())?;
+    if flags.basic.json { print::json(&inspection) } else { print::lines(&describe(&inspection)) }.map(|()| 0)
+}
+
+fn describe(inspection: &Inspection) -> Vec<String> {
+    let mut lines = Vec::new();
+    let mut row = |title: &str, text: String| lines.push(format!("{title:<17}{text}"));
+    for log in &inspection.logs {
+        row(
+            "Log",
+            format!(
+                "{}: {}{}, created by {:?}, first LSN {}",
+                log.path,
+                if log.encrypted { "encrypted " } else { "" },
+                log.format,
+                log.creator,
+                log.first_lsn
+            ),
+        );
+        log.checkpoints.iter().for_each(|checkpoint| {
+            row("", format!("checkpoint at LSN {}, end_lsn {}", checkpoint.lsn, checkpoint.end_lsn))
+        });
+    }
+    row("Checkpoint LSN", inspection.checkpoint_lsn.to_string());
+    row("End of log", inspection.end_lsn.to_string());
+    row(
+        "State",
+        format!(
+            "{}{}",
+            if inspection.clean { "clean" } else { "needs redo" },
+            if inspection.r#final { ", rolled back" } else { "" }
+        ),
+    );
+    inspection.gaps.iter().for_each(|gap| row("Gap", format!("LSN {} to {}", gap.from_lsn, gap.to_lsn)));
+    let reachable = inspection.earliest_reachable_lsn.zip(inspection.latest_reachable_lsn);
+    row(
+        "Reachable LSNs",
+        reachable.map_or("none: the data files are newer than the log".to_owned(), |(earliest, latest)| {
+            format!("{earliest} to {latest}")
+        }),
+    );
+    row("Open", counted(inspection.open_transactions.len() as u64, "transaction"));
+    inspection.open_transactions.iter().for_each(|id| row("", format!("transaction {id}")));
+    inspection
+        .prepared_transactions
+        .iter()
+        .for_each(|prepared| row("Prepared", format!("transaction {}, XID {}", prepared.id, prepared.xid)));
+    row(
+        "Binlog position",
+        or_dash(inspection.binlog.as_ref().map(|binlog| format!("{}:{}", binlog.file, binlog.offset))),
+    );
+    row(
+        "Tablespaces",
+        format!("{}, with pages of {} bytes", inspection.tablespaces.len(), inspection.page_size),
+    );
+    for space in &inspection.tablespaces {
+        row(
+            "",
+            format!(
+                "{:>6} {}: {}{}",
+                space.id,
+                space.path,
+                counted(space.pages.into(), "page"),
+                if space.has_redo { ", has redo" } else { "" }
+            ),
+        );
+    }
+    inspection.problems.iter().for_each(|problem| row("Problem", problem.clone()));
+    lines
+}
+
+#[derive(Default, Serialize)]
+struct Statistics {
+    mini_transactions: u64,
+    /// Of those mini-transactions, whole.
+    bytes: u64,
+    records: u64,
+    by_type: BTreeMap<&'static str, u64>,
+    by_file: BTreeMap<String, u64>,
+}
+
+impl Statistics {
+    fn add(&mut self, listed: ListedMiniTransaction) -> bool {
+        self.mini_transactions += 1;
+        self.bytes += listed.end_lsn - listed.start_lsn;
+        for record in listed.records {
+            self.records += 1;
+            *self.by_type.entry(record.r#type).or_default() += 1;
+            record.file.into_iter().for_each(|file| *self.by_file.entry(file).or_default() += 1);
+        }
+        true
+    }
+
+    fn describe(&self) -> Vec<String> {
+        let totals = format!(
+            "{} in {} of {}",
+            counted(self.records, "record"),
+            counted(self.mini_transactions, "mini-transaction"),
+            counted(self.bytes, "byte")
+        );
+        let rows = self
+            .by_type
+            .iter()
+            .map(|(name, count)| (*name, count))
+            .chain(self.by_file.iter().map(|(name, count)| (name.as_str(), count)));
+        std::iter::once(totals).chain(rows.map(|(name, count)| format!("{count:>12}  {name}"))).collect()
+    }
+}
+
+pub(crate) fn run_log(flags: &LogFlags) -> Result<u8, String> {
+    let (common, mut filter) = (&flags.common, Filter::default());
+    (filter.from_lsn, filter.to_lsn) = (flags.from_lsn.map(recover::Lsn), flags.to_lsn.map(recover::Lsn));
+    (filter.table, filter.space, filter.page) = (flags.table.clone(), flags.space, flags.page);
+    let list = |visit: &mut dyn FnMut(_) -> bool| {
+        list_log(&common.options(), &filter, &Meter::for_listing(&common.basic), visit)
+            .map_err(|error| error.to_string())
+    };
+    if flags.stats {
+        let mut statistics = Statistics::default();
+        list(&mut |listed| statistics.add(listed))?.iter().for_each(|obstacle| print::warning(obstacle));
+        return if common.basic.json {
+            print::json(&statistics)
+        } else {
+            print::lines(&statistics.describe())
+        }
+        .map(|()| 0);
+    }
+    let mut stream = Stream::new(common.basic.json.then_some("mini_transactions"), None);
+    let outcome = list(&mut |listed| {
+        stream.push(&listed, || {
+            let records = listed.records.iter().map(|record| {
+                let page = record.page.map_or(String::new(), |page| format!(" page {page}"));
+                format!(
+                    "  {:<16}{}{page}  {}",
+                    record.r#type,
+                    record.file.as_deref().unwrap_or_default(),
+                    record.detail
+                )
+                .trim_end()
+                .to_owned()
+            });
+            std::iter::once(format!("LSN {} to {}", listed.start_lsn, listed.end_lsn))
+                .chain(records)
+                .collect()
+        })
+    });
+    stream.finish(outcome)
+}
+
+fn describe_transaction(transaction: &Transaction) -> String {
+    let outcome = match transaction.outcome {
+        Outcome::Committed => "committed",
+        Outcome::RolledBack => "rolled back",
+        Outcome::Prepared => "prepared",
+        _ => "active",
+    };
+    let tables = transaction.tables.iter().map(|table| {
+        let counts = [
+            (table.rows.inserted, "inserted"),
+            (table.rows.updated, "updated"),
+            (table.rows.deleted, "deleted"),
+        ];
+        let counts =
+            counts.iter().filter(|(count, _)| *count > 0).map(|(count, verb)| format!("{count} {verb}"));
+        format!(
+            "{}: {}",
+            table.name,
+            counts.chain(table.rows.bulk_load.then(|| "bulk load".to_owned())).collect::<Vec<_>>().join(", ")
+        )
+    });
+    let changes: Vec<_> = transaction.ddl.iter().map(|name| format!("{name}: DDL")).chain(tables).collect();
+    let Transaction { id, first_lsn, commit_lsn, time, .. } = transaction;
+    transaction_line([
+        &or_dash(*id),
+        &or_dash(*first_lsn),
+        &or_dash(*commit_lsn),
+        &or_dash(time.as_ref()),
+        outcome,
+        &changes.join("; "),
+    ])
+}
+
+fn transaction_line([id, first_lsn, commit_lsn, time, outcome, changes]: [&str; 6]) -> String {
+    format!("{id:>10} {first_lsn:>14} {commit_lsn:>14}  {time:<24}  {outcome:<11}  {changes}")
+}
+
+pub(crate) fn run_trx(flags: &Common, table: Option<&str>) -> Result<u8, String> {
+    let heading = transaction_line(["ID", "FIRST LSN", "COMMIT LSN", "TIME", "OUTCOME", "CHANGES"]);
+    let mut stream = Stream::new(flags.basic.json.then_some("transactions"), Some(heading));
+    let mut visit =
+        |transaction: Transaction| stream.push(&transaction, || vec![describe_transaction(&transaction)]);
+    let outcome = list_transactions(&flags.options(), table, &Meter::for_listing(&flags.basic), &mut visit)
+        .map_err(|error| error.to_string());
+    stream.finish(outcome)
+}

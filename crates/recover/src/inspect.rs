@@ -1,0 +1,165 @@
+//! What a directory and its log hold, and which LSNs can be reached.
+
+use recover_format::page::BinlogPosition;
+use recover_format::{Lsn, SpaceId, TrxId};
+use recover_log::Log;
+use recover_trx::TransactionSystem;
+use serde::Serialize;
+
+use crate::base::Until;
+use crate::error::{Cause, Result};
+use crate::reach::earliest_lsn;
+use crate::view::View;
+use crate::{Error, Options, Progress};
+
+#[derive(Clone, Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct Inspection {
+    /// The directory's own log, and then each that continues it.
+    pub logs: Vec<LogInfo>,
+    pub checkpoint_lsn: Lsn,
+    /// The end of the log that can be read without a gap.
+    pub end_lsn: Lsn,
+    /// Whether there is no redo to apply.
+    pub clean: bool,
+    /// Whether it has been rolled back, so that no later log fits it.
+    pub r#final: bool,
+    pub page_size: usize,
+    pub tablespaces: Vec<TablespaceInfo>,
+    /// At the end of the log.
+    pub open_transactions: Vec<TrxId>,
+    pub prepared_transactions: Vec<PreparedInfo>,
+    pub binlog: Option<BinlogPosition>,
+    pub gaps: Vec<GapInfo>,
+    /// `None` if the data files are newer than the log.
+    pub earliest_reachable_lsn: Option<Lsn>,
+    pub latest_reachable_lsn: Option<Lsn>,
+    /// What a recovery to the end would be refused for, as far as this has looked.
+    pub problems: Vec<String>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct LogInfo {
+    pub path: String,
+    /// `ring`, `backup` or `archive`.
+    pub format: &'static str,
+    pub encrypted: bool,
+    pub creator: String,
+    pub first_lsn: Lsn,
+    /// Those in its header; for an archive, the last few.
+    pub checkpoints: Vec<CheckpointInfo>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize)]
+#[non_exhaustive]
+pub struct CheckpointInfo {
+    pub lsn: Lsn,
+    /// Where its marker starts, which is what `--start-lsn` takes.
+    pub end_lsn: Lsn,
+}
+
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct TablespaceInfo {
+    pub id: SpaceId,
+    pub path: String,
+    pub pages: u32,
+    pub has_redo: bool,
+}
+
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct PreparedInfo {
+    pub id: TrxId,
+    pub xid: String,
+}
+
+#[derive(Clone, Copy, Debug, Serialize)]
+#[non_exhaustive]
+pub struct GapInfo {
+    pub from_lsn: Lsn,
+    pub to_lsn: Lsn,
+}
+
+fn describe(log: &Log) -> Result<LogInfo> {
+    let header = log.header();
+    let mut checkpoints = header.checkpoints.clone();
+    for marker in log.markers()?.into_iter().rev().take(8) {
+        checkpoints.extend(recover_log::read_marker(log, marker)?.map(|checkpoint| (checkpoint.lsn, marker)));
+    }
+    checkpoints.sort();
+    Ok(LogInfo {
+        path: log.path().display().to_string(),
+        format: if log.is_archive() {
+            "archive"
+        } else if header.is_backup() {
+            "backup"
+        } else {
+            "ring"
+        },
+        encrypted: log.is_encrypted(),
+        creator: header.creator.clone(),
+        first_lsn: header.first_lsn,
+        checkpoints: checkpoints.into_iter().map(|(lsn, end_lsn)| CheckpointInfo { lsn, end_lsn }).collect(),
+    })
+}
+
+/// Reads the whole log and every page, and changes nothing.
+pub fn inspect(options: &Options, progress: &dyn Progress) -> Result<Inspection, Error> {
+    look(options, progress).map_err(Error::unchanged)
+}
+
+fn look(options: &Options, progress: &dyn Progress) -> Result<Inspection> {
+    let view = View::open(options, Until::Obstacle, progress)?;
+    let (base, spaces) = (&view.base, view.spaces()?);
+    let mut logs: Vec<_> = base.log.iter().chain(base.stretches.iter().map(|(log, _)| log)).collect();
+    logs.dedup_by_key(|log| log.path().to_owned());
+    let (end_lsn, earliest) = (
+        base.survey().end,
+        view.threads.install(|| earliest_lsn(base, &spaces, options.budget().log_chunk, progress))?,
+    );
+    let gap = match &base.obstacle {
+        Some(Cause::Gap(gap)) => Some((gap.from, gap.to)),
+        Some(Cause::Log(recover_log::Error::Hole { last_good, resumes, .. })) => Some((*last_good, *resumes)),
+        _ => None,
+    };
+    let mut inspection = Inspection {
+        logs: logs.into_iter().map(|log| describe(log)).collect::<Result<_>>()?,
+        checkpoint_lsn: base.checkpoint.lsn,
+        end_lsn,
+        clean: base.is_clean(),
+        r#final: base.marks.is_some_and(|marks| marks.is_final),
+        page_size: spaces.page_size().bytes(),
+        gaps: gap.map(|(from_lsn, to_lsn)| GapInfo { from_lsn, to_lsn }).into_iter().collect(),
+        earliest_reachable_lsn: (earliest <= end_lsn).then_some(earliest),
+        latest_reachable_lsn: (earliest <= end_lsn).then_some(end_lsn),
+        problems: base.obstacle.iter().map(ToString::to_string).collect(),
+        ..Inspection::default()
+    };
+    for space in [spaces.open_spaces(), spaces.all_table_files()?].concat() {
+        let path = space
+            .path()
+            .strip_prefix(&view.settings.locations.datadir)
+            .unwrap_or(space.path())
+            .display()
+            .to_string();
+        let has_redo = base.stages().any(|stage| stage.survey.changed_spaces.contains(&space.id()));
+        inspection.tablespaces.push(TablespaceInfo { id: space.id(), path, pages: space.size(), has_redo });
+    }
+    match view.after_redo(&spaces.without_tables(), |pool| Ok(TransactionSystem::scan(pool)?)) {
+        Ok(system) => {
+            for transaction in system.unfinished {
+                match transaction.xid {
+                    Some(xid) => inspection
+                        .prepared_transactions
+                        .push(PreparedInfo { id: transaction.id, xid: xid.to_string() }),
+                    None => inspection.open_transactions.push(transaction.id),
+                }
+            }
+            inspection.binlog = system.binlog;
+        }
+        Err(problem) => inspection.problems.push(problem.to_string()),
+    }
+    Ok(inspection)
+}

@@ -1,0 +1,201 @@
+//! Listing the mini-transactions and records of the log.
+
+use std::collections::BTreeMap;
+
+use recover_format::{Lsn, Malformed, PageNumber, SpaceId};
+use recover_log::{Change, Changes, FileRecord, Item, MiniTransaction, Scratch, parse_mmap};
+use serde::Serialize;
+
+use crate::base::Until;
+use crate::error::Result;
+use crate::names::names_table;
+use crate::view::View;
+use crate::{Error, Options, Progress};
+
+/// How much log is mapped at a time. It is more than any mini-transaction.
+const WINDOW: u64 = 4 << 20;
+
+/// Which records to list. The default is all from the checkpoint on.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Filter {
+    /// Mini-transactions that start at or after this LSN.
+    pub from_lsn: Option<Lsn>,
+    /// Those that end at or before this one.
+    pub to_lsn: Option<Lsn>,
+    /// `schema.table`, or the name of a file.
+    pub table: Option<String>,
+    pub space: Option<u32>,
+    pub page: Option<u32>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct ListedMiniTransaction {
+    pub start_lsn: Lsn,
+    pub end_lsn: Lsn,
+    pub records: Vec<ListedRecord>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct ListedRecord {
+    /// The server's name for it, such as `WRITE` or `FILE_RENAME`.
+    pub r#type: &'static str,
+    pub space: SpaceId,
+    pub file: Option<String>,
+    pub page: Option<PageNumber>,
+    /// Its operands, without any bytes of rows.
+    pub detail: String,
+}
+
+fn describe_change(change: Change<'_>) -> (&'static str, String) {
+    match change {
+        Change::Free => ("FREE_PAGE", String::new()),
+        Change::Initialise => ("INIT_PAGE", String::new()),
+        Change::Write { offset, bytes } => ("WRITE", format!("offset {offset}, length {}", bytes.len())),
+        Change::Fill { offset, length, .. } => ("MEMSET", format!("offset {offset}, length {length}")),
+        Change::Move { offset, length, source } => {
+            ("MEMMOVE", format!("offset {offset}, length {length}, from {source}"))
+        }
+        Change::CreateIndexPage(format) => ("INIT_INDEX_PAGE", format!("{format:?}").to_lowercase()),
+        Change::CreateUndoPage => ("UNDO_INIT", String::new()),
+        Change::AppendUndo(record) => ("UNDO_APPEND", format!("length {}", record.len())),
+        Change::Insert(insert) => ("INSERT", format!("after offset {}", insert.predecessor)),
+        Change::Delete { predecessor, .. } => ("DELETE", format!("after offset {predecessor}")),
+        Change::Trim => ("TRIM_PAGES", String::new()),
+        Change::Option => ("OPTION", String::new()),
+    }
+}
+
+struct Lister<'a> {
+    filter: &'a Filter,
+    /// Each file's name as of the records being listed, and whether the filter lets it through.
+    files: BTreeMap<SpaceId, (String, bool)>,
+}
+
+impl Lister<'_> {
+    fn name(&mut self, space: SpaceId, path: &[u8]) {
+        let name = String::from_utf8_lossy(path.strip_prefix(b"./").unwrap_or(path)).into_owned();
+        let is_wanted = self.filter.table.as_ref().is_none_or(|table| names_table(table, &name));
+        self.files.insert(space, (name, is_wanted));
+    }
+
+    fn record(
+        &self,
+        space: SpaceId,
+        page: Option<PageNumber>,
+        (r#type, detail): (&'static str, String),
+    ) -> ListedRecord {
+        ListedRecord {
+            r#type,
+            space,
+            file: self.files.get(&space).map(|(name, _)| name.clone()),
+            page,
+            detail,
+        }
+    }
+
+    fn is_wanted(&self, space: SpaceId, page: Option<PageNumber>) -> bool {
+        let Filter { table, space: wanted_space, page: wanted_page, .. } = self.filter;
+        (table.is_none() || self.files.get(&space).is_some_and(|(_, is_wanted)| *is_wanted))
+            && wanted_space.is_none_or(|wanted| wanted == space.0)
+            && wanted_page.is_none_or(|wanted| Some(PageNumber(wanted)) == page)
+    }
+
+    fn list(
+        &mut self,
+        mini_transaction: MiniTransaction<'_>,
+        is_in_range: bool,
+    ) -> Result<Vec<ListedRecord>, Malformed> {
+        let mut records = Vec::new();
+        for item in mini_transaction.items() {
+            match item? {
+                Item::Run { page, records: run, .. }
+                    if is_in_range && self.is_wanted(page.space, Some(page.number)) =>
+                {
+                    for change in Changes::new(run) {
+                        records.push(self.record(page.space, Some(page.number), describe_change(change?)));
+                    }
+                }
+                Item::Run { .. } => {}
+                Item::File(space, file_record) => {
+                    let description = match file_record {
+                        FileRecord::Create(_) => ("FILE_CREATE", String::new()),
+                        FileRecord::Delete(_) => ("FILE_DELETE", String::new()),
+                        FileRecord::Modify(_) => ("FILE_MODIFY", String::new()),
+                        FileRecord::Rename { to, .. } => {
+                            ("FILE_RENAME", format!("to {}", String::from_utf8_lossy(to)))
+                        }
+                        FileRecord::Checkpoint(lsn) => ("FILE_CHECKPOINT", format!("LSN {lsn}")),
+                    };
+                    let (mut record, mut is_wanted) =
+                        (self.record(space, None, description), self.is_wanted(space, None));
+                    match file_record {
+                        FileRecord::Rename { to, .. } => self.name(space, to),
+                        FileRecord::Checkpoint(_) => record.file = None,
+                        _ => {}
+                    }
+                    is_wanted |= self.is_wanted(space, None);
+                    records.extend((is_in_range && is_wanted).then_some(record));
+                }
+            }
+        }
+        Ok(records)
+    }
+}
+
+/// Hands `visit` each mini-transaction with records that pass `filter`, for as long as it returns true. Returns
+/// what keeps the log from being read further, if anything does.
+pub fn list_log(
+    options: &Options,
+    filter: &Filter,
+    progress: &dyn Progress,
+    visit: &mut dyn FnMut(ListedMiniTransaction) -> bool,
+) -> Result<Option<String>, Error> {
+    list(options, filter, progress, visit).map_err(Error::unchanged)
+}
+
+fn list(
+    options: &Options,
+    filter: &Filter,
+    progress: &dyn Progress,
+    visit: &mut dyn FnMut(ListedMiniTransaction) -> bool,
+) -> Result<Option<String>> {
+    let view = View::open(options, Until::Obstacle, progress)?;
+    let (base, mut lister, mut scratch) =
+        (&view.base, Lister { filter, files: BTreeMap::new() }, Scratch::default());
+    // The log can be listed even where the data files are beyond use.
+    for space in view.spaces().map(|spaces| spaces.open_spaces()).unwrap_or_default() {
+        lister.name(space.id(), space.path().file_name().unwrap_or_default().as_encoded_bytes());
+    }
+    // Page records can precede the record that names their file.
+    for event in base.survey().files.iter().rev() {
+        lister.name(event.space, &event.path);
+    }
+    let (from, to) = (filter.from_lsn.unwrap_or_default(), filter.to_lsn.unwrap_or(Lsn::MAX));
+    for (log, range) in &base.stretches {
+        let (mut position, end) = (range.start, range.end.min(to));
+        while position < end {
+            let window = log.window(position, WINDOW.min(end - position))?;
+            let mut reader = parse_mmap(&window);
+            for stored in reader.by_ref() {
+                let malformed = |problem| recover_log::Error::Malformed {
+                    path: log.path().to_owned(),
+                    lsn: stored.start,
+                    problem,
+                };
+                let records = lister
+                    .list(stored.revealed(&window, &mut scratch), stored.start >= from)
+                    .map_err(malformed)?;
+                if !records.is_empty()
+                    && !visit(ListedMiniTransaction { start_lsn: stored.start, end_lsn: stored.end, records })
+                {
+                    return Ok(None);
+                }
+            }
+            position = if reader.lsn() > position { reader.lsn() } else { end };
+        }
+    }
+    Ok(base.obstacle.as_ref().filter(|_| to > base.survey().end).map(ToString::to_string))
+}

@@ -1,0 +1,56 @@
+//! Giving tables up. Their changes are void, so their files are stale and must not be opened again.
+
+use std::sync::Arc;
+
+use crate::directory::Directory;
+use crate::overlay::Content;
+use crate::table_name::TablePath;
+use crate::{Result, TableName, Tablespaces};
+
+/// Says which tables to give up.
+pub type SkipRule = Arc<dyn Fn(&TableName) -> bool + Send + Sync>;
+
+impl Directory {
+    /// Takes the files of those tables out of the server's sight.
+    pub(crate) fn skip_files(&mut self) -> Result<()> {
+        let linked = self.links.keys().cloned().collect::<Vec<_>>();
+        for name in self.list("ibd")?.into_iter().map(|(name, _)| name).chain(linked) {
+            if self.skips(&name) {
+                let table = self.path_of(&name);
+                let content = self.take(&table);
+                self.put_aside(&table, content);
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether this table is given up. If so, that is noted.
+    pub(crate) fn skips(&mut self, name: &TableName) -> bool {
+        let is_skipped = self.skip_rule.as_ref().is_some_and(|rule| rule(name));
+        self.skipped.extend(is_skipped.then(|| name.clone()));
+        is_skipped
+    }
+
+    pub(crate) fn put_aside(&mut self, table: &TablePath, content: Option<Content>) {
+        let is_ours = |content: &Content| matches!(content, Content::File(source) if self.locations.contains(source) || self.output.is_some());
+        if let Some(content) = content.filter(is_ours) {
+            let names = (1..).map(|number| {
+                self.home(table).with_added_extension(if number == 1 {
+                    "skipped".to_owned()
+                } else {
+                    format!("skipped-{number}")
+                })
+            });
+            let free =
+                names.into_iter().find(|path| self.overlay.content(path).is_none()).unwrap_or_default();
+            self.overlay.place(&free, content);
+        }
+    }
+}
+
+impl Tablespaces {
+    /// The tables that have been given up so far.
+    pub fn skipped_tables(&self) -> Vec<TableName> {
+        self.directory.lock().skipped.iter().cloned().collect()
+    }
+}
