@@ -74,12 +74,32 @@ impl Run {
             .with_context(|| format!("`{}` printed {}", self.command, self.stdout))
     }
 
+    /// The output of `--json`, for commands other than a recovery.
+    pub fn json(&self) -> Result<serde_json::Value> {
+        serde_json::from_str(&self.stdout).with_context(|| format!("{self:?}"))
+    }
+
+    /// The number that follows `lead` in a message.
+    pub fn number_after(&self, lead: &str) -> Result<u64> {
+        number_after(&self.stderr, lead).with_context(|| format!("no `{lead}` in {self:?}"))
+    }
+
     /// The earliest and the latest LSN that the refusal of a target offers instead.
     pub fn reachable(&self) -> Result<(u64, u64)> {
-        let number =
-            |lead| number_after(&self.stderr, lead).with_context(|| format!("no `{lead}` in {self:?}"));
-        Ok((number("earliest reachable LSN is ")?, number("latest is ")?))
+        Ok((self.number_after("earliest reachable LSN is ")?, self.number_after("latest is ")?))
     }
+}
+
+/// Runs a program that must succeed.
+pub fn succeed(command: &mut Command) -> Result<()> {
+    let output = command.output()?;
+    ensure!(
+        output.status.success(),
+        "{}:\n{}",
+        command_line(command),
+        String::from_utf8_lossy(&output.stderr)
+    );
+    Ok(())
 }
 
 /// A command as one would type it, given that no argument needs quotes.

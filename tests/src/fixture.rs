@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 
-use crate::files::{list_files, workspace};
+use crate::files::{copy_directory, list_files, scratch, workspace};
 use crate::{Scenario, judge};
 
 const COMMITTED: &str = "
@@ -36,14 +36,32 @@ pub struct Fixture {
     pub redone: PathBuf,
 }
 
+fn path_of(name: &str) -> PathBuf {
+    workspace().join(format!("fixtures/{name}.tar.zst"))
+}
+
 pub fn archive_path() -> PathBuf {
-    workspace().join("fixtures/shop.tar.zst")
+    path_of("shop")
 }
 
 pub fn unpack(into: &Path) -> Result<Fixture> {
-    let archive = File::open(archive_path()).context("`cargo xtask fixtures` writes the fixture")?;
-    tar::Archive::new(zstd::Decoder::new(archive)?).unpack(into)?;
+    unpack_named("shop", into).context("`cargo xtask fixtures` writes the fixture")?;
     Ok(Fixture { crashed: into.join("crashed"), redone: into.join("redone") })
+}
+
+pub fn unpack_named(name: &str, into: &Path) -> Result<()> {
+    Ok(tar::Archive::new(zstd::Decoder::new(File::open(path_of(name))?)?).unpack(into)?)
+}
+
+/// Stores all that is in `folder`.
+pub fn pack(name: &str, folder: &Path) -> Result<()> {
+    let mut encoder = zstd::Encoder::new(Vec::new(), 12)?;
+    encoder.long_distance_matching(true)?;
+    let mut archive = tar::Builder::new(encoder);
+    archive.mode(tar::HeaderMode::Deterministic);
+    archive.sparse(false);
+    archive.append_dir_all(".", folder)?;
+    Ok(fs::write(path_of(name), archive.into_inner()?.finish()?)?)
 }
 
 /// Crashes a real server and stores what it left.
@@ -58,12 +76,11 @@ pub fn generate() -> Result<()> {
     let crash = scenario.crash()?;
     let redone = judge::redo_by_server(&crash)?;
 
-    let mut archive = tar::Builder::new(zstd::Encoder::new(Vec::new(), 19)?);
-    archive.mode(tar::HeaderMode::Deterministic);
-    archive.sparse(false);
-    archive.append_dir_all("crashed", crash.datadir())?;
-    for name in list_files(&redone)?.iter().filter(|name| name.extension().is_some_and(|it| it == "ibd")) {
-        archive.append_path_with_name(redone.join(name), Path::new("redone").join(name))?;
+    let folder = scratch()?;
+    copy_directory(&crash.datadir(), &folder.path().join("crashed"))?;
+    copy_directory(&redone, &folder.path().join("redone"))?;
+    for name in list_files(&redone)?.iter().filter(|name| name.extension() != Some("ibd".as_ref())) {
+        fs::remove_file(folder.path().join("redone").join(name))?;
     }
-    Ok(fs::write(archive_path(), archive.into_inner()?.finish()?)?)
+    pack("shop", folder.path())
 }

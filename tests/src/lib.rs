@@ -6,11 +6,13 @@
 //!
 //! The harness shares no code with the product, so that a misreading of the format cannot cancel out.
 
+pub mod archiver;
 pub mod binary;
 pub mod collations;
 mod crash;
 pub mod files;
 pub mod fixture;
+pub mod fuzz;
 pub mod judge;
 pub mod log_encryption;
 pub mod log_file;

@@ -99,6 +99,24 @@ impl LogFile {
         Ok(scan)
     }
 
+    /// Where in the file each mini-transaction of [`Self::scan`] is, on the first lap of a plain log.
+    pub(crate) fn frames(&self) -> Result<Vec<std::ops::Range<u64>>> {
+        let offset = |lsn: u64| lsn - self.first_lsn() + self.header().len() as u64;
+        let ends = [vec![self.checkpoint_lsn()?], self.scan()?.boundaries].concat();
+        Ok(ends.windows(2).map(|pair| offset(pair[0])..offset(pair[1])).collect())
+    }
+
+    /// Lets `edit` change the records of each of those, and repairs the checksums.
+    pub fn edit_frames(mut self, edit: impl Fn(&mut [u8])) -> Result<()> {
+        for frame in self.frames()? {
+            let (records, trailer) = self.bytes[frame.start as usize..frame.end as usize]
+                .split_at_mut((frame.end - frame.start) as usize - 5);
+            edit(records);
+            trailer[1..].copy_from_slice(&crc32c::crc32c(records).to_be_bytes());
+        }
+        Ok(std::fs::write(&self.path, &self.bytes)?)
+    }
+
     /// Overwrites part of the file, such as its header.
     pub fn patch(self, offset: u64, bytes: &[u8]) -> Result<()> {
         Ok(File::options().write(true).open(self.path)?.write_all_at(bytes, offset)?)

@@ -2,11 +2,13 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::thread::JoinHandle;
 
 use anyhow::{Context, Result, anyhow, ensure};
 
 use crate::Crash;
+use crate::binary::succeed;
 use crate::log_file::LogFile;
 use crate::server::{Connection, Server, Setup, server_error_code};
 
@@ -141,6 +143,43 @@ impl Scenario {
         self.server.stop()?;
         let stopped_copy = self.live.duplicate()?;
         Self::start(self.live, Some(stopped_copy))
+    }
+
+    /// `mariadb-backup --backup` into `folder`, as an increment if there is a `base`.
+    pub fn backup_command(&self, folder: &Path, base: Option<&Path>) -> Result<Command> {
+        let mut command = self.live.setup().installation().program("mariadb-backup")?;
+        command
+            .args(["--no-defaults", "--backup", "--user=root", "--skip-ssl", "--socket"])
+            .arg(self.server.socket());
+        command.arg("--target-dir").arg(folder);
+        command.args(base.map(|base| format!("--incremental-basedir={}", base.display())));
+        Ok(command)
+    }
+
+    pub fn backup(&self, folder: &Path, base: Option<&Path>) -> Result<()> {
+        succeed(&mut self.backup_command(folder, base)?)
+    }
+
+    /// Stops the server, calls `meanwhile` with its directory, and starts it with more options.
+    pub fn restart(&mut self, options: &[&str], meanwhile: impl FnOnce(&Path) -> Result<()>) -> Result<()> {
+        self.server.shut_down()?;
+        meanwhile(&self.datadir())?;
+        self.start_again(options)
+    }
+
+    /// Kills the server, and lets it recover by itself.
+    pub fn crash_and_restart(&mut self) -> Result<()> {
+        self.control.flush_log()?;
+        self.server.end_abruptly()?;
+        self.start_again(&[])?;
+        self.server.wait_for_rollback()
+    }
+
+    fn start_again(&mut self, options: &[&str]) -> Result<()> {
+        self.open.clear();
+        self.server = Server::start(&self.live.setup().with(options), &self.datadir())?;
+        self.control = self.server.connect()?;
+        Ok(())
     }
 
     /// Writes out the log and kills the server.

@@ -4,6 +4,7 @@ mod bench;
 mod collations;
 mod demo;
 mod every_collation;
+mod fuzz;
 mod sweep;
 
 use anyhow::{Result, ensure};
@@ -29,6 +30,15 @@ enum Task {
         /// Such as innodb.doublewrite [default: all]
         tests: Vec<String>,
     },
+    /// Feed the binary mutated files, and fail on a panic, a hang or a runaway allocation
+    Fuzz {
+        /// Such as undo [default: all, side by side]
+        parsers: Vec<String>,
+        #[arg(long, default_value_t = 600)]
+        seconds: u64,
+        #[arg(long, default_value_t = 0)]
+        seed: u64,
+    },
     /// Time recover and its peers on the two benchmark workloads
     Bench(bench::Options),
     /// Regenerate fixtures/ with a real server
@@ -45,6 +55,7 @@ fn main() -> Result<()> {
         Task::Test { arguments } => test(&arguments),
         Task::Sweep(options) => sweep::run(&options),
         Task::Mtr { tests } => run_mtr(&tests),
+        Task::Fuzz { parsers, seconds, seed } => fuzz::run(parsers, seconds, seed),
         Task::Bench(options) => bench::run(&options),
         Task::Fixtures => fixtures(),
         Task::Collations(options) => collations::run(&options),

@@ -137,7 +137,13 @@ fn look(options: &Options, progress: &dyn Progress) -> Result<Inspection> {
         problems: base.obstacle.iter().map(ToString::to_string).collect(),
         ..Inspection::default()
     };
-    for space in [spaces.open_spaces(), spaces.all_table_files()?].concat() {
+    // Some files exist only in the log so far.
+    let followed = view.spaces()?;
+    inspection.problems.extend(followed.follow_log(base.survey()).err().map(|problem| problem.to_string()));
+    let mut all = [followed.open_spaces(), followed.all_table_files()?].concat();
+    all.sort_by_key(|space| space.id());
+    all.dedup_by_key(|space| space.id());
+    for space in all {
         let path = space
             .path()
             .strip_prefix(&view.settings.locations.datadir)

@@ -111,7 +111,10 @@ fn find_coordinator(
 
 /// After a stop before the end, a binary log that runs on would feed replicas what the data lack.
 pub(crate) fn check_binlog_end(options: &Options, engine: Option<&BinlogPosition>) -> Option<String> {
-    let binlog = Binlog::find(&options.datadir, engine).ok()?.filter(|binlog| binlog.runs_past(engine))?;
+    let folders = [&options.datadir].into_iter().chain(&options.binlog_dir);
+    let binlog = folders
+        .filter_map(|folder| Binlog::find(folder, engine).ok()?)
+        .find(|binlog| binlog.runs_past(engine))?;
     Some(format!(
         "the binary log, up to {}, has transactions that the recovered data lack; move it away or run RESET MASTER before replicas connect",
         binlog.last_file().display()

@@ -183,6 +183,14 @@ impl Tablespaces {
                 Fate::Missing(_) | Fate::Deleted => self.forget(id),
             }
         }
+        // The log names a file once per checkpoint, which may be before a prepared backup or a step ends.
+        let is_unnamed = |id: &SpaceId| !self.is_dropped(*id) && self.space(*id).is_err();
+        for (id, table) in
+            directory.find_by_id(&survey.changed_spaces.iter().copied().filter(is_unnamed).collect())?
+        {
+            self.add_table(&directory, id, &table)?;
+            directory.tables.insert(id, table);
+        }
         let is_void = |page: PageId| {
             survey.resets.contains_key(&page)
                 || survey.trims.iter().any(|trim| trim.end <= survey.reached && trim.voids(page))

@@ -150,6 +150,25 @@ impl Directory {
         Ok(found.map(|(name, _)| name))
     }
 
+    /// Looks into every table's file for these tablespaces.
+    pub(crate) fn find_by_id(&self, wanted: &BTreeSet<SpaceId>) -> Result<BTreeMap<SpaceId, TablePath>> {
+        let mut found = BTreeMap::new();
+        if wanted.is_empty() {
+            return Ok(found);
+        }
+        let names = self.list("ibd")?.into_iter().map(|(name, _)| name).chain(self.links.keys().cloned());
+        for table in names.collect::<BTreeSet<_>>().iter().map(|name| self.path_of(name)) {
+            let Some(second) = self.overlay.source(&self.home(&table)) else { continue };
+            if let Identity::Space(space) = identify(&second)?
+                && wanted.contains(&space)
+                && let Some(first) = found.insert(space, table)
+            {
+                return Err(Problem::Ambiguous { space, first: self.home(&first), second }.into());
+            }
+        }
+        Ok(found)
+    }
+
     /// The error for a missing file, which looks for its id under other names.
     pub(crate) fn missing(&self, space: SpaceId, table: &TablePath) -> Problem {
         let sources = self

@@ -19,6 +19,7 @@ use crate::{Problem, Result};
 struct History {
     /// The last is the current one.
     names: Vec<TablePath>,
+    first_named: Option<Lsn>,
     last_named: Lsn,
     is_deleted: bool,
 }
@@ -31,6 +32,7 @@ fn histories<'a>(events: impl Iterator<Item = &'a FileEvent>) -> Result<BTreeMap
         if !history.names.contains(&path) {
             history.names.push(path);
         }
+        history.first_named.get_or_insert(event.lsn);
         history.last_named = event.lsn;
         match &event.operation {
             FileOperation::Rename { to } => history.names.push(TablePath::parse(to)?),
@@ -148,7 +150,7 @@ impl Directory {
     ) -> Result<Option<&'a TablePath>> {
         let name = self.find_headerless(&history.names)?;
         let is_shared = |name: &TablePath| {
-            all.values().any(|other| other.last_named < history.last_named && other.names.contains(name))
+            all.values().any(|other| other.first_named < history.first_named && other.names.contains(name))
         };
         Ok(name.filter(|name| !is_shared(name)))
     }

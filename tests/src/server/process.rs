@@ -125,6 +125,10 @@ impl Server {
 
     /// SIGKILL. Returns the error log.
     pub fn kill(mut self) -> Result<String> {
+        self.end_abruptly()
+    }
+
+    pub(crate) fn end_abruptly(&mut self) -> Result<String> {
         ensure!(self.child.try_wait()?.is_none(), "the server died by itself:\n{}", self.error_log()?);
         self.child.kill()?;
         self.child.wait()?;
@@ -133,6 +137,10 @@ impl Server {
 
     /// A normal shutdown. Returns the error log.
     pub fn stop(mut self) -> Result<String> {
+        self.shut_down()
+    }
+
+    pub(crate) fn shut_down(&mut self) -> Result<String> {
         ensure!(self.child.try_wait()?.is_none(), "the server died by itself:\n{}", self.error_log()?);
         kill_process(Pid::from_child(&self.child), Signal::TERM)?;
         let status = self.child.wait()?;

@@ -29,7 +29,7 @@ fn buffered_changes_are_merged_before_rollback() -> Result<()> {
         }
         // After a restart no leaf is in memory, so changes to them are buffered.
         let mut scenario = scenario.record()?;
-        scenario.commit("DELETE FROM untouched WHERE id <= 50; UPDATE t SET k = MD5(-id) WHERE id <= 200; DELETE FROM t WHERE id BETWEEN 201 AND 300")?;
+        scenario.commit("INSERT INTO untouched SELECT seq, MD5(seq), seq FROM seq_20001_to_20050; UPDATE t SET k = MD5(-id) WHERE id <= 200; DELETE FROM t WHERE id BETWEEN 201 AND 300")?;
         scenario.leave_open("UPDATE t SET k = UPPER(k), n = -n WHERE id BETWEEN 150 AND 500; DELETE FROM t WHERE id > 11800; INSERT INTO t SELECT seq, MD5(seq), seq FROM seq_20001_to_20300")?;
         let crash = scenario.crash()?.with_flags(&[memory]);
         assert!(crash.judge()?.rows_rolled_back() > 700);

@@ -47,7 +47,7 @@ impl Watcher {
     pub(super) fn wait(&self, duration: Duration) {
         match (&self.queue, duration.try_into()) {
             (Some(queue), Ok(timeout)) => {
-                drop(poll(&mut [PollFd::new(queue, PollFlags::IN)], Some(&timeout)))
+                let _ = poll(&mut [PollFd::new(queue, PollFlags::IN)], Some(&timeout));
             }
             _ => std::thread::sleep(duration),
         }

@@ -32,9 +32,9 @@ pub(super) fn check_pages(base: &Base, spaces: &Tablespaces) -> Result<()> {
         for item in mini_transaction.items().flatten() {
             match item {
                 Item::Run { kind: RunKind::Trim, .. } => last_changes.clear(),
-                Item::Run { page, kind: RunKind::Free, .. } => drop(last_changes.remove(&page)),
+                Item::Run { page, kind: RunKind::Free, .. } => _ = last_changes.remove(&page),
                 Item::Run { page, .. } if undo_spaces.contains(&page.space) => {
-                    drop(last_changes.insert(page, mini_transaction.end))
+                    last_changes.insert(page, mini_transaction.end);
                 }
                 _ => {}
             }

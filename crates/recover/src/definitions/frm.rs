@@ -60,6 +60,24 @@ pub(super) fn partition_count(bytes: &[u8]) -> Option<usize> {
     number(bytes, 8, 4)
 }
 
+/// How many the partitioning clause of an `.frm` file spells out, or 0 without one.
+pub(super) fn declared_partitions(frm: &[u8]) -> usize {
+    let text = String::from_utf8_lossy(frm);
+    let Some((_, clause)) = text.split_once(" PARTITION BY ") else { return 0 };
+    let clause = clause.split('\0').next().unwrap_or_default();
+    let number_after = |lead| {
+        let digits =
+            clause.split_once(lead)?.1.split(|character: char| !character.is_ascii_digit()).next()?;
+        digits.parse::<usize>().ok()
+    };
+    match clause.matches("SUBPARTITION `").count() {
+        0 => number_after("\nPARTITIONS ")
+            .unwrap_or(clause.matches("PARTITION `").count().max(1))
+            .saturating_mul(number_after("SUBPARTITIONS ").unwrap_or(1)),
+        listed => listed,
+    }
+}
+
 impl Frm {
     pub(super) fn parse(bytes: &[u8]) -> Option<Self> {
         let form =

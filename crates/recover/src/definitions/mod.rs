@@ -29,9 +29,10 @@ struct Stored {
 }
 
 impl Stored {
-    /// `None` if the file is no definition of this table, and otherwise how many columns differ in type.
+    /// `None` if the file is no definition of this table, and otherwise how many details differ.
     fn distance(&self, frm: &[u8]) -> Option<usize> {
-        Frm::parse(frm)?.distance(&self.shape, self.vector_indexes)
+        let partitions_differ = frm::declared_partitions(frm) != self.partitions;
+        Some(Frm::parse(frm)?.distance(&self.shape, self.vector_indexes)? + usize::from(partitions_differ))
     }
 }
 
@@ -127,12 +128,12 @@ pub(crate) fn settle(
     for (name, row) in current.into_values().filter_map(|row| Some((visible_name(&row.name)?, row))) {
         state.tables.entry(name).or_default().push(row);
     }
-    let (mut stale, mut doubtful) = (Vec::new(), Vec::new());
+    let (mut stale, mut doubtful, mut warnings) = (Vec::new(), Vec::new(), Vec::new());
     if base.goes_further() {
         // Its entries are for statements of the base's time.
         spaces.set_file(Path::new("ddl_recovery.log"), None)?;
         stale = match options.log_dir.as_deref().map(Versions::read).transpose()?.flatten() {
-            Some(versions) => restore::restore(&state, &versions, options)?,
+            Some(versions) => restore::restore(&state, &versions, options, &mut warnings)?,
             None => state.changed_tables().cloned().collect(),
         };
     } else {
@@ -154,5 +155,6 @@ pub(crate) fn settle(
             state.reached
         )
     };
-    Ok(stale.into_iter().chain(doubtful).map(warn).collect())
+    warnings.extend(stale.into_iter().chain(doubtful).map(warn));
+    Ok(warnings)
 }

@@ -26,7 +26,12 @@ struct Restorer<'a> {
 }
 
 /// Returns the tables for which no version fits.
-pub(super) fn restore(state: &State<'_>, versions: &Versions, options: &Options) -> Result<Vec<String>> {
+pub(super) fn restore(
+    state: &State<'_>,
+    versions: &Versions,
+    options: &Options,
+    warnings: &mut Vec<String>,
+) -> Result<Vec<String>> {
     let mut restorer = Restorer { state, versions, cutoffs: BTreeMap::new() };
     let is_touched = |list: &[Version]| {
         list.iter().any(|version| state.start < version.seen && version.seen <= state.reached)
@@ -47,7 +52,10 @@ pub(super) fn restore(state: &State<'_>, versions: &Versions, options: &Options)
         }
         stale.push(name);
     }
-    restorer.restore_other_files()?;
+    let close_calls = restorer.restore_other_files()?;
+    if !close_calls.is_empty() && options.target != crate::Target::End {
+        warnings.push(format!("these files changed so close to LSN {} that the order is unknown, and have their later content: {}", state.reached, close_calls.join(", ")));
+    }
     Ok(stale)
 }
 
@@ -80,8 +88,12 @@ impl Restorer<'_> {
             .take(16)
             .map(read)
             .collect::<Result<Vec<_>>>()?;
-        let is_settled =
-            done.last().is_none_or(|last| last_seen.1 >= last.after || (last.is_creation && done.len() == 1));
+        let is_settled = done.last().is_none_or(|last| {
+            last_seen.1 >= last.after
+                || (extension == "frm"
+                    && done.iter().all(|step| step.is_creation)
+                    && last_seen.1 > state.start)
+        });
         candidates.insert(if is_settled { 0 } else { candidates.len() }, last_seen);
         Ok(candidates)
     }
@@ -143,9 +155,10 @@ impl Restorer<'_> {
         first.or((!is_rolled_back).then_some(previous.max(self.state.start))).map(|first| (first, last))
     }
 
-    /// Triggers go with their tables, and `db.opt` with the tables of its schema.
-    fn restore_other_files(&self) -> Result<()> {
-        let state = self.state;
+    /// Triggers go with their tables, and `db.opt` with the tables of its schema. Returns those that may
+    /// have changed only after the LSN reached: a statement need not write any log.
+    fn restore_other_files(&self) -> Result<Vec<String>> {
+        let (state, mut close_calls) = (self.state, Vec::new());
         for (path, list) in self
             .versions
             .files
@@ -165,8 +178,12 @@ impl Restorer<'_> {
             let content = self.versions.content(version)?;
             let table_is_gone =
                 has_extension(path, "TRG") && state.spaces.read_file(&path.with_extension("frm"))?.is_none();
-            state.spaces.set_file(path, content.filter(|_| !table_is_gone))?;
+            let content = content.filter(|_| !table_is_gone);
+            if version.seen >= state.reached && content != state.spaces.read_file(path)? {
+                close_calls.push(path.display().to_string());
+            }
+            state.spaces.set_file(path, content)?;
         }
-        Ok(())
+        Ok(close_calls)
     }
 }

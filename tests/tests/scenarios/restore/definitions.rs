@@ -1,0 +1,96 @@
+//! Restores across DDL, for which redo lacks the `.frm` files.
+
+use anyhow::Result;
+use recover_tests::on_both_servers;
+use recover_tests::server::Setup;
+
+use super::{Site, flag};
+
+const WRITE: &str = "UPDATE t SET k = k + 1 WHERE id = 1";
+const STATEMENTS: [&str; 12] = [
+    "CREATE TABLE fresh (id INT PRIMARY KEY, c VARCHAR(200)) SELECT id, k, c FROM t",
+    "ALTER TABLE t ADD extra INT DEFAULT 7",
+    "ALTER TABLE t DROP KEY k, ADD KEY pair (k, extra)",
+    "CREATE TRIGGER stamp BEFORE INSERT ON t FOR EACH ROW SET NEW.extra = 1",
+    "RENAME TABLE t TO spare, fresh TO t, spare TO fresh",
+    "CREATE DATABASE other COLLATE latin1_bin;
+     CREATE TABLE other.parts (id INT PRIMARY KEY) PARTITION BY HASH (id) PARTITIONS 2 SELECT id FROM t",
+    "ALTER TABLE other.parts ADD PARTITION PARTITIONS 1",
+    "ALTER TABLE t MODIFY id BIGINT, ALGORITHM=COPY",
+    "ALTER TABLE t RENAME COLUMN c TO d",
+    "TRUNCATE fresh",
+    "DROP TABLE fresh",
+    "DROP DATABASE other",
+];
+
+#[test]
+fn each_moment_between_statements_comes_back() -> Result<()> {
+    on_both_servers(|setup| {
+        let mut site = Site::new(setup)?;
+        let archiver = site.archiver()?;
+        let base = site.backup("base")?;
+        let mut moments = Vec::new();
+        for sql in STATEMENTS {
+            // A statement that InnoDB has no part in is placed only as exactly as the archiver sees it.
+            let pause = if sql.contains("TRIGGER") || sql.contains("DROP DATABASE") { 0.5 } else { 0.0 };
+            moments.push(site.commit(&format!(
+                "DO SLEEP({pause}); {WRITE}; DO SLEEP({pause}); {sql}; DO SLEEP({pause}); {WRITE}"
+            ))?);
+        }
+        archiver.stop()?;
+        moments.iter().try_for_each(|moment| site.restore_from_archive(&base, moment).map(drop))
+    })
+}
+
+#[test]
+fn a_target_inside_a_statement_gives_either_side_of_it_or_safe_lsns() -> Result<()> {
+    let mut site = Site::new(Setup::small()?)?;
+    site.commit("CREATE TABLE u SELECT id FROM t LIMIT 5; DELETE FROM t WHERE id > 20")?;
+    site.scenario.purge()?;
+    let mut archiver = site.archiver()?;
+    let base = site.backup("base")?;
+    let mut moments = vec![site.commit("DELETE FROM t WHERE id = 1")?];
+    for sql in [
+        "ALTER TABLE t MODIFY k BIGINT, ALGORITHM=COPY",
+        "ALTER TABLE t ADD z INT, FORCE",
+        "RENAME TABLE t TO w",
+    ] {
+        site.catch_up(&mut archiver)?;
+        moments.push(site.commit(sql)?);
+    }
+    archiver.stop()?;
+    let mut refusals = 0;
+    for pair in moments.windows(2) {
+        for eighths in 1..8 {
+            let restore = |target: u64| {
+                site.run(&site.copy(&base)?, &[&site.archive_flag(), &format!("--target-lsn={target}")])
+            };
+            let mut run = restore(pair[0].lsn + (pair[1].lsn - pair[0].lsn) * eighths / 8)?;
+            if run.code == Some(1) {
+                refusals += 1;
+                run = restore(run.number_after(if eighths % 2 == 0 {
+                    "safe LSNs are "
+                } else {
+                    "before it and "
+                })?)?;
+            }
+            let run = run.exited_with(0)?;
+            let found = site.serve(&site.path("copy"))?;
+            assert!(pair.iter().any(|moment| moment.contents == found), "{run:?} gave {found:#?}");
+        }
+    }
+    assert!(refusals > 0);
+    Ok(())
+}
+
+#[test]
+fn without_archived_definitions_the_tables_are_named() -> Result<()> {
+    let mut site = Site::new(Setup::small()?)?;
+    let base = site.backup("base")?;
+    site.commit("ALTER TABLE t ADD extra INT; CREATE TABLE fresh (id INT PRIMARY KEY)")?;
+    let ring = flag("log-dir", &site.scenario.datadir());
+    site.refuse(&base, &[&ring], "test/fresh, test/t")?;
+    let run = site.run(&base, &[&ring, "--accept-stale-definitions", "--json"])?.exited_with(0)?;
+    assert_eq!(run.report()?.warnings.len(), 2, "{run:?}");
+    Ok(())
+}

@@ -1,0 +1,58 @@
+//! Runs the commands of `docs/restore.md`.
+
+use std::process::Command;
+
+use anyhow::{Result, ensure};
+use recover_tests::archiver::Archiver;
+use recover_tests::binary;
+use recover_tests::files::workspace;
+use recover_tests::server::Setup;
+
+use super::{Site, flag};
+
+#[test]
+fn the_orders_come_back() -> Result<()> {
+    let mut site = Site::new(Setup::small()?)?;
+    site.commit("CREATE DATABASE shop; CREATE TABLE shop.orders LIKE t")?;
+    let text = std::fs::read_to_string(workspace().join("docs/restore.md"))?;
+    let blocks = text.split("```sh\n").skip(1).filter_map(|rest| rest.split("```").next());
+    let commands: Vec<_> = blocks.flat_map(str::lines).collect();
+    let [archive, backup, list, restore, copy_back] = commands[..] else {
+        panic!("the how-to has {commands:?}")
+    };
+
+    let (live, socket) = (site.scenario.datadir(), site.scenario.server().socket());
+    let (folder, tool) = (site.path("srv"), site.setup.installation().program("mariadb-backup")?);
+    std::fs::create_dir(&folder)?;
+    let shell = |line: &str, live: &std::path::Path| -> Result<String> {
+        let line = line
+            .replace("/srv", &folder.to_string_lossy())
+            .replace("/var/lib/mysql", &live.to_string_lossy());
+        let script = format!(
+            "recover() {{ {:?} \"$@\"; }}; mariadb-backup() {{ {:?} --no-defaults -uroot {} \"$@\"; }}; {line}",
+            binary::debug()?,
+            tool.get_program(),
+            flag("socket", &socket)
+        );
+        let environment = tool.get_envs().filter_map(|(name, value)| Some((name, value?)));
+        let output = Command::new("bash").args(["-c", &script]).envs(environment).output()?;
+        ensure!(output.status.success(), "{line}: {}", String::from_utf8_lossy(&output.stderr));
+        Ok(String::from_utf8(output.stdout)?)
+    };
+
+    assert_eq!(archive, "recover archive --datadir /var/lib/mysql --to /srv/archive");
+    let mut archiver = Archiver::start(&live, &folder.join("archive"), &[])?;
+    site.catch_up(&mut archiver)?;
+    shell(backup, &live)?;
+    let morning =
+        site.commit("INSERT INTO shop.orders SELECT * FROM t; UPDATE shop.orders SET k = 0 WHERE id < 9")?;
+    site.commit("DELETE FROM shop.orders; DELETE FROM t")?;
+    site.catch_up(&mut archiver)?;
+
+    let listing = shell(list, &live)?;
+    println!("{listing}");
+    let line = listing.lines().find(|line| line.contains("2000 deleted")).expect("the deletion is listed");
+    shell(&restore.replace("4711", line.split_whitespace().next().expect("an id")), &live)?;
+    shell(copy_back, &site.path("emptied"))?;
+    site.check(&site.path("emptied"), &morning)
+}
