@@ -1,5 +1,6 @@
 //! Times us and our peers in turn, on equal copies of the two benchmark workloads.
 
+pub(crate) mod archiver;
 mod contender;
 mod measure;
 mod workload;

@@ -41,6 +41,8 @@ enum Task {
     },
     /// Time recover and its peers on the two benchmark workloads
     Bench(bench::Options),
+    /// Measure what recover archive costs beside sysbench, which must be installed
+    BenchArchiver,
     /// Regenerate fixtures/ with a real server
     Fixtures,
     /// Derive the collation tables from the servers
@@ -57,6 +59,7 @@ fn main() -> Result<()> {
         Task::Mtr { tests } => run_mtr(&tests),
         Task::Fuzz { parsers, seconds, seed } => fuzz::run(parsers, seconds, seed),
         Task::Bench(options) => bench::run(&options),
+        Task::BenchArchiver => bench::archiver::run(),
         Task::Fixtures => fixtures(),
         Task::Collations(options) => collations::run(&options),
         Task::EveryCollation(options) => every_collation::run(&options),

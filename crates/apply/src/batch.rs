@@ -106,22 +106,30 @@ pub(crate) struct PageRuns {
 
 impl Batch {
     pub(crate) fn group(&self, shard: usize) -> PageRuns {
-        let mut positions = HashMap::<PageId, usize>::new();
+        // Pages are numbered as they turn up, so that each reference is hashed only once.
+        let (mut numbers, mut next) = (HashMap::<PageId, u32>::new(), Vec::<usize>::new());
+        let total = self.segments.iter().map(|segment| segment.shard(shard).len()).sum();
+        let mut owners = Vec::with_capacity(total);
         for reference in self.segments.iter().flat_map(|segment| segment.shard(shard)) {
-            *positions.entry(reference.page).or_default() += 1;
+            let number = *numbers.entry(reference.page).or_insert_with(|| {
+                next.push(0);
+                next.len() as u32 - 1
+            });
+            next[number as usize] += 1;
+            owners.push(number);
         }
-        let mut counts: Vec<_> = positions.iter_mut().collect();
-        counts.sort_unstable_by_key(|(page, _)| **page);
-        let (mut pages, mut total) = (Vec::with_capacity(counts.len()), 0);
-        for (page, count) in counts {
-            let range = total..total + *count;
-            (*count, total) = (range.start, range.end);
-            pages.push((*page, range));
+        let mut numbers: Vec<_> = numbers.into_iter().collect();
+        numbers.sort_unstable();
+        let (mut pages, mut end) = (Vec::with_capacity(numbers.len()), 0);
+        for (page, number) in numbers {
+            let start = end;
+            end += std::mem::replace(&mut next[number as usize], start);
+            pages.push((page, start..end));
         }
-        let mut runs = vec![RunIndex::default(); total];
+        let (mut runs, mut owners) = (vec![RunIndex::default(); total], owners.into_iter());
         for (index, segment) in self.segments.iter().enumerate() {
-            for reference in segment.shard(shard) {
-                let position = positions.entry(reference.page).or_default();
+            for (reference, owner) in segment.shard(shard).iter().zip(&mut owners) {
+                let position = &mut next[owner as usize];
                 runs[*position] =
                     RunIndex { segment: index as u32, start: reference.start, end: reference.end };
                 *position += 1;

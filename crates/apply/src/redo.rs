@@ -14,7 +14,11 @@ use crate::batch::{Batch, IndexedSegment, RunIndex, SHARDS};
 
 /// How many bytes of pages a thread reads at once.
 const READ_BYTES: usize = 256 << 10;
-const PREFETCH_DISTANCE: usize = 8;
+const PREFETCH_DISTANCE: usize = 12;
+/// Most runs are no longer.
+const PREFETCH_BYTES: usize = 256;
+/// With this many runs, most of a page will be touched.
+const MANY_RUNS: usize = 48;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -163,9 +167,17 @@ impl Applier<'_> {
         let applied_up_to = if work.starts_afresh { Lsn(0) } else { PageHeader(&page[..]).lsn() };
         let runs = &work.runs[work.runs.partition_point(|run| self.batch.run(*run).end <= applied_up_to)..];
         let mut records = 0;
+        let prefetch_run = |run: &RunIndex| {
+            let records = self.batch.run(*run).records;
+            prefetch(&records[..records.len().min(PREFETCH_BYTES)]);
+        };
+        runs.iter().take(PREFETCH_DISTANCE).for_each(prefetch_run);
+        if runs.len() >= MANY_RUNS {
+            prefetch(page);
+        }
         for (position, run) in runs.iter().enumerate() {
             if let Some(ahead) = runs.get(position + PREFETCH_DISTANCE) {
-                prefetch(self.batch.run(*ahead).records);
+                prefetch_run(ahead);
             }
             let run = self.batch.run(*run);
             records += apply_run(id, &mut page[..size], run.records).map_err(|problem| {
@@ -186,7 +198,7 @@ impl Applier<'_> {
 #[inline]
 fn prefetch(records: &[u8]) {
     #[cfg(target_arch = "x86_64")]
-    for line in records.chunks(64).take(3) {
+    for line in records.chunks(64).chain(records.rchunks(1).take(1)) {
         use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
         #[allow(unsafe_code)]
         // SAFETY: every x86-64 processor has this instruction, and it accesses nothing.

@@ -203,7 +203,8 @@ impl Tablespaces {
         self.find_mode()?;
         let mut repaired = self.repaired.swap(0, Ordering::Relaxed);
         for space in self.open_spaces() {
-            repaired += self.doublewrite.repair(&space, &self.usable, |page| !is_void(page))?;
+            repaired +=
+                self.doublewrite.repair(&space, &self.usable, self.shared.log_end, |page| !is_void(page))?;
         }
         self.doublewrite.forget_after(survey.reached, &*self.space(SpaceId::SYSTEM)?)?;
         Ok(repaired)

@@ -47,6 +47,7 @@ impl Doublewrite {
         &self,
         space: &Space,
         usable: &RangeInclusive<Lsn>,
+        log_end: Lsn,
         matters: impl Fn(PageId) -> bool,
     ) -> Result<u64> {
         // Without a codec, the log rebuilds the whole tablespace.
@@ -63,7 +64,10 @@ impl Doublewrite {
             }
             let mut page = vec![0; copy.len()];
             space.read_stored(id.number, &mut [&mut page])?;
-            if is_zero(&page) || !codec.is_intact(id, &mut page[..size]) {
+            // An LSN beyond the log is damage, unless the buffer too shows that the server went on.
+            let is_future = |page: &[u8]| PageHeader(page).lsn() > log_end;
+            let is_garbled = is_future(&page) && !self.slots.iter().any(|(_, copy)| is_future(copy));
+            if is_zero(&page) || is_garbled || !codec.is_intact(id, &mut page[..size]) {
                 tracing::info!(
                     "repaired page {} of {} from the doublewrite buffer",
                     id.number,

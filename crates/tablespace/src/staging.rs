@@ -2,13 +2,15 @@
 
 use std::path::PathBuf;
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 use recover_format::PageSize;
 use recover_storage::{FileError, Storage, WritableFile};
 
 use crate::publish::JOURNAL_HEADER_SIZE;
+
+const WRITE_BACK_STRIDE: u64 = 8 << 20;
 
 #[derive(Clone, Debug)]
 pub enum StagingPlace {
@@ -33,6 +35,8 @@ pub(crate) struct Staging {
     file: OnceLock<WritableFile>,
     creating: Mutex<()>,
     slots: AtomicU32,
+    /// How many strides are on their way to the device.
+    written_back: AtomicU64,
     is_kept: AtomicBool,
 }
 
@@ -46,6 +50,7 @@ impl Staging {
             file: OnceLock::new(),
             creating: Mutex::new(()),
             slots: AtomicU32::new(0),
+            written_back: AtomicU64::new(0),
             is_kept: AtomicBool::new(false),
         }
     }
@@ -80,7 +85,21 @@ impl Staging {
     }
 
     pub(crate) fn write(&self, first_slot: u32, slots: &[u8]) -> Result<(), FileError> {
-        self.file()?.write(self.offset(first_slot), slots)
+        let file = self.file()?;
+        file.write(self.offset(first_slot), slots)?;
+        // The journal must be synced in the end, so the device may as well work while the processors do.
+        let stride = self.offset(first_slot) / WRITE_BACK_STRIDE;
+        if matches!(self.place, StagingPlace::Journal(_)) {
+            // One stride behind, where other threads have filled their slots.
+            let (from, to) = (
+                self.written_back.fetch_max(stride.saturating_sub(1), Ordering::Relaxed),
+                stride.saturating_sub(1),
+            );
+            if from < to {
+                file.start_sync(from * WRITE_BACK_STRIDE, (to - from) * WRITE_BACK_STRIDE)?;
+            }
+        }
+        Ok(())
     }
 
     /// From now on the journal must outlive this run.

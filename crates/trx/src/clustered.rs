@@ -43,14 +43,27 @@ impl Context<'_> {
         self.merge_change_buffer(table)?;
         let dependencies =
             Dependencies::new(table).ok_or_else(|| Error::unsupported("it has too many indexes"))?;
-        let (entries, blobs) = (self.sorter(self.memory / 16 * 11), self.sorter(self.memory / 16));
+        let in_clustered = |error: Error| error.owned_by(|| table.describe(&table.clustered));
+        let leaves = table
+            .clustered
+            .leaf_segment(self.pages)
+            .and_then(|segment| segment.used_pages())
+            .map_err(in_clustered)?;
+        let visits_all = !self.can_descend(&table.clustered)
+            || work.records >= DENSE_RECORDS.max(DENSE_RECORDS_PER_LEAF * leaves);
+        // Otherwise a quarter is for the keys that lead to the leaves.
+        let sixteenths = if visits_all { 15 } else { 11 };
+        let (entries, blobs) = (self.sorter(self.memory / 16 * sixteenths), self.sorter(self.memory / 16));
         let rollback = TableRollback { context: self, table, dependencies, observer, entries, blobs };
         let trees = std::iter::once(&table.clustered).chain(table.secondary.iter().map(|index| &index.tree));
         for tree in trees.filter(|tree| tree.kind != TreeKind::Spatial && !self.can_descend(tree)) {
             tracing::info!("{} is scanned, because the order of its keys is not known", table.describe(tree));
         }
-        let in_clustered = |error: Error| error.owned_by(|| table.describe(&table.clustered));
-        rollback.visit_leaves(work).map_err(in_clustered)?;
+        rollback.visit_leaves(work, visits_all).map_err(in_clustered)?;
+        if work.records >= DENSE_RECORDS {
+            // These leaves are final, and can travel to the device during the sort.
+            self.pages.pool.flush()?;
+        }
         let TableRollback { entries, blobs, .. } = rollback;
         let free = |first: &[u8]| self.free_blob(&table.clustered, PageNumber::load(first));
         blobs
@@ -71,11 +84,10 @@ impl Context<'_> {
 }
 
 impl TableRollback<'_> {
-    fn visit_leaves(&self, work: &TableWork) -> Result<()> {
+    fn visit_leaves(&self, work: &TableWork, visits_all: bool) -> Result<()> {
         let (context, tree) = (self.context, &self.table.clustered);
         let edit = |route: Route<'_>| tree.edit(context.pages, route, &|leaf, _| self.edit_leaf(leaf));
-        let leaves = tree.leaf_segment(context.pages)?.used_pages()?;
-        if !context.can_descend(tree) || work.records >= DENSE_RECORDS.max(DENSE_RECORDS_PER_LEAF * leaves) {
+        if visits_all {
             return edit(Route::Everywhere);
         }
         let keys = context.sorter(context.memory / 4);

@@ -130,7 +130,8 @@ impl Checker<'_> {
         let (id, number) = (IndexPage(leaf.page()).max_trx_id(), leaf.id.number);
         let is_set = id != 0 || leaf.is_empty() || walk.tree.kind == TreeKind::Spatial;
         walk.ownership.require(is_set, number, "its PAGE_MAX_TRX_ID is 0")?;
-        let is_known = id <= self.transactions.highest_id.0;
+        // A transaction that loads a new table writes no undo log, from which the counter would learn its id.
+        let is_known = id <= self.transactions.highest_id.0.saturating_add(1 << 20);
         walk.ownership.require(is_known, number, "its PAGE_MAX_TRX_ID is above the transaction counter")
     }
 

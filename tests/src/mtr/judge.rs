@@ -12,9 +12,9 @@ use crate::Crash;
 use crate::files::{Fingerprint, content_hash, copy_datadir, for_copy};
 use crate::server::{Server, Setup, server_error_code};
 
-/// Directories that the server starts on and we refuse, because it would silently lose something.
+/// Directories that the server starts on and we refuse, because it would silently lose something or start anew.
 /// Each is the start of a name, and words from our message.
-const REFUSED_BY_DESIGN: &[(&str, &str)] = &[];
+const REFUSED_BY_DESIGN: &[(&str, &str)] = &[("innodb.table_flags", "ib_logfile0 is missing")];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Verdict {
@@ -47,9 +47,14 @@ fn read_options(start: &Path) -> Result<Vec<String>> {
         "encrypt-",
         "lower-case-",
     ];
-    // The server is to do an ordinary recovery, in little memory.
-    const DROPPED: [&str; 4] =
-        ["innodb-force-recovery", "innodb-read-only=", "innodb-buffer-pool-size", "innodb-fast-shutdown"];
+    // The server is to do an ordinary recovery, in little memory, and without one test's syntax error.
+    const DROPPED: [&str; 5] = [
+        "innodb-force-recovery",
+        "innodb-read-only=",
+        "innodb-buffer-pool-size",
+        "innodb-fast-shutdown",
+        "innodb-log-group-home-dir=foo",
+    ];
     let vardir = fs::read_to_string(start.join("vardir"))?.trim().to_owned();
     let options = fs::read_to_string(start.join("options"))?;
     let datadir =
@@ -110,7 +115,7 @@ pub(super) fn judge(name: &str, start: &Path) -> Result<(Verdict, String)> {
     copy_datadir(&start.join("crashed"), &crash.datadir())?;
     let was_killed = crash.datadir().join("ibtmp1").exists();
     crash.keep_on_failure(|| {
-        let expected = Server::start(&setup, &crash.copy("server")?);
+        let mut expected = Server::start(&setup, &crash.copy("server")?);
         let (ours, option_file) = (crash.copy("ours")?, crash.path("my.cnf"));
         let lines = options
             .iter()
@@ -141,7 +146,12 @@ pub(super) fn judge(name: &str, start: &Path) -> Result<(Verdict, String)> {
                 Ok(_) => bail!("the server starts, and we say: {message}"),
             };
         }
-        run.exited_with(0)?;
+        if run.exited_with(0)?.stderr.contains("ib_logfile1") {
+            // Follow our advice, without which neither directory starts.
+            let theirs = crash.copy("server")?;
+            [&ours, &theirs].iter().try_for_each(|datadir| fs::remove_file(datadir.join("ib_logfile1")))?;
+            expected = Server::start(&setup, &theirs);
+        }
         let mut expected = expected.context("we accept what the server refuses")?;
         let (rows, prepared) =
             (observe(&mut expected)?, expected.connect()?.rows("XA RECOVER")?.len() as u64);

@@ -86,8 +86,8 @@ fn everything_encrypted_in_both_modes_and_layouts() -> Result<()> {
             // The mode is not told.
             let crash = crash_encrypted(&setup, &tables)?.with_flags(&[&flag]);
             judge(&crash)?;
-            assert_eq!(files_with(&crash.path("ours"), PLAIN_TEXT)?, [Path::new(""); 0]);
-            assert_eq!(files_with(&crash.path("ours"), KEY_1.as_bytes())?, [Path::new(""); 0]);
+            assert_eq!(files_with(&crash.path("ours"), PLAIN_TEXT)?, Vec::<PathBuf>::new());
+            assert_eq!(files_with(&crash.path("ours"), KEY_1.as_bytes())?, Vec::<PathBuf>::new());
         }
         Ok(())
     })

@@ -100,6 +100,23 @@ fn foreign_key_cascades() -> Result<()> {
 }
 
 #[test]
+fn every_cut_of_the_servers_own_rollback_of_a_bulk_insert() -> Result<()> {
+    let mut scenario = Scenario::new()?;
+    scenario.commit("CREATE TABLE b (id INT PRIMARY KEY, c VARCHAR(900), KEY (c(400)))")?;
+    let mut scenario = scenario.record()?;
+    scenario.commit(
+        "SET unique_checks = 0, foreign_key_checks = 0; BEGIN;
+        INSERT INTO b SELECT seq, REPEAT(MD5(seq), 20) FROM seq_1_to_50; DO (SELECT COUNT(*) FROM b)",
+    )?;
+    let start = scenario.lsn()?;
+    scenario.commit("ROLLBACK")?;
+    let crash = scenario.crash_recorded()?.unflushed;
+    let cuts: Vec<_> = crash.log()?.scan()?.boundaries.into_iter().filter(|lsn| *lsn > start).collect();
+    assert!(cuts.len() > 8, "{cuts:?}");
+    cuts.into_iter().take(14).try_for_each(|lsn| crash.with_target(lsn)?.judge().map(drop))
+}
+
+#[test]
 fn bulk_inserts_into_empty_tables() -> Result<()> {
     on_both_servers(|setup| {
         let mut scenario = Scenario::on(setup)?;

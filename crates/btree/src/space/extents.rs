@@ -3,7 +3,7 @@
 use recover_format::page::{
     Address, Descriptor, ExtentState, ListBase, PageHeader, PageType, SpaceHeader, SpaceLayout,
 };
-use recover_format::{Malformed, PageNumber, SpaceId, ensure, slice_mut};
+use recover_format::{Malformed, PageNumber, SpaceId, ensure, slice, slice_mut};
 
 use crate::pages::read_at;
 use crate::{Pages, Result};
@@ -26,6 +26,14 @@ impl Extents<'_> {
         self.pages.modify(self.space.page(at.page), |bytes| {
             change(Descriptor(slice_mut(bytes, at.offset.into(), self.layout.descriptor_size())?))
         })
+    }
+
+    pub(super) fn is_free(&self, page: PageNumber) -> Result<bool> {
+        let at = self.layout.descriptor(page);
+        Ok(self.pages.pool.inspect(self.space.page(at.page), |bytes| {
+            Ok(Descriptor(slice(bytes, at.offset.into(), self.layout.descriptor_size())?)
+                .is_free(page.0 % self.layout.extent))
+        })?)
     }
 
     fn change_header(&self, change: impl FnOnce(&mut SpaceHeader<&mut [u8]>)) -> Result<()> {

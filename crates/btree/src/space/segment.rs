@@ -1,10 +1,10 @@
 //! File segments: the pages that one half of a tree, or one undo log, owns.
 
-use recover_format::page::{Address, ExtentState, Inode, SegmentHeader, SpaceLayout};
+use recover_format::page::{Address, ExtentState, Inode, SegmentHeader, SpaceHeader, SpaceLayout};
 use recover_format::{Malformed, PageId, PageNumber, ensure, slice, slice_mut};
 
 use super::extents::Extents;
-use crate::{Pages, Result};
+use crate::{Error, Pages, Result};
 
 pub struct FileSegment<'a> {
     extents: Extents<'a>,
@@ -15,13 +15,58 @@ pub struct FileSegment<'a> {
 impl<'a> FileSegment<'a> {
     /// Opens the segment that `header`, found on page `holder`, names.
     pub fn open(pages: Pages<'a>, holder: PageId, header: SegmentHeader) -> Result<Self> {
+        let segment = Self::open_if_used(pages, holder, header)?;
+        Ok(segment.ok_or_else(|| pages.pool.damaged(holder, "it names a file segment that is not in use"))?)
+    }
+
+    /// The server frees the leaf segment of a tree in steps of its own, before it changes the root.
+    pub(crate) fn open_if_used(
+        pages: Pages<'a>,
+        holder: PageId,
+        header: SegmentHeader,
+    ) -> Result<Option<Self>> {
+        let segment = Self::at(pages, holder, header)?;
+        if segment.extents.is_free(segment.inode.page)? {
+            return Ok(None);
+        }
+        let id = segment.read_inode(|inode| inode.is_in_use().then(|| inode.segment_id()))?;
+        Ok(id.map(|id| Self { id, ..segment }))
+    }
+
+    fn at(pages: Pages<'a>, holder: PageId, header: SegmentHeader) -> Result<Self> {
         let inode = header.inode.ok_or_else(|| pages.pool.damaged(holder, "it names no file segment"))?;
         let layout = SpaceLayout::new(pages.pool.spaces().space(holder.space)?.flags()?);
-        let mut segment = Self { extents: Extents { pages, space: holder.space, layout }, inode, id: 0 };
-        let id = segment.read_inode(|inode| inode.is_in_use().then(|| inode.segment_id()))?;
-        segment.id =
-            id.ok_or_else(|| pages.pool.damaged(holder, "it names a file segment that is not in use"))?;
-        Ok(segment)
+        Ok(Self { extents: Extents { pages, space: holder.space, layout }, inode, id: 0 })
+    }
+
+    /// Makes an empty segment in the place of the freed one that `header` names.
+    pub(crate) fn recreate(pages: Pages<'a>, holder: PageId, header: SegmentHeader) -> Result<()> {
+        let segment = Self::at(pages, holder, header)?;
+        if segment.extents.is_free(segment.inode.page)? {
+            return Err(Error::unsupported(
+                "it was being emptied, and needs a new page for its file segment",
+            ));
+        }
+        let id = pages.modify(holder.space.first_page(), |page| {
+            let mut header = SpaceHeader(page);
+            let id = header.next_segment_id();
+            header.set_next_segment_id(id.saturating_add(1));
+            Ok(id)
+        })?;
+        segment.change_inode(|inode| inode.initialise(id))?;
+        if segment.inodes_in_use()? == segment.extents.layout.inode_offsets().count() {
+            let node = Address::new(segment.inode.page, SpaceLayout::INODE_PAGE_NODE);
+            pages.relink(holder.space, SpaceLayout::OPEN_INODE_PAGES, SpaceLayout::FULL_INODE_PAGES, node)?;
+        }
+        Ok(())
+    }
+
+    /// On the page of this one.
+    fn inodes_in_use(&self) -> Result<usize> {
+        let Extents { pages, layout, .. } = self.extents;
+        Ok(pages.pool.inspect(self.inode_page(), |page| {
+            Ok(layout.inode_offsets().filter(|offset| Inode(&page[*offset..]).segment_id() != 0).count())
+        })?)
     }
 
     fn inode_page(&self) -> PageId {
@@ -137,9 +182,7 @@ impl<'a> FileSegment<'a> {
         self.release_all_but(None)?;
         let Extents { pages, space, layout } = self.extents;
         self.change_inode(|inode| inode.0.fill(0))?;
-        let in_use = pages.pool.inspect(self.inode_page(), |page| {
-            Ok(layout.inode_offsets().filter(|offset| Inode(&page[*offset..]).segment_id() != 0).count())
-        })?;
+        let in_use = self.inodes_in_use()?;
         let node = Address::new(self.inode.page, SpaceLayout::INODE_PAGE_NODE);
         if in_use + 1 == layout.inode_offsets().count() {
             pages.relink(space, SpaceLayout::FULL_INODE_PAGES, SpaceLayout::OPEN_INODE_PAGES, node)?;

@@ -15,7 +15,11 @@ impl Tree {
     /// Leaves only an empty root, without reading any other page.
     pub fn empty(&self, pages: Pages<'_>) -> Result<()> {
         let mut root = self.node(pages.pool, self.root.number, None)?;
-        self.segment(pages, 0)?.release_all_but(None)?;
+        let header = IndexPage(root.page()).leaf_segment();
+        match FileSegment::open_if_used(pages, self.root, header)? {
+            Some(leaves) => leaves.release_all_but(None)?,
+            None => FileSegment::recreate(pages, self.root, header)?,
+        }
         self.segment(pages, 1)?.release_all_but(Some(self.root.number))?;
         root.entries.clear();
         self.rebuild_root(pages, root)
@@ -26,7 +30,8 @@ impl Tree {
         let page = pages.pool.get(root)?;
         let index = IndexPage(&page[..]);
         if PageHeader(&page[..]).page_type().is_index() && index.index_id() == id {
-            FileSegment::open(pages, root, index.leaf_segment())?.remove()?;
+            FileSegment::open_if_used(pages, root, index.leaf_segment())?
+                .map_or(Ok(()), FileSegment::remove)?;
             FileSegment::open(pages, root, index.inner_segment())?.remove()?;
         }
         Ok(())

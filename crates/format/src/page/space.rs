@@ -17,6 +17,7 @@ view! {
         54 flag_bits set_flag_bits: u32,
         /// Used pages in the extents of [`SpaceLayout::PARTLY_USED_FRAGMENTS`].
         58 fragment_pages_used set_fragment_pages_used: u32,
+        110 next_segment_id set_next_segment_id: u64,
     }
 }
 
@@ -100,10 +101,25 @@ view! {
 }
 
 const SINGLE_PAGES: usize = 64;
+const INODE_MAGIC: u32 = 0x05D6_69D2;
+
+impl Inode<&mut [u8]> {
+    /// Makes it that of a segment without pages.
+    pub fn initialise(&mut self, id: u64) {
+        let empty = ListBase { length: 0, first: None, last: None };
+        self.0.fill(0xFF);
+        self.set_segment_id(id);
+        self.set_partly_used_pages(0);
+        self.set_free_extents(empty);
+        self.set_partly_used_extents(empty);
+        self.set_full_extents(empty);
+        self.set_magic(INODE_MAGIC);
+    }
+}
 
 impl<B: AsRef<[u8]>> Inode<B> {
     pub fn is_in_use(&self) -> bool {
-        self.segment_id() != 0 && self.magic() == 0x05D6_69D2
+        self.segment_id() != 0 && self.magic() == INODE_MAGIC
     }
 
     /// The slots for pages that the segment owns outside its extents.

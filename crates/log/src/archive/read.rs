@@ -15,6 +15,9 @@ use crate::header::{HeaderBytes, LSN_LIMIT};
 use crate::source::is_server_size;
 use crate::{Error, Header, LOG_FILE_NAME, Log, PAYLOAD_START};
 
+/// The encryption of an archive file, and where its listed markers start.
+type Slots = (Option<Parameters>, Vec<Lsn>);
+
 /// One file of an archive.
 #[derive(Clone, Debug)]
 pub(crate) struct Part {
@@ -36,8 +39,8 @@ impl Part {
         Ok(bytes)
     }
 
-    /// Its encryption, and where its listed markers start. `None` if it has no checkpoint to tell by.
-    pub(crate) fn slots(&self) -> Result<Option<(Option<Parameters>, Vec<Lsn>)>, Error> {
+    /// `None` if it has no checkpoint to tell by.
+    pub(crate) fn slots(&self) -> Result<Option<Slots>, Error> {
         let bytes = self.header()?;
         let (width, is_encrypted) = match (u32::load(&bytes[..4]), u32::load(&bytes[4..8])) {
             (0, 0) => return Ok(None),

@@ -11,6 +11,7 @@ const HEAD: usize = 16;
 /// The `short_length` of a key that does not fit the head.
 const LONG: u8 = u8::MAX;
 const NO_RECORD: u32 = u32::MAX;
+const ENTRIES_PER_MOVE: usize = 1 << 17;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Item<'a> {
@@ -110,7 +111,13 @@ impl Chunk {
                 continue;
             }
             let arena = all.arenas.len() as u16;
-            all.entries.extend(part.entries.iter().map(|entry| Entry { arena, ..*entry }));
+            all.entries.reserve_exact(part.entries.len());
+            // Piece by piece, so that the entries are never in memory twice.
+            while !part.entries.is_empty() {
+                let piece = part.entries.drain(part.entries.len().saturating_sub(ENTRIES_PER_MOVE)..);
+                all.entries.extend(piece.map(|entry| Entry { arena, ..entry }));
+                part.entries.shrink_to_fit();
+            }
             all.arenas.append(&mut part.arenas);
         }
         all
@@ -135,10 +142,9 @@ impl Chunk {
         self.arenas.iter_mut().for_each(Vec::clear);
     }
 
-    /// Entries count one and a half times, because joining copies them.
     #[inline]
     pub(super) fn memory(&self) -> usize {
-        size_of_val(&self.entries[..]) * 3 / 2 + self.arenas.first().map_or(0, Vec::len)
+        size_of_val(&self.entries[..]) + self.arenas.first().map_or(0, Vec::len)
     }
 
     pub(crate) fn len(&self) -> usize {
