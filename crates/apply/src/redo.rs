@@ -14,6 +14,8 @@ use crate::batch::{Batch, IndexedSegment, RunIndex, SHARDS};
 
 /// How many bytes of pages a thread reads at once.
 const READ_BYTES: usize = 256 << 10;
+/// In multiples of the memory for batches.
+const LONG_LOG: u64 = 4;
 const PREFETCH_DISTANCE: usize = 12;
 /// Most runs are no longer.
 const PREFETCH_BYTES: usize = 256;
@@ -49,12 +51,17 @@ pub fn redo(
 ) -> Result<Totals, Error> {
     // With no room in the channel, two batches exist at most: one being indexed, one being applied.
     let (sender, receiver) = crossbeam_channel::bounded(0);
+    // Each batch may read and write every page again. If there are many, halving their number gains more.
+    let length: u64 = survey.segments.iter().map(|segment| segment.range.end - segment.range.start).sum();
+    let overlaps = length / LONG_LOG <= memory as u64;
     std::thread::scope(|scope| {
         scope.spawn(move || {
             let mut segments = &survey.segments[..];
             while !segments.is_empty() {
-                let batch = threads.install(|| index_batch(&mut segments, memory / 2));
-                if sender.send(batch).is_err() {
+                let batch = threads
+                    .install(|| index_batch(&mut segments, if overlaps { memory / 2 } else { memory }));
+                // An empty batch is taken only when the one before it is done.
+                if sender.send(batch).is_err() || (!overlaps && sender.send(Ok(Batch::default())).is_err()) {
                     break;
                 }
             }
@@ -63,6 +70,9 @@ pub fn redo(
         let mut totals = Totals::default();
         for batch in receiver {
             let batch = batch?;
+            if batch.segments.is_empty() {
+                continue;
+            }
             totals.records +=
                 threads.install(|| Applier { pool, survey, batch: &batch, changed: &changed }.apply())?;
             totals.batches += 1;

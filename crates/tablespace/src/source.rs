@@ -3,15 +3,16 @@
 use std::fs::File;
 use std::io::IoSliceMut;
 use std::path::{Path, PathBuf};
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{LazyLock, OnceLock};
 
 use recover_storage::{Context, FileError};
 use rustix::io::{Errno, preadv};
+use rustix::process::{Resource, getrlimit};
 
-/// Files past this many are opened anew for each read, which keeps any number of tables within
-/// `ulimit -n 1024`.
-const KEPT_OPEN: usize = 256;
+/// Files past this many are opened anew for each read, which keeps any number of tables within `ulimit -n`.
+static KEPT_OPEN: LazyLock<usize> =
+    LazyLock::new(|| (getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) / 4).min(4096) as usize);
 static OPEN_FILES: AtomicUsize = AtomicUsize::new(0);
 
 #[derive(Debug)]
@@ -34,7 +35,7 @@ impl SourceFile {
         }
         let file = File::open(&self.path).context("open", &self.path)?;
         read_or_zero(&file, offset, buffers).context("read", &self.path)?;
-        if OPEN_FILES.load(Ordering::Relaxed) < KEPT_OPEN && self.handle.set(file).is_ok() {
+        if OPEN_FILES.load(Ordering::Relaxed) < *KEPT_OPEN && self.handle.set(file).is_ok() {
             OPEN_FILES.fetch_add(1, Ordering::Relaxed);
         }
         Ok(())

@@ -91,13 +91,17 @@ fn compare(crash: &Crash, definitions: Option<&Definitions>, expected: &Aftermat
     crash.keep_on_failure(|| {
         let recovered = crash.copy("ours")?;
         let report = crash.recover(&recovered, &[])?;
-        crash.run_command(&recovered, &["verify"])?.exited_with(0)?;
+        let verified = crash.run_command(&recovered, &["verify"])?;
         let ours = Aftermath::of(crash, &crash.copy_of(&recovered, "ours-served")?, definitions)?;
         fs::write(crash.path("error-logs.txt"), format!("ours:\n{}\nexpected:\n{}", ours.log, expected.log))?;
         let is_done =
             !ours.log.contains("Starting crash recovery") && !ours.log.contains("must be rolled back");
         ensure!(is_done, "work is left for the server:\n{}", ours.log);
         ours.compare(expected).context("DDL has left something else behind")?;
+        // A load without undo leaves a half-built table, and then the server says the same of its own result.
+        if !(report.rolled_back.is_empty() && expected.has_corrupt_table()) {
+            verified.exited_with(0)?;
+        }
         Ok(report)
     })
 }

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Result, ensure};
+use recover_tests::archiver::Archiver;
 use recover_tests::files::{list_files, target_directory};
 use recover_tests::server::Setup;
 use recover_tests::{Crash, Scenario, on_both_servers};
@@ -189,7 +190,21 @@ fn the_older_log_encryption() -> Result<()> {
         recover_tests::log_encryption::convert_to_older_format(&crash.datadir(), key, mode == "aes_ctr")?;
         let wrong = key_flag(&key_file("wrong", &format!("1;{KEY_2}\n2;{KEY_1}\n"))?);
         assert!(crash.refusal(&[&wrong])?.stderr.contains("cannot be decrypted with key 1"));
-        judge(&crash.with_flags(&[&flag]))?;
+        let crash = crash.with_flags(&[&flag]);
+        judge(&crash)?;
+
+        // An archive has only the current format.
+        let mut archiver = Archiver::start(&crash.datadir(), &crash.path("archive"), &[&flag])?;
+        archiver.wait_for(0)?;
+        archiver.stop()?;
+        let restored = crash.copy("restored")?;
+        let start = crash.run_command(&restored, &["inspect", "--json"])?.json()?["checkpoint_lsn"].clone();
+        fs::remove_file(restored.join("ib_logfile0"))?;
+        crash.recover(
+            &restored,
+            &[&format!("--log-dir={}", crash.path("archive").display()), &format!("--start-lsn={start}")],
+        )?;
+        crash.judge_result(&restored)?;
     }
     Ok(())
 }

@@ -15,6 +15,7 @@ mod judge;
 mod kills;
 mod layouts;
 mod log;
+mod many_tables;
 mod mtr;
 mod newer;
 mod prepared;

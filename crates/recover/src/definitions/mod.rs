@@ -1,6 +1,7 @@
 //! Keeping the server's definition files in step with InnoDB's dictionary. Redo has no record of them.
 
 mod frm;
+mod loading;
 mod restore;
 mod timeline;
 
@@ -127,6 +128,9 @@ pub(crate) fn settle(
     };
     for (name, row) in current.into_values().filter_map(|row| Some((visible_name(&row.name)?, row))) {
         state.tables.entry(name).or_default().push(row);
+    }
+    if base.goes_further() && base.stops_early() && !options.accept_stale_definitions {
+        loading::check(&state, timeline, base, options.budget().log_chunk)?;
     }
     let (mut stale, mut doubtful, mut warnings) = (Vec::new(), Vec::new(), Vec::new());
     if base.goes_further() {

@@ -56,17 +56,24 @@ pub(crate) struct Timeline {
     commits: Vec<Commit>,
     /// The names that tables have lost, each with the end of that commit, in order.
     former_names: BTreeMap<TableId, Vec<(Lsn, Vec<u8>)>>,
+    /// Where the earliest transaction that changed a table began.
+    first_uses: BTreeMap<TableId, Lsn>,
 }
 
 impl Timeline {
     /// `spaces` are the files before redo.
     pub(crate) fn read(base: &Base, spaces: &Tablespaces, chunk_size: u64) -> Result<Self> {
-        let mut timeline = Self { commits: Vec::new(), former_names: BTreeMap::new() };
+        let mut timeline =
+            Self { commits: Vec::new(), former_names: BTreeMap::new(), first_uses: BTreeMap::new() };
         read_transactions(
             base.stretches.iter().map(|(log, range)| (&**log, range.clone())),
             spaces,
             chunk_size,
             |transaction| {
+                for table in transaction.tables.keys() {
+                    let first = timeline.first_uses.entry(*table).or_insert(Lsn::MAX);
+                    *first = transaction.first_lsn.unwrap_or_default().min(*first);
+                }
                 if let (Outcome::Committed, Some(lsn), [_, ..]) =
                     (transaction.outcome, transaction.ending, &transaction.dictionary[..])
                 {
@@ -81,6 +88,10 @@ impl Timeline {
             },
         )?;
         Ok(timeline)
+    }
+
+    pub(super) fn first_use(&self, table: TableId) -> Lsn {
+        self.first_uses.get(&table).copied().unwrap_or(Lsn::MAX)
     }
 
     /// The names of a table from `lsn` on. `current` is the dictionary at that LSN or any later one.

@@ -83,6 +83,17 @@ fn compare_keys(arenas: &[Vec<u8>], left: &Entry, right: &Entry) -> Ordering {
     }
 }
 
+/// Grows a large buffer at once to a size that the allocator maps by itself, and so gives back when it is
+/// freed. Only what is written becomes resident.
+#[inline]
+fn make_room<T>(buffer: &mut Vec<T>, count: usize) {
+    const LARGE: usize = 256 << 10;
+    const MAPPED: usize = 33 << 20;
+    if buffer.capacity() - buffer.len() < count && size_of_val(&buffer[..]) >= LARGE {
+        buffer.reserve(MAPPED / size_of::<T>());
+    }
+}
+
 impl Chunk {
     /// Adds to a chunk that has not been joined with others.
     #[inline]
@@ -96,10 +107,12 @@ impl Chunk {
         }
         if item.key.len() > HEAD || !item.payload.is_empty() {
             self.arenas.resize_with(1, Vec::new);
+            make_room(&mut self.arenas[0], Item::HEADER + item.key.len() + item.payload.len());
             entry.offset = self.arenas[0].len() as u32;
             Item { key: if item.key.len() > HEAD { item.key } else { &[] }, ..item }
                 .write(&mut self.arenas[0]);
         }
+        make_room(&mut self.entries, 1);
         self.entries.push(entry);
     }
 
@@ -137,9 +150,9 @@ impl Chunk {
         self.entries.dedup_by(|left, right| compare_keys(arenas, left, right).is_eq());
     }
 
+    /// Keeps no capacity: the next items may need all the budget in entries, or all of it in the arena.
     pub(super) fn clear(&mut self) {
-        self.entries.clear();
-        self.arenas.iter_mut().for_each(Vec::clear);
+        *self = Self::default();
     }
 
     #[inline]

@@ -66,6 +66,10 @@ impl Aftermath {
         Ok(Self { facts, complaints: log.lines().filter_map(complaint).collect(), log })
     }
 
+    pub(super) fn has_corrupt_table(&self) -> bool {
+        self.facts.iter().any(|fact| fact.ends_with("check error Corrupt"))
+    }
+
     pub(super) fn compare(&self, expected: &Self) -> Result<()> {
         let surplus = |left: &BTreeSet<String>, right| -> String {
             left.difference(right).take(12).map(|line| format!("  {line}\n")).collect()

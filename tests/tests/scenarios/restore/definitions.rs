@@ -84,6 +84,20 @@ fn a_target_inside_a_statement_gives_either_side_of_it_or_safe_lsns() -> Result<
 }
 
 #[test]
+fn a_target_inside_a_load_without_undo_is_refused() -> Result<()> {
+    let mut site = Site::new(Setup::small()?)?;
+    let archiver = site.archiver()?;
+    let base = site.backup("base")?;
+    let before = site.scenario.lsn()?;
+    let after = site.commit("CREATE TABLE loaded (KEY (k), KEY (c)) SELECT * FROM t")?;
+    archiver.stop()?;
+    let middle = format!("--target-lsn={}", before.midpoint(after.lsn));
+    let run = site.refuse(&base, &[&site.archive_flag(), &middle], "inside a DDL statement")?;
+    let safe = format!("--target-lsn={}", run.number_after("before it and ")?);
+    site.restore(&base, &[&site.archive_flag(), &safe], &after).map(drop)
+}
+
+#[test]
 fn without_archived_definitions_the_tables_are_named() -> Result<()> {
     let mut site = Site::new(Setup::small()?)?;
     let base = site.backup("base")?;

@@ -23,12 +23,15 @@ fn every_kind_of_base_continues_into_the_ring() -> Result<()> {
         let mut site = Site::new(setup)?;
         let stopped = site.stopped_copy("stopped")?;
         site.commit("DELETE FROM t WHERE id = 5")?;
+        // The server is idle, so this is as good as an atomic copy.
+        let snapshot = site.path("snapshot");
+        copy_datadir(&site.scenario.datadir(), &snapshot)?;
         let (backup, prepared) = (site.backup("backup")?, site.path("prepared"));
         copy_datadir(&backup, &prepared)?;
         site.run_backup_tool(&prepared, &["--prepare"])?;
         let (middle, last) = (site.churn()?, site.commit("DELETE FROM t WHERE id > 100")?);
         let ring = flag("log-dir", &site.scenario.datadir());
-        for base in [stopped, backup, prepared] {
+        for base in [stopped, snapshot, backup, prepared] {
             site.restore(&base, &[&ring, &format!("--target-lsn={}", middle.lsn)], &middle)?;
             site.restore(&base, &[&ring], &last)?;
         }
@@ -148,6 +151,31 @@ fn archives_in_both_variants_with_a_gap_and_as_the_own_log() -> Result<()> {
     let inspected = site.run(&base, &["inspect", "--json", &archive])?.exited_with(0)?.json()?;
     assert_eq!(inspected["gaps"][0]["from_lsn"], inspected["latest_reachable_lsn"]);
     assert!(inspected["gaps"][0]["to_lsn"].is_u64(), "{inspected}");
+    Ok(())
+}
+
+#[test]
+fn the_doublewrite_buffer_keeps_nothing_of_the_abandoned_future() -> Result<()> {
+    const BUFFER: std::ops::Range<usize> = 64 * 16384..192 * 16384;
+    let mut scenario = Scenario::new()?;
+    scenario.commit(TABLE)?;
+    let mut scenario = scenario.record()?;
+    scenario.commit("DELETE FROM t WHERE id = 1")?;
+    let target = scenario.lsn()?;
+    scenario.commit("UPDATE t SET k = -k")?;
+    scenario.checkpoint()?;
+    let recording = scenario.crash_recorded()?;
+    let crash = recording.unflushed.with_target(target)?;
+    let system = crash.datadir().join("ibdata1");
+    let mut bytes = fs::read(&system)?;
+    bytes[BUFFER].copy_from_slice(&fs::read(recording.killed.datadir().join("ibdata1"))?[BUFFER]);
+    fs::write(&system, bytes)?;
+    let has_future = || -> Result<bool> {
+        Ok(fs::read(&system)?[BUFFER].chunks(16384).any(|page| page[16..24] > target.to_be_bytes()[..]))
+    };
+    assert!(has_future()?);
+    crash.recover(&crash.datadir(), &[])?;
+    assert!(!has_future()?);
     Ok(())
 }
 
