@@ -7,8 +7,11 @@ mod every_collation;
 mod fuzz;
 mod sweep;
 
+use std::env;
+
 use anyhow::{Result, ensure};
 use clap::Parser;
+use recover_tests::files::target_directory;
 use recover_tests::server::Installation;
 use recover_tests::{binary, fixture, mtr};
 
@@ -68,7 +71,19 @@ fn main() -> Result<()> {
 
 fn test(arguments: &[String]) -> Result<()> {
     eprintln!("testing against MariaDB {}", Installation::obtain()?.version());
-    let status = binary::cargo().args(["test", "--workspace", "--no-fail-fast"]).args(arguments).status()?;
+    let mut command = binary::cargo();
+    command.args(["test", "--workspace", "--no-fail-fast"]).args(arguments);
+    // This builds the binary too, which the harness would otherwise do again with other features.
+    if arguments.iter().all(|argument| argument == "--locked" || !argument.starts_with('-'))
+        && env::var_os("RECOVER_BINARY").is_none()
+    {
+        command.env("RECOVER_BINARY", target_directory().join("debug/recover"));
+    }
+    // A test spends part of its time waiting for a server.
+    if env::var_os("RUST_TEST_THREADS").is_none() {
+        command.env("RUST_TEST_THREADS", std::thread::available_parallelism()?.saturating_add(1).to_string());
+    }
+    let status = command.status()?;
     ensure!(status.success(), "the tests failed");
     Ok(())
 }

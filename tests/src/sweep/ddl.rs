@@ -77,7 +77,13 @@ impl Statement {
         let server = Server::start(crash.setup(), &crash.copy_for_server("server")?)?;
         self.definitions.fit(&mut server.connect()?, &crash.datadir())?;
         server.kill()?;
-        judge(crash)
+        let expected = Aftermath::of(crash, &crash.copy_for_server("server")?, None)?;
+        // Just before the commit of an instant ALTER, the server's own recovery can ruin the table.
+        if expected.has_corrupt_table() && self.sql.starts_with("ALTER") {
+            return self.compare(crash, &self.by_server(&crash.cut(self.boundaries[0])?)?);
+        }
+        compare(crash, None, &expected)?;
+        crash.judge()
     }
 }
 
