@@ -52,7 +52,7 @@ pub(crate) fn check_target(
         Err(Cause::NothingReachable { target, reason, latest })
     } else if target > latest {
         Err(Cause::Unreachable { target, reason: "the log ends before it".to_owned(), earliest, latest })
-    } else if base.survey().reached < earliest {
+    } else if base.survey().reached.min(target) < earliest {
         Err(Cause::Unreachable { target, reason, earliest, latest })
     } else {
         Ok(suspects)

@@ -11,6 +11,9 @@ use crate::values::{
     parse_algorithm, parse_file_size, parse_mapping, parse_memory, parse_table, parse_threads, parse_time,
 };
 
+const TARGET: &str = "Where to stop";
+const RESULT: &str = "The result";
+const FILTERS: &str = "Filters";
 const EXIT_CODES: &str = "Exit codes:
   0  done as asked
   1  refused or failed; the message says whether anything was changed
@@ -29,37 +32,37 @@ pub(crate) struct Flags {
     #[command(flatten)]
     pub common: Common,
     /// Stop after the last mini-transaction that ends at or before this LSN
-    #[arg(long, value_name = "N", visible_alias = "innodb-log-recovery-target", group = "target")]
+    #[arg(long, value_name = "N", visible_alias = "innodb-log-recovery-target", group = "target", help_heading = TARGET)]
     target_lsn: Option<u64>,
     /// Stop just before this transaction commits; see `recover trx`
-    #[arg(long, value_name = "ID", group = "target")]
+    #[arg(long, value_name = "ID", group = "target", help_heading = TARGET)]
     before_trx: Option<u64>,
     /// Stop just after this transaction commits
-    #[arg(long, value_name = "ID", group = "target")]
+    #[arg(long, value_name = "ID", group = "target", help_heading = TARGET)]
     after_trx: Option<u64>,
     /// Stop at this time: RFC 3339, or local time as "YYYY-MM-DD HH:MM:SS"
-    #[arg(long, value_name = "TIME", group = "target", value_parser = parse_time)]
+    #[arg(long, value_name = "TIME", group = "target", value_parser = parse_time, help_heading = TARGET)]
     target_time: Option<i64>,
     /// Go on even if .frm files will be out of step with their tables
-    #[arg(long)]
+    #[arg(long, help_heading = TARGET)]
     accept_stale_definitions: bool,
     /// Give up this table, whose file is missing or damaged; may be repeated
-    #[arg(long, value_name = "SCHEMA.TABLE", value_parser = parse_table)]
+    #[arg(long, value_name = "SCHEMA.TABLE", value_parser = parse_table, help_heading = RESULT)]
     skip_table: Vec<String>,
     /// Write the result to this new directory, and leave the source untouched
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, value_name = "DIR", help_heading = RESULT)]
     output: Option<PathBuf>,
     /// Go through the whole recovery, and change nothing
-    #[arg(long, conflicts_with = "output")]
+    #[arg(long, conflicts_with = "output", help_heading = RESULT)]
     dry_run: bool,
     /// Apply the redo log only
-    #[arg(long)]
+    #[arg(long, help_heading = RESULT)]
     no_rollback: bool,
     /// What becomes of prepared transactions
-    #[arg(long, value_name = "WHAT", value_enum, default_value_t)]
+    #[arg(long, value_name = "WHAT", value_enum, default_value_t, help_heading = RESULT)]
     prepared: Prepared,
     /// Where the binary log is, if not in the data directory; it is only read
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, value_name = "DIR", help_heading = RESULT)]
     binlog_dir: Option<PathBuf>,
 }
 
@@ -87,7 +90,7 @@ pub(crate) enum Command {
         #[command(flatten)]
         common: Box<Common>,
         /// Only those that changed this table
-        #[arg(long, value_name = "SCHEMA.TABLE")]
+        #[arg(long, value_name = "SCHEMA.TABLE", help_heading = FILTERS)]
         table: Option<String>,
     },
     /// Follow a running server's log into archive files, until SIGINT or SIGTERM
@@ -103,22 +106,22 @@ pub(crate) struct LogFlags {
     #[command(flatten)]
     pub common: Common,
     /// Only mini-transactions that start at or after this LSN
-    #[arg(long, value_name = "N", visible_alias = "from")]
+    #[arg(long, value_name = "N", visible_alias = "from", help_heading = FILTERS)]
     pub from_lsn: Option<u64>,
     /// Only those that end at or before this LSN
-    #[arg(long, value_name = "N", visible_alias = "to")]
+    #[arg(long, value_name = "N", visible_alias = "to", help_heading = FILTERS)]
     pub to_lsn: Option<u64>,
     /// Only records for this table's file
-    #[arg(long, value_name = "SCHEMA.TABLE")]
+    #[arg(long, value_name = "SCHEMA.TABLE", help_heading = FILTERS)]
     pub table: Option<String>,
     /// Only records for this tablespace
-    #[arg(long, value_name = "ID")]
+    #[arg(long, value_name = "ID", help_heading = FILTERS)]
     pub space: Option<u32>,
     /// Only records for the page with this number
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", help_heading = FILTERS)]
     pub page: Option<u32>,
     /// Count the records by type and by file instead
-    #[arg(long)]
+    #[arg(long, help_heading = RESULT)]
     pub stats: bool,
 }
 
@@ -127,10 +130,10 @@ pub(crate) struct ArchiveFlags {
     #[command(flatten)]
     pub common: Basic,
     /// The folder of the archive, which is made or continued
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, value_name = "DIR", help_heading = RESULT)]
     pub to: PathBuf,
     /// The size of each archive file, at least 4M
-    #[arg(long, value_name = "SIZE", default_value = "64M", value_parser = parse_file_size)]
+    #[arg(long, value_name = "SIZE", default_value = "64M", value_parser = parse_file_size, help_heading = RESULT)]
     pub file_size: u64,
 }
 

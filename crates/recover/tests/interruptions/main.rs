@@ -224,3 +224,15 @@ fn no_server_starts_in_between() -> Result<()> {
     assert_eq!(recover(&options(&datadir), &Silent)?.rolled_back.len(), 2);
     Ok(())
 }
+
+#[test]
+fn a_second_run_with_another_target_is_refused_and_leaves_the_first_finished() -> Result<()> {
+    let folder = scratch()?;
+    let mut options = options(&formats::interrupt(folder.path())?);
+    options.target = recover::Target::Lsn(recover::Lsn(100_000));
+    let error = recover(&options, &Silent).err().context("it went back in time")?;
+    assert!(error.to_string().contains("cannot stop at LSN"), "{error}");
+    options.target = recover::Target::End;
+    assert!(recover(&options, &Silent)?.already_done);
+    Ok(())
+}

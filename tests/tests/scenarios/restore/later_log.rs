@@ -58,6 +58,11 @@ fn steps_give_what_the_server_makes_of_a_log_cut_there() -> Result<()> {
         let flags = [&flag("log-dir", &later), &format!("--target-lsn={}", target(fifths)), "--no-rollback"];
         recording.killed.recover(&stopped, &flags)?;
     }
+    for flags in [&[][..], &[&*flag("log-dir", &later)]] {
+        let back =
+            recording.killed.run(&stopped, &[flags, &[&format!("--target-lsn={}", target(2))]].concat())?;
+        assert!(back.exited_with(1)?.stderr.contains("already been recovered beyond it"));
+    }
     assert!(recording.killed.recover(&stopped, &[])?.rows_rolled_back() > 0);
     judge.judge_result(&stopped)?;
     assert_eq!(before.differences(&Fingerprint::of(&later)?), [""; 0]);
