@@ -104,8 +104,13 @@ fn compare(crash: &Crash, definitions: Option<&Definitions>, expected: &Aftermat
             !ours.log.contains("Starting crash recovery") && !ours.log.contains("must be rolled back");
         ensure!(is_done, "work is left for the server:\n{}", ours.log);
         ours.compare(expected).context("DDL has left something else behind")?;
-        // A load without undo leaves a half-built table, and then the server says the same of its own result.
-        if !(report.rolled_back.is_empty() && expected.has_corrupt_table()) {
+        // A load without undo leaves a half-built table, in the server's own result too.
+        let is_shared = || {
+            let theirs = crash.run_command(&crash.path("server"), &["verify"]);
+            expected.has_corrupt_table()
+                || theirs.is_ok_and(|run| run.stderr.contains("leaked") || run.stdout.contains("leaked"))
+        };
+        if verified.code != Some(0) && !(report.rolled_back.is_empty() && is_shared()) {
             verified.exited_with(0)?;
         }
         Ok(report)
