@@ -1,8 +1,11 @@
-//! Times us and our peers in turn, on equal copies of the two benchmark workloads.
+//! Times us and our peers in turn, on equal copies of the benchmark workloads.
 
 pub(crate) mod archiver;
+mod check;
 mod contender;
+mod generate;
 mod measure;
+mod table;
 mod workload;
 
 use std::fs;
@@ -10,20 +13,20 @@ use std::io::{BufRead, BufReader, Write};
 use std::num::NonZeroUsize;
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use recover_tests::binary;
 use recover_tests::files::{list_files, target_directory};
-use recover_tests::server::{Server, Setup};
+use rustix::fs::{Advice, fadvise};
 
-use contender::Contender;
+use contender::{Contender, Field};
 use measure::Measurement;
-use workload::{Generated, Workload};
+use workload::{Cache, Workload};
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
-    /// Run only this workload
-    #[arg(long)]
-    workload: Option<Workload>,
+    /// Run only these workloads
+    #[arg(long, value_delimiter = ',')]
+    workload: Vec<Workload>,
     /// How often each contender runs; the median counts
     #[arg(long, default_value = "3")]
     runs: NonZeroUsize,
@@ -44,11 +47,29 @@ pub(crate) struct Options {
     flags: Vec<String>,
 }
 
+/// The first is ours, with the workload's own flags.
+type Results = Vec<(Contender, Measurement)>;
+
 pub(crate) fn run(options: &Options) -> Result<()> {
-    for workload in options.workload.map_or(vec![Workload::Redo, Workload::Rollback], |only| vec![only]) {
-        let generated = workload.generate(options.scale)?;
-        if !options.generate_only {
-            print_table(workload, options, &compete(workload, &generated, options)?);
+    let all = <Workload as clap::ValueEnum>::value_variants();
+    for &workload in if options.workload.is_empty() { all } else { &options.workload } {
+        let tenth = workload.is_headline().then_some(options.scale.div_ceil(10));
+        if options.generate_only {
+            tenth
+                .into_iter()
+                .chain([options.scale])
+                .try_for_each(|scale| workload.generate(scale).map(drop))?;
+            continue;
+        }
+        let mut contenders = workload.contenders();
+        contenders.retain(|contender| !options.only_us || matches!(contender, Contender::Recover(_)));
+        for &cache in workload.caches() {
+            let results = compete(workload, options.scale, cache, &contenders, options)?;
+            println!("\n{workload} at {}%, {cache:?} cache, median of {}", options.scale, options.runs);
+            table::print(&results);
+            if let Some(tenth) = tenth {
+                table::print_growth(&results, &compete(workload, tenth, cache, &contenders[..1], options)?);
+            }
         }
     }
     Ok(())
@@ -56,39 +77,40 @@ pub(crate) fn run(options: &Options) -> Result<()> {
 
 fn compete(
     workload: Workload,
-    generated: &Generated,
+    scale: u64,
+    cache: Cache,
+    contenders: &[Contender],
     options: &Options,
-) -> Result<Vec<(Contender, Measurement)>> {
-    let (setup, binary) = (workload::setup(options.scale)?, binary::release()?);
-    let contenders: &[_] = match workload {
-        _ if options.only_us => &[Contender::Recover],
-        Workload::Redo => &[Contender::Recover, Contender::Server, Contender::Prepare, Contender::BareIo],
-        // `--prepare` rolls nothing back.
-        Workload::Rollback => &[Contender::Recover, Contender::Server, Contender::BareIo],
-    };
+) -> Result<Results> {
+    let generated = workload.generate(scale)?;
+    let flags = workload.flags(scale)?.into_iter().chain(options.flags.iter().cloned()).collect();
+    let mut field = Field { setup: workload.setup(scale)?, binary: binary::release()?, flags, log: 0..0 };
     let mut samples = vec![Vec::new(); contenders.len()];
     for run in 1..=options.runs.get() {
         for (contender, samples) in contenders.iter().zip(&mut samples) {
             let copy =
                 tempfile::Builder::new().prefix("copy-").tempdir_in(target_directory().join("bench"))?;
-            let datadir = copy.path();
-            copy_and_sync(&generated.datadir, datadir)?;
-            let sample = contender.run(datadir, &setup, &binary, &options.flags)?;
-            eprintln!("{} run {run}: {} took {:.2} s", workload.name(), contender.name(), sample.seconds);
+            copy_and_sync(&generated.datadir, copy.path(), cache)?;
+            let sample = field.run(*contender, copy.path())?;
+            eprintln!("{workload} run {run}: {contender} took {:.2} s", sample.seconds);
             samples.push(sample);
-            if *contender == Contender::Recover && run == 1 && !options.no_check {
-                check(workload, generated, &setup, &binary, datadir).context("our result is wrong")?;
+            if *contender == contenders[0] && run == 1 && !options.no_check {
+                check::check(&field, &generated.checksums, copy.path()).context("our result is wrong")?;
                 eprintln!("the server accepts our result");
             }
+            drop(copy);
+            // Freeing the blocks takes the device a while, which must not count for the next contender.
+            measure::sync(&generated.datadir)?;
         }
     }
-    Ok(contenders.iter().copied().zip(samples.iter().map(|samples| Measurement::median(samples))).collect())
+    Ok(contenders.iter().copied().zip(samples.into_iter().map(Measurement::median)).collect())
 }
 
-/// Leaves the copy in the page cache, with nothing waiting to be written.
-fn copy_and_sync(from: &Path, to: &Path) -> Result<()> {
-    for name in list_files(from)? {
-        let destination = to.join(&name);
+/// Leaves nothing waiting to be written.
+fn copy_and_sync(from: &Path, to: &Path, cache: Cache) -> Result<()> {
+    let names = list_files(from)?;
+    for name in &names {
+        let destination = to.join(name);
         fs::create_dir_all(destination.parent().unwrap_or(to))?;
         // Not `fs::copy`: a reflink would leave the cache cold and make every write an allocation.
         let (source, mut destination) = (fs::File::open(from.join(name))?, fs::File::create(destination)?);
@@ -99,48 +121,9 @@ fn copy_and_sync(from: &Path, to: &Path) -> Result<()> {
             source.consume(length);
         }
     }
-    measure::sync(to)
-}
-
-fn check(
-    workload: Workload,
-    generated: &Generated,
-    setup: &Setup,
-    binary: &Path,
-    datadir: &Path,
-) -> Result<()> {
-    let verify = std::process::Command::new(binary).args(["verify", "--datadir"]).arg(datadir).output()?;
-    ensure!(verify.status.success(), "verify failed: {verify:?}");
-    let server = Server::start(setup, datadir)?;
-    let log = server.error_log()?;
-    ensure!(
-        !log.contains("Starting crash recovery") && server.transactions_found()? == 0,
-        "work is left:\n{log}"
-    );
-    let mut connection = server.connect()?;
-    let (actual, expected) = (workload.checksums(&mut connection)?, &generated.checksums);
-    ensure!(actual == *expected, "the rows have the checksums\n{actual}instead of\n{expected}");
-    connection.purge()?;
-    for table in workload.tables() {
-        let rows = connection.text_rows(&format!("CHECK TABLE {table} EXTENDED"))?;
-        ensure!(
-            rows.iter().all(|row| row.join(" ").ends_with(" status OK")),
-            "CHECK TABLE complains: {rows:?}"
-        );
+    measure::sync(to)?;
+    for name in names.iter().filter(|_| cache == Cache::Cold) {
+        fadvise(fs::File::open(to.join(name))?, 0, None, Advice::DontNeed)?;
     }
-    let log = server.kill()?;
-    ensure!(!log.contains("[ERROR] InnoDB"), "the server complains:\n{log}");
     Ok(())
-}
-
-/// We are the first of `results`.
-fn print_table(workload: Workload, options: &Options, results: &[(Contender, Measurement)]) {
-    println!("\n{} at {}%, median of {}", workload.name(), options.scale, options.runs);
-    println!("{:<26}{:>9}{:>14}{:>15}{:>14}", "", "seconds", "resident MiB", "anonymous MiB", "time / ours");
-    for (contender, result) in results {
-        let ratio = result.seconds / results[0].1.seconds;
-        let (name, resident, anonymous) =
-            (contender.name(), result.resident_kib / 1024, result.anonymous_kib / 1024);
-        println!("{name:<26}{:>9.2}{resident:>14}{anonymous:>15}{ratio:>14.2}", result.seconds);
-    }
 }

@@ -1,5 +1,6 @@
 //! `cargo xtask fuzz`.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
@@ -16,9 +17,15 @@ pub(crate) fn run(mut parsers: Vec<String>, seconds: u64, seed: u64) -> Result<(
         println!("{parser}: {outcome:?}");
         outcome.is_ok()
     };
-    let failures = std::thread::scope(|scope| {
-        let threads: Vec<_> = parsers.iter().map(|parser| scope.spawn(|| passes(parser))).collect();
-        threads.into_iter().map(|thread| thread.join()).filter(|passed| !matches!(passed, Ok(true))).count()
+    let next = AtomicUsize::new(0);
+    let lane = || {
+        let taken = std::iter::from_fn(|| parsers.get(next.fetch_add(1, Ordering::Relaxed)));
+        taken.filter(|parser| !passes(parser)).count()
+    };
+    let cores = std::thread::available_parallelism()?.get();
+    let failures: usize = std::thread::scope(|scope| {
+        let lanes: Vec<_> = (0..cores).map(|_| scope.spawn(lane)).collect();
+        lanes.into_iter().map(|lane| lane.join().unwrap_or(1)).sum()
     });
     ensure!(failures == 0, "{failures} parser(s) failed");
     Ok(())

@@ -35,14 +35,14 @@ enum Task {
     },
     /// Feed the binary mutated files, and fail on a panic, a hang or a runaway allocation
     Fuzz {
-        /// Such as undo [default: all, side by side]
+        /// Such as undo [default: all, as many at a time as there are cores]
         parsers: Vec<String>,
         #[arg(long, default_value_t = 600)]
         seconds: u64,
         #[arg(long, default_value_t = 0)]
         seed: u64,
     },
-    /// Time recover and its peers on the two benchmark workloads
+    /// Time recover and its peers on the benchmark workloads
     Bench(bench::Options),
     /// Measure what recover archive costs beside sysbench, which must be installed
     BenchArchiver,

@@ -1,155 +1,190 @@
 //! The `(space, page) → records` hash of one batch.
 //!
-//! Each segment of log is indexed on its own into references, ordered by shard. Each shard then
-//! gathers its references from all segments and groups them by page. Neither step has a serial part.
+//! Each segment of log has its references ordered by shard. A shard gathers its own from all segments and
+//! groups them by page, so no step has a serial part.
 
-use std::ops::Range;
+use hashbrown::{HashMap, HashSet};
+use rayon::prelude::*;
+use recover_format::{Lsn, PageId, SpaceId, prefetch};
+use recover_log::{OpenSegment, Place, SHARDS};
 
-use hashbrown::HashMap;
-use recover_format::{Lsn, PageId};
-use recover_log::{Error, Item, RunKind, Segment, Window, parse_mmap};
+/// How many runs are enough to estimate the number of pages from.
+const SAMPLED_RUNS: usize = 1 << 18;
+const THINNEST_SAMPLE: usize = 64;
 
-/// Shard 0 holds the first page of every tablespace, which says how the others are stored.
-pub(crate) const SHARDS: usize = 128;
+const SEGMENTS_TOGETHER: usize = 8;
+/// How many pages are remembered in front of the hash.
+const RECENT_PAGES: usize = 1024;
+/// A [`Run`] has 24 bits for its segment, and 8 for its page.
+pub(crate) const MOST_SEGMENTS: usize = 1 << 24;
+pub(crate) const LARGEST_GROUP: usize = 1 << 8;
 
-/// A run of records for one page, as offsets into its segment.
-#[derive(Clone, Copy)]
-struct Reference {
-    page: PageId,
-    start: u32,
-    /// The end of its mini-transaction.
-    end: u32,
-}
-
-fn shard_of(page: PageId) -> usize {
-    if page.number.0 == 0 { 0 } else { 1 + page.shard(SHARDS - 1) }
-}
-
-pub(crate) struct IndexedSegment {
-    window: Window,
-    references: Vec<Reference>,
-    /// Where each shard's references start, and where the last one's end.
-    shard_starts: [u32; SHARDS + 1],
-}
-
-impl IndexedSegment {
-    pub(crate) fn new(segment: &Segment) -> Result<Self, Error> {
-        let start = segment.range.start;
-        let length = segment.range.end - start;
-        let window = segment.log.plain_window(segment.range.clone())?;
-        let mut found = Vec::with_capacity(length as usize / 48);
-        let mut shard_starts = [0; SHARDS + 1];
-        for mini_transaction in parse_mmap(&window).verified_before() {
-            for item in mini_transaction.items() {
-                let malformed = |problem| Error::Malformed {
-                    path: segment.log.path().to_owned(),
-                    lsn: mini_transaction.start,
-                    problem,
-                };
-                if let Item::Run { page, kind: RunKind::Change | RunKind::Initialise, lsn, .. } =
-                    item.map_err(malformed)?
-                {
-                    shard_starts[shard_of(page) + 1] += 1;
-                    found.push(Reference {
-                        page,
-                        start: (lsn - start) as u32,
-                        end: (mini_transaction.end - start) as u32,
-                    });
-                }
-            }
-        }
-        (1..=SHARDS).for_each(|shard| shard_starts[shard] += shard_starts[shard - 1]);
-        let (mut references, mut next) = (found.clone(), shard_starts);
-        for reference in found {
-            let place = &mut next[shard_of(reference.page)];
-            references[*place as usize] = reference;
-            *place += 1;
-        }
-        Ok(Self { window, references, shard_starts })
-    }
-
-    pub(crate) fn memory(&self) -> usize {
-        self.window.bytes().len() + size_of_val(&self.references[..])
-    }
-
-    fn shard(&self, shard: usize) -> &[Reference] {
-        &self.references[self.shard_starts[shard] as usize..self.shard_starts[shard + 1] as usize]
-    }
-}
-
-/// A run of records, found through its reference.
-#[derive(Clone, Copy)]
-pub(crate) struct Run<'a> {
-    pub lsn: Lsn,
-    /// The end of its mini-transaction, which becomes the page's LSN.
-    pub end: Lsn,
-    pub records: &'a [u8],
-}
-
+/// Consecutive records for one page.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct RunIndex {
-    segment: u32,
-    start: u32,
-    end: u32,
+pub(crate) struct Run {
+    segment_and_member: u32,
+    place: Place,
 }
 
-#[derive(Default)]
-pub(crate) struct Batch {
-    pub segments: Vec<IndexedSegment>,
+impl Run {
+    #[inline]
+    fn segment(self) -> usize {
+        self.segment_and_member as usize / LARGEST_GROUP
+    }
+
+    /// The position of its page in its group.
+    #[inline]
+    pub(crate) fn member(self) -> usize {
+        self.segment_and_member as usize % LARGEST_GROUP
+    }
 }
 
-/// The pages of one shard in file order, each with its part of `runs` in log order.
-pub(crate) struct PageRuns {
-    pub pages: Vec<(PageId, Range<usize>)>,
-    pub runs: Vec<RunIndex>,
+pub(crate) struct Batch<'a> {
+    segments: &'a [OpenSegment],
+    /// Of each segment. Every run needs this, so it is kept dense.
+    bytes: Vec<&'a [u8]>,
 }
 
-impl Batch {
-    pub(crate) fn group(&self, shard: usize) -> PageRuns {
-        // Pages are numbered as they turn up, so that each reference is hashed only once.
-        let (mut numbers, mut next) = (HashMap::<PageId, u32>::new(), Vec::<usize>::new());
-        let total = self.segments.iter().map(|segment| segment.shard(shard).len()).sum();
-        let mut owners = Vec::with_capacity(total);
-        for reference in self.segments.iter().flat_map(|segment| segment.shard(shard)) {
-            let number = *numbers.entry(reference.page).or_insert_with(|| {
-                next.push(0);
-                next.len() as u32 - 1
-            });
-            next[number as usize] += 1;
-            owners.push(number);
+/// A page that has records.
+#[derive(Clone, Copy)]
+pub(crate) struct Member {
+    pub id: PageId,
+    /// Where its first run starts.
+    pub first: Lsn,
+    /// Runs before this do not count.
+    floor: Lsn,
+    runs: usize,
+}
+
+/// Neighbouring pages in file order, and their runs in log order.
+///
+/// One page's runs lie so far apart that looking up their addresses costs the processor more than applying
+/// them. Those of a group lie closer, and its pages still fit the processor's cache.
+pub(crate) struct Group {
+    pub members: Vec<Member>,
+    pub runs: Vec<Run>,
+}
+
+impl<'a> Batch<'a> {
+    pub(crate) fn new(segments: &'a [OpenSegment]) -> Self {
+        Self { segments, bytes: segments.iter().map(|segment| segment.window.bytes()).collect() }
+    }
+
+    fn count(&self, shard: usize) -> usize {
+        self.segments.iter().map(|segment| segment.runs(shard).len()).sum()
+    }
+
+    /// About how many pages of each tablespace have records.
+    pub(crate) fn estimate_pages(&self) -> HashMap<SpaceId, u64> {
+        let total: usize = (0..SHARDS).map(|shard| self.count(shard)).sum();
+        let stride = (total / SAMPLED_RUNS).clamp(1, THINNEST_SAMPLE) as u32;
+        let limit = u32::MAX / stride;
+        let sample = |segment: &'a OpenSegment| {
+            let pages = (0..SHARDS).flat_map(|shard| segment.runs(shard)).map(|(page, _)| page);
+            pages.filter(|page| page.number.0.wrapping_mul(0x9E37_79B9) <= limit)
+        };
+        let add = |mut pages: HashSet<PageId>, segment| {
+            sample(segment).for_each(|page| _ = pages.insert(page));
+            pages
+        };
+        let parts: Vec<_> = self.segments.par_iter().fold(HashSet::new, add).collect();
+        let mut counts = HashMap::new();
+        for page in parts.into_iter().flatten().collect::<HashSet<_>>() {
+            *counts.entry(page.space).or_default() += u64::from(stride);
         }
-        let mut numbers: Vec<_> = numbers.into_iter().collect();
-        numbers.sort_unstable();
-        let (mut pages, mut end) = (Vec::with_capacity(numbers.len()), 0);
-        for (page, number) in numbers {
-            let start = end;
-            end += std::mem::replace(&mut next[number as usize], start);
-            pages.push((page, start..end));
-        }
-        let (mut runs, mut owners) = (vec![RunIndex::default(); total], owners.into_iter());
-        for (index, segment) in self.segments.iter().enumerate() {
-            for (reference, owner) in segment.shard(shard).iter().zip(&mut owners) {
-                let position = &mut next[owner as usize];
-                runs[*position] =
-                    RunIndex { segment: index as u32, start: reference.start, end: reference.end };
-                *position += 1;
+        counts
+    }
+
+    /// The runs of `shard`, each with its page and its segment. They lie all over memory, so this loop does
+    /// nothing else: many of its loads are then under way at once.
+    fn gather(&self, shard: usize) -> Vec<(PageId, u32, Place)> {
+        let mut all = Vec::with_capacity(self.count(shard));
+        for (segments, first) in self.segments.chunks(SEGMENTS_TOGETHER).zip((0..).step_by(SEGMENTS_TOGETHER))
+        {
+            segments.iter().for_each(|segment| segment.prefetch(shard));
+            for (segment, index) in segments.iter().zip(first..) {
+                all.extend(segment.runs(shard).map(|(id, place)| (id, index, place)));
             }
         }
-        PageRuns { pages, runs }
+        all
     }
 
-    #[inline]
-    pub(crate) fn run(&self, index: RunIndex) -> Run<'_> {
-        let window = &self.segments[index.segment as usize].window;
-        Run {
-            lsn: window.start() + u64::from(index.start),
-            end: window.start() + u64::from(index.end),
-            records: &window.bytes()[index.start as usize..index.end as usize],
+    /// The pages of `shard` as they turn up, and the runs that count, each with the position of its page.
+    fn number_pages(
+        &self,
+        shard: usize,
+        floor: impl Fn(PageId) -> Lsn,
+    ) -> (Vec<Member>, Vec<(u32, u32, Place)>) {
+        let (mut numbers, mut members, mut recent) =
+            (HashMap::new(), Vec::<Member>::new(), [u32::MAX; RECENT_PAGES]);
+        let number = |(id, segment, place): (PageId, u32, Place)| {
+            let number = &mut recent[id.number.0.wrapping_add(id.space.0 << 6) as usize % RECENT_PAGES];
+            if members.get(*number as usize).is_none_or(|member| member.id != id) {
+                *number = *numbers.entry(id).or_insert_with(|| {
+                    members.push(Member { id, first: Lsn::MAX, floor: floor(id), runs: 0 });
+                    members.len() as u32 - 1
+                });
+            }
+            let start = self.segments[segment as usize].window.start() + place.offset() as u64;
+            let member = Some(&mut members[*number as usize]).filter(|member| start >= member.floor)?;
+            (member.first, member.runs) = (member.first.min(start), member.runs + 1);
+            Some((*number, segment, place))
+        };
+        let runs = self.gather(shard).into_iter().filter_map(number).collect();
+        (members, runs)
+    }
+
+    /// Divides the pages of `shard` into groups of `size`, and leaves out each page's runs before its `floor`.
+    pub(crate) fn group(&self, shard: usize, size: usize, floor: impl Fn(PageId) -> Lsn) -> Vec<Group> {
+        let (members, runs) = self.number_pages(shard, floor);
+        let mut order: Vec<_> = (0..members.len()).filter(|number| members[*number].runs > 0).collect();
+        order.sort_unstable_by_key(|number| members[*number].id);
+        let (mut homes, mut groups) = (vec![(0, 0); members.len()], Vec::new());
+        for numbers in order.chunks(size) {
+            numbers.iter().zip(0..).for_each(|(number, position)| homes[*number] = (groups.len(), position));
+            let members: Vec<_> = numbers.iter().map(|number| members[*number]).collect();
+            groups.push(Group {
+                runs: Vec::with_capacity(members.iter().map(|member| member.runs).sum()),
+                members,
+            });
         }
+        for (number, segment, place) in runs {
+            let (group, position) = homes[number as usize];
+            groups[group]
+                .runs
+                .push(Run { segment_and_member: segment * LARGEST_GROUP as u32 + position, place });
+        }
+        groups
     }
 
-    /// The bytes of log that the batch covers.
-    pub(crate) fn length(&self) -> u64 {
-        self.segments.iter().map(|segment| segment.window.bytes().len() as u64).sum()
+    /// The bytes go on beyond the run.
+    #[inline]
+    pub(crate) fn records(&self, run: Run) -> &[u8] {
+        &self.bytes[run.segment()][run.place.offset()..]
+    }
+
+    /// Each run would otherwise wait for memory.
+    #[inline]
+    pub(crate) fn prefetch(&self, run: Run) {
+        let (bytes, offset) = (self.bytes[run.segment()], run.place.offset());
+        // The same line twice costs less than a branch that cannot be foreseen.
+        let last = 64 * run.place.cache_lines() + 40;
+        [0, 64, 128, 192].into_iter().for_each(|distance| prefetch(bytes, offset + distance.min(last)));
+    }
+
+    pub(crate) fn start(&self, run: Run) -> Lsn {
+        self.segments[run.segment()].window.start() + run.place.offset() as u64
+    }
+
+    /// The end of its mini-transaction, which becomes the page's LSN.
+    pub(crate) fn end(&self, run: Run) -> Lsn {
+        self.segments[run.segment()].window.end_after(run.place.offset())
+    }
+
+    /// Whether a page at `lsn` has had this run. Mostly that shows without a look at the log.
+    #[inline]
+    pub(crate) fn is_within(&self, run: Run, lsn: Lsn) -> bool {
+        let window = &self.segments[run.segment()].window;
+        self.start(run) < lsn && (window.start() + window.bytes().len() as u64 <= lsn || self.end(run) <= lsn)
     }
 }

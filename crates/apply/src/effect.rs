@@ -89,6 +89,10 @@ pub(crate) fn find_slot(page: &[u8], owner: usize) -> Result<usize, Malformed> {
     let index = IndexPage(page);
     let count = usize::from(index.slot_count());
     let (slots, _) = slice(page, index.slot_offset(count - 1), 2 * count)?.as_chunks::<2>();
-    let position = slots.iter().position(|slot| *slot == (owner as u16).to_be_bytes());
+    let wanted = (owner as u16).to_be_bytes();
+    // Without an early exit, whole groups of slots are compared at once.
+    let lacks_it = |group: &&[[u8; 2]; 16]| !group.iter().fold(false, |has, slot| has | (*slot == wanted));
+    let skipped = 16 * slots.as_chunks().0.iter().take_while(lacks_it).count();
+    let position = (skipped..count).find(|position| slots[*position] == wanted);
     position.map(|position| count - 1 - position).ok_or(Malformed("an owner has no slot in the directory"))
 }

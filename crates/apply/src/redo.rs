@@ -2,25 +2,19 @@
 
 use hashbrown::HashSet;
 use parking_lot::Mutex;
-use rayon::ThreadPool;
 use rayon::prelude::*;
 use recover_buffer_pool::{BufferPool, Page};
 use recover_format::page::PageHeader;
 use recover_format::{Lsn, PageId};
-use recover_log::{Segment, Survey};
+use recover_log::{SHARDS, Segment, Survey};
 
 use crate::apply_run;
-use crate::batch::{Batch, IndexedSegment, RunIndex, SHARDS};
+use crate::batch::{Batch, Group, LARGEST_GROUP, MOST_SEGMENTS, Member, Run};
 
-/// How many bytes of pages a thread reads at once.
-const READ_BYTES: usize = 256 << 10;
-/// In multiples of the memory for batches.
-const LONG_LOG: u64 = 4;
-const PREFETCH_DISTANCE: usize = 12;
-/// Most runs are no longer.
-const PREFETCH_BYTES: usize = 256;
-/// With this many runs, most of a page will be touched.
-const MANY_RUNS: usize = 48;
+/// How many bytes of pages a thread works on at once, if they are a small part of the memory.
+const GROUP_BYTES: usize = 1 << 20;
+/// In runs.
+const PREFETCH_BURST: usize = 32;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -38,184 +32,149 @@ pub struct Totals {
     pub batches: u64,
 }
 
-/// Applies the log that `survey` found, in batches that together take about `memory` bytes.
-/// `progress` gets counts of log bytes done.
+/// Applies the log that `survey` found on the current thread pool, in batches of `memory` bytes. `progress`
+/// gets counts of log bytes done.
 ///
-/// The work runs on `threads`; the calling thread, which must not be one of them, only hands it on.
+/// Pages are staged as soon as a batch is done with them, so that all the memory is for the log: fewer
+/// batches gain more than a cache of pages does.
 pub fn redo(
     pool: &BufferPool<'_>,
     survey: &Survey,
     memory: usize,
-    threads: &ThreadPool,
-    progress: &dyn Fn(u64),
+    progress: &(dyn Fn(u64) + Sync),
 ) -> Result<Totals, Error> {
-    // With no room in the channel, two batches exist at most: one being indexed, one being applied.
-    let (sender, receiver) = crossbeam_channel::bounded(0);
-    // Each batch may read and write every page again. If there are many, halving their number gains more.
-    let length: u64 = survey.segments.iter().map(|segment| segment.range.end - segment.range.start).sum();
-    let overlaps = length / LONG_LOG <= memory as u64;
-    std::thread::scope(|scope| {
-        scope.spawn(move || {
-            let mut segments = &survey.segments[..];
-            while !segments.is_empty() {
-                let batch = threads
-                    .install(|| index_batch(&mut segments, if overlaps { memory / 2 } else { memory }));
-                // An empty batch is taken only when the one before it is done.
-                if sender.send(batch).is_err() || (!overlaps && sender.send(Ok(Batch::default())).is_err()) {
-                    break;
-                }
-            }
-        });
-        let changed: Vec<_> = (0..SHARDS).map(|_| Mutex::default()).collect();
-        let mut totals = Totals::default();
-        for batch in receiver {
-            let batch = batch?;
-            if batch.segments.is_empty() {
-                continue;
-            }
-            totals.records +=
-                threads.install(|| Applier { pool, survey, batch: &batch, changed: &changed }.apply())?;
-            totals.batches += 1;
-            progress(batch.length());
-        }
-        totals.pages = changed.iter().map(|pages| pages.lock().len() as u64).sum();
-        Ok(totals)
-    })
+    let changed: Vec<_> = (0..SHARDS).map(|_| Mutex::default()).collect();
+    let (mut totals, mut rest, spaces) = (Totals::default(), &survey.segments[..], pool.spaces());
+    let group_bytes = GROUP_BYTES.min(memory / 32 / rayon::current_num_threads());
+    let group_size = (group_bytes / spaces.page_size().bytes()).clamp(4, LARGEST_GROUP);
+    while !rest.is_empty() {
+        let segments = take_batch(&mut rest, memory);
+        let open = segments.par_iter().map(Segment::open).collect::<Result<Vec<_>, _>>()?;
+        let batch = Batch::new(&open);
+        // With several batches, the device would get each page several times.
+        spaces.set_write_behind(segments.len() == survey.segments.len());
+        let length = segments.iter().map(|segment| segment.range.end - segment.range.start).sum();
+        totals.records +=
+            Applier { pool, survey, batch: &batch, changed: &changed, group_size }.apply(length, progress)?;
+        totals.batches += 1;
+    }
+    totals.pages = changed.iter().map(|pages| pages.lock().len() as u64).sum();
+    Ok(totals)
 }
 
-/// Indexes segments from the front of `segments` until they take about `memory` bytes.
-fn index_batch(segments: &mut &[Segment], memory: usize) -> Result<Batch, recover_log::Error> {
-    let (mut batch, mut used) = (Batch::default(), 0);
-    while let Some(first) = segments.first() {
-        // References can outweigh the log they index, so a step takes only a part of what is left.
-        let length = (first.range.end - first.range.start) as usize;
-        let count = (memory.saturating_sub(used) / 3 / length.max(1)).min(64).min(segments.len());
-        if count == 0 && used > 0 {
-            break;
-        }
-        let step = segments.split_off(..count.max(1)).unwrap_or_default();
-        let indexed = step.par_iter().map(IndexedSegment::new).collect::<Result<Vec<_>, _>>()?;
-        used += indexed.iter().map(IndexedSegment::memory).sum::<usize>();
-        batch.segments.extend(indexed);
-    }
-    Ok(batch)
+/// As many segments as fit `memory`, and one at least.
+fn take_batch<'s>(segments: &mut &'s [Segment], mut memory: usize) -> &'s [Segment] {
+    let fitting = segments
+        .iter()
+        .take_while(|segment| memory.checked_sub(segment.weight).map(|rest| memory = rest).is_some());
+    let count = fitting.count().clamp(1, MOST_SEGMENTS);
+    segments.split_off(..count).unwrap_or_default()
 }
 
 struct Applier<'a> {
     pool: &'a BufferPool<'a>,
     survey: &'a Survey,
-    batch: &'a Batch,
+    batch: &'a Batch<'a>,
     /// By shard, the pages that have had a record applied.
     changed: &'a [Mutex<HashSet<PageId>>],
+    group_size: usize,
 }
 
-/// The records that count for one page in one batch.
-struct Work<'a> {
+/// A page while its group is applied.
+struct Target {
     id: PageId,
-    runs: &'a [RunIndex],
-    /// The first of them initialises the page, so what its file holds does not matter.
-    starts_afresh: bool,
+    page: Page,
+    /// The part of `page` that its tablespace uses.
+    size: usize,
+    /// Whether it came from the cache with changes that are not staged.
+    is_dirty: bool,
+    applied_up_to: Lsn,
+    last: Option<Run>,
 }
 
 impl Applier<'_> {
-    /// Returns how many records were applied.
-    fn apply(&self) -> Result<u64, recover_tablespace::Error> {
+    /// Returns how many records were applied. `progress` gets `length` in parts.
+    fn apply(&self, length: u64, progress: &(dyn Fn(u64) + Sync)) -> Result<u64, recover_tablespace::Error> {
         let first_pages = self.apply_shard(0)?;
-        let shards = (1..SHARDS).into_par_iter().with_max_len(1).map(|shard| self.apply_shard(shard));
-        Ok(first_pages + shards.try_reduce(|| 0, |left, right| Ok(left + right))?)
+        let mut expected: Vec<_> = self.batch.estimate_pages().into_iter().collect();
+        expected.sort_unstable();
+        expected
+            .into_iter()
+            .try_for_each(|(space, pages)| self.pool.spaces().expect_changes(space, pages))?;
+        let share = length / SHARDS as u64;
+        progress(length - share * (SHARDS as u64 - 1));
+        let shards = (1..SHARDS).into_par_iter().with_max_len(1);
+        let counts = shards.map(|shard| self.apply_shard(shard).inspect(|_| progress(share)));
+        Ok(first_pages + counts.try_reduce(|| 0, |left, right| Ok(left + right))?)
     }
 
     fn apply_shard(&self, shard: usize) -> Result<u64, recover_tablespace::Error> {
-        let grouped = self.batch.group(shard);
-        let work: Vec<_> = grouped
-            .pages
-            .iter()
-            .filter_map(|(id, range)| self.select(*id, &grouped.runs[range.clone()]))
-            .collect();
-        let mut changed = self.changed[shard].lock();
-        let mut records = 0;
-        for group in work.chunks(READ_BYTES / self.pool.spaces().page_size().bytes()) {
-            let wanted: Vec<_> =
-                group.iter().filter(|work| !work.starts_afresh).map(|work| work.id).collect();
-            let mut loaded = self.pool.take_many(&wanted)?.into_iter();
-            for work in group {
-                let existing = if work.starts_afresh { None } else { loaded.next() };
-                let (mut page, is_dirty) = existing.unwrap_or_else(|| (self.pool.scratch(), false));
-                let applied = self.apply_page(work, &mut page)?;
-                if applied > 0 {
-                    changed.insert(work.id);
-                }
-                if applied > 0 || is_dirty {
-                    self.pool.put(work.id, page)?;
-                }
-                records += applied;
+        let (batch, mut changed, mut records) = (self.batch, self.changed[shard].lock(), 0);
+        for Group { members, mut runs } in batch.group(shard, self.group_size, |id| self.floor(id)) {
+            let (mut targets, mut done) = (self.load(&members)?, Vec::new());
+            if members.iter().zip(&targets).any(|(member, target)| member.first < target.applied_up_to) {
+                runs.retain(|run| !batch.is_within(*run, targets[run.member()].applied_up_to));
             }
+            records += self.apply_runs(&runs, &mut targets)?;
+            for Target { id, mut page, is_dirty, last, .. } in targets {
+                if let Some(last) = last {
+                    PageHeader(&mut page[..]).set_lsn(batch.end(last));
+                    changed.insert(id);
+                }
+                done.extend((last.is_some() || is_dirty).then_some((id, page)));
+            }
+            self.pool.put_through(done)?;
         }
         Ok(records)
     }
 
     /// Drops what was logged before the page was last initialised, freed or cut off, anywhere in the
     /// log: the server may never have written the page that those records were for.
-    fn select<'r>(&self, id: PageId, runs: &'r [RunIndex]) -> Option<Work<'r>> {
+    fn floor(&self, id: PageId) -> Lsn {
         let survey = self.survey;
         let reset = survey.resets.get(&id).map(|reset| reset.lsn);
-        let trimmed = survey
-            .trims
-            .iter()
-            .rfind(|trim| trim.end <= survey.reached && trim.voids(id))
-            .map(|trim| trim.lsn);
-        let floor = reset.max(trimmed).unwrap_or_default();
-        let runs = &runs[runs.partition_point(|run| self.batch.run(*run).lsn < floor)..];
-        let starts_afresh = Some(self.batch.run(*runs.first()?).lsn) == reset;
-        (!self.pool.spaces().is_dropped(id.space)).then_some(Work { id, runs, starts_afresh })
+        let trim = survey.trims.iter().rfind(|trim| trim.end <= survey.reached && trim.voids(id));
+        let dropped = self.pool.spaces().is_dropped(id.space).then_some(Lsn::MAX);
+        reset.max(trim.map(|trim| trim.lsn)).max(dropped).unwrap_or_default()
     }
 
-    fn apply_page(&self, work: &Work<'_>, page: &mut Page) -> Result<u64, recover_tablespace::Error> {
-        let (id, space) = (work.id, self.pool.spaces().space(work.id.space)?);
-        // Page 0 may be the one that is about to tell the size.
-        let size = if id.number.0 == 0 { page.len() } else { space.flags()?.physical_size() };
-        let applied_up_to = if work.starts_afresh { Lsn(0) } else { PageHeader(&page[..]).lsn() };
-        let runs = &work.runs[work.runs.partition_point(|run| self.batch.run(*run).end <= applied_up_to)..];
-        let mut records = 0;
-        let prefetch_run = |run: &RunIndex| {
-            let records = self.batch.run(*run).records;
-            prefetch(&records[..records.len().min(PREFETCH_BYTES)]);
+    fn load(&self, members: &[Member]) -> Result<Vec<Target>, recover_tablespace::Error> {
+        // Then what its file holds does not matter.
+        let starts_afresh = |member: &Member| {
+            self.survey.resets.get(&member.id).is_some_and(|reset| reset.lsn == member.first)
         };
-        runs.iter().take(PREFETCH_DISTANCE).for_each(prefetch_run);
-        if runs.len() >= MANY_RUNS {
-            prefetch(page);
-        }
+        let wanted: Vec<_> =
+            members.iter().filter(|member| !starts_afresh(member)).map(|member| member.id).collect();
+        let mut loaded = self.pool.take_many(&wanted)?.into_iter();
+        let target = |member: &Member| {
+            let existing = if starts_afresh(member) { None } else { loaded.next() };
+            let applied_up_to = existing.as_ref().map_or(Lsn(0), |(page, _)| PageHeader(&page[..]).lsn());
+            let (page, is_dirty) = existing.unwrap_or_else(|| (self.pool.scratch(), false));
+            let (id, space) = (member.id, self.pool.spaces().space(member.id.space)?);
+            // Page 0 may be the one that is about to tell the size.
+            let size = if id.number.0 == 0 { page.len() } else { space.flags()?.physical_size() };
+            Ok(Target { id, page, size, is_dirty, applied_up_to, last: None })
+        };
+        members.iter().map(target).collect()
+    }
+
+    fn apply_runs(&self, runs: &[Run], targets: &mut [Target]) -> Result<u64, recover_tablespace::Error> {
+        let (batch, mut records) = (self.batch, 0);
+        // In bursts, because the processor then looks their addresses up side by side.
+        let mut ahead = runs.chunks(PREFETCH_BURST);
+        ahead.next().into_iter().flatten().for_each(|run| batch.prefetch(*run));
         for (position, run) in runs.iter().enumerate() {
-            if let Some(ahead) = runs.get(position + PREFETCH_DISTANCE) {
-                prefetch_run(ahead);
+            if position % PREFETCH_BURST == 0 {
+                ahead.next().into_iter().flatten().for_each(|run| batch.prefetch(*run));
             }
-            let run = self.batch.run(*run);
-            records += apply_run(id, &mut page[..size], run.records).map_err(|problem| {
-                space.damaged(
-                    id.number,
-                    format_args!("the redo record at LSN {} does not fit it: {problem}", run.lsn),
-                )
+            let Target { id, page, size, last, .. } = &mut targets[run.member()];
+            *last = Some(*run);
+            records += apply_run(*id, &mut page[..*size], batch.records(*run)).map_err(|problem| {
+                let lsn = batch.start(*run);
+                self.pool
+                    .damaged(*id, format_args!("the redo record at LSN {lsn} does not fit it: {problem}"))
             })?;
-        }
-        if let Some(last) = runs.last() {
-            PageHeader(&mut page[..]).set_lsn(self.batch.run(*last).end);
         }
         Ok(records)
     }
-}
-
-/// A page's records lie far apart in the log, so each would otherwise wait for memory.
-#[inline]
-fn prefetch(records: &[u8]) {
-    #[cfg(target_arch = "x86_64")]
-    for line in records.chunks(64).chain(records.rchunks(1).take(1)) {
-        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        #[allow(unsafe_code)]
-        // SAFETY: every x86-64 processor has this instruction, and it accesses nothing.
-        unsafe {
-            _mm_prefetch::<_MM_HINT_T0>(line.as_ptr().cast());
-        }
-    }
-    #[cfg(not(target_arch = "x86_64"))]
-    let _ = records;
 }

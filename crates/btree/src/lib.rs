@@ -17,5 +17,5 @@ pub use blob::{BlobReference, blob_pages, read_blob};
 pub use error::{Error, Result};
 pub use pages::Pages;
 pub use record::{DELETE_MARK, FieldType, MINIMUM_RECORD, Order, Record, RecordLayout, Row, Span, Value};
-pub use space::{FileSegment, list_nodes};
-pub use tree::{BoundingBox, Node, Rewriter, Route, SortedKeys, Tree, TreeKind};
+pub use space::{FileSegment, list_nodes, walk_list};
+pub use tree::{BoundingBox, Keys, Node, Rewriter, Route, SortedKeys, Tree, TreeKind, compare_keys};

@@ -22,6 +22,12 @@ impl Pages<'_> {
         Ok(self.pool.put(id, page)?)
     }
 
+    /// Like [`Self::put`], past the cache.
+    pub(crate) fn put_through(&self, mut pages: Vec<(PageId, Page)>) -> Result<()> {
+        pages.iter_mut().for_each(|(_, page)| PageHeader(&mut page[..]).set_lsn(self.lsn));
+        Ok(self.pool.put_through(pages)?)
+    }
+
     /// Changes a page. A failure of `change` is reported as damage to it.
     pub fn modify<T>(&self, id: PageId, change: impl FnOnce(&mut [u8]) -> Result<T, Malformed>) -> Result<T> {
         let mut page = self.pool.take(id)?;

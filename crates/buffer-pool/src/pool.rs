@@ -68,6 +68,19 @@ impl<'a> BufferPool<'a> {
         cached.map_or_else(|| self.read(id).map(Arc::new), Ok)
     }
 
+    /// Like [`Self::get`] for a page that may be needed once or often: it enters the cache only when that has
+    /// shown. Memory that was never touched is slow to get, so an idle cache is no free one.
+    pub fn get_sparingly(&self, id: PageId) -> Result<Arc<Page>> {
+        let is_popular = {
+            let mut shard = self.shard(id);
+            if let Some(page) = shard.get(id) {
+                return Ok(page);
+            }
+            shard.count_miss(id, self.shard_capacity)
+        };
+        if is_popular { self.get(id) } else { self.read(id).map(Arc::new) }
+    }
+
     /// Whether a page has never been written, which [`Self::get`] takes for damage.
     pub fn is_blank(&self, id: PageId) -> Result<bool> {
         if self.shard(id).frames.contains_key(&id) {
@@ -125,6 +138,20 @@ impl<'a> BufferPool<'a> {
         self.insert(id, Arc::new(page), true)
     }
 
+    /// Like [`Self::put`] for pages that will hardly be needed again: they are staged at once.
+    pub fn put_through(&self, pages: Vec<(PageId, Page)>) -> Result<()> {
+        let mut passing = Vec::with_capacity(pages.len());
+        for (id, page) in pages {
+            if id.number.0 == 0 {
+                self.put(id, page)?;
+            } else {
+                self.shard(id).frames.remove(&id);
+                passing.push((id, Arc::new(page)));
+            }
+        }
+        self.stage(passing)
+    }
+
     fn insert(&self, id: PageId, page: Arc<Page>, is_dirty: bool) -> Result<()> {
         let mut shard = self.shard(id);
         shard.insert(id, page, is_dirty);
@@ -148,7 +175,8 @@ impl<'a> BufferPool<'a> {
                 std::mem::take(&mut frame.is_dirty).then(|| (*id, Arc::clone(&frame.page)))
             });
             self.stage(dirty.collect())
-        })
+        })?;
+        self.spaces.copy_freed_pages()
     }
 
     fn stage(&self, mut pages: Vec<(PageId, Arc<Page>)>) -> Result<()> {

@@ -17,6 +17,8 @@ pub(crate) struct Frame {
 pub(crate) struct Shard {
     pub frames: HashMap<PageId, Frame>,
     clock: u64,
+    /// How often pages have been read past the cache.
+    misses: HashMap<PageId, u8>,
 }
 
 impl Shard {
@@ -25,6 +27,16 @@ impl Shard {
         self.clock += 1;
         frame.last_use = self.clock;
         Some(Arc::clone(&frame.page))
+    }
+
+    /// Returns whether the page has been missed twice before. Two threads may well share a page once.
+    pub(crate) fn count_miss(&mut self, id: PageId, capacity: usize) -> bool {
+        if self.misses.len() > 16 * capacity {
+            self.misses.clear();
+        }
+        let count = self.misses.entry(id).or_default();
+        *count = count.saturating_add(1);
+        *count > 2
     }
 
     pub(crate) fn insert(&mut self, id: PageId, page: Arc<Page>, is_dirty: bool) {

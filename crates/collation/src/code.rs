@@ -98,14 +98,15 @@ impl<'a> Writer<'a> {
         }
     }
 
-    /// Appends codes that [`Code::plain`] gave.
+    /// Lets `append` add codes that [`Code::plain`] gave, and returns how many it did.
     #[inline]
-    pub(crate) fn push_plain(&mut self, codes: impl Iterator<Item = u8>) {
+    pub(crate) fn push_plain(&mut self, append: impl FnOnce(&mut Vec<u8>)) -> usize {
         let start = self.key.len();
-        self.key.extend(codes);
+        append(self.key);
         if let Some(last) = self.key[start..].iter().rposition(|&code| code != self.space_lead) {
             self.spaces_start = start + last + 1;
         }
+        self.key.len() - start
     }
 
     pub(crate) fn finish(self) {

@@ -80,9 +80,10 @@ impl Level {
         let extends_ascii = rest.encoding.min_width() == 1;
         loop {
             if extends_ascii && rest.text.first().is_some_and(u8::is_ascii) {
-                let plain;
-                (plain, rest.text) = rest.text.split_at(self.plain_length(rest.text));
-                writer.push_plain(plain.iter().map(|&byte| self.plain[usize::from(byte)]));
+                rest.text = &rest.text[writer.push_plain(|key| self.append_plain(rest.text, key))..];
+                if rest.text.is_empty() {
+                    break;
+                }
             }
             if let Some((character, bytes)) = rest.encoding.decode(rest.text)
                 && let Some(&Some(coded)) = self.alphabets.get(character as usize)
@@ -116,13 +117,23 @@ impl Level {
         self.table.contractions.iter().map(|contraction| contraction.codes.as_slice())
     }
 
+    /// Appends the codes of the leading bytes that have plain ones.
     #[inline]
-    fn plain_length(&self, text: &[u8]) -> usize {
-        match text.iter().position(|&byte| self.plain[usize::from(byte)] == NOT_PLAIN) {
-            None => text.len(),
-            Some(length) if text[length].is_ascii() => length,
-            // The last ASCII character may contract with the one that follows.
-            Some(length) => length.saturating_sub(1),
+    fn append_plain(&self, text: &[u8], key: &mut Vec<u8>) {
+        const ONES: u64 = u64::MAX / 255;
+        let (start, code) = (key.len(), |byte: &u8| self.plain[usize::from(*byte)]);
+        for word in text.as_chunks::<8>().0 {
+            let codes = word.iter().rev().fold(0, |codes, byte| codes << 8 | u64::from(code(byte)));
+            // Whether one of the eight is `NOT_PLAIN`.
+            if codes.wrapping_sub(ONES) & !codes & ONES << 7 != 0 {
+                break;
+            }
+            key.extend_from_slice(&codes.to_le_bytes());
+        }
+        key.extend(text[key.len() - start..].iter().map(code).take_while(|code| *code != NOT_PLAIN));
+        // The last ASCII character may contract with the one that follows.
+        if key.len() > start && text.get(key.len() - start).is_some_and(|next| !next.is_ascii()) {
+            key.pop();
         }
     }
 

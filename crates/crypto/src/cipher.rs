@@ -27,7 +27,7 @@ impl std::str::FromStr for Mode {
 
 /// A working key. The processor's AES instructions are chosen at run time.
 #[derive(Clone)]
-pub struct Cipher(Aes128);
+pub struct Cipher(pub(crate) Aes128);
 
 impl std::fmt::Debug for Cipher {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {

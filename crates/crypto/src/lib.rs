@@ -7,6 +7,7 @@ mod cipher;
 mod key_file;
 mod keys;
 mod scrambler;
+mod short;
 
 pub use cipher::{Cipher, Mode};
 pub use key_file::KeyFileError;

@@ -37,7 +37,7 @@ impl<'a> Reader<'a> {
     }
 
     /// The shape that both codes share: the value bits, and how many bytes followed the first.
-    #[inline]
+    #[inline(always)]
     fn prefixed(&mut self) -> Result<(u32, usize), Malformed> {
         let first = u32::from(self.fixed::<u8>()?);
         Ok(match first {
@@ -54,7 +54,7 @@ impl<'a> Reader<'a> {
     }
 
     /// The redo log's integer, in which each longer form starts where the shorter ones end.
-    #[inline]
+    #[inline(always)]
     pub fn varint(&mut self) -> Result<u32, Malformed> {
         const BIAS: [u32; 5] = [0, 128, 16_512, 2_113_664, 270_549_120];
         let (bits, extra) = self.prefixed()?;
@@ -62,7 +62,7 @@ impl<'a> Reader<'a> {
     }
 
     /// The undo log's 32-bit integer (`mach_read_compressed`).
-    #[inline]
+    #[inline(always)]
     pub fn compressed(&mut self) -> Result<u32, Malformed> {
         Ok(self.prefixed()?.0)
     }

@@ -9,9 +9,11 @@ mod codes;
 mod geometry;
 mod ids;
 pub mod page;
+mod prefetch;
 mod stored;
 
 pub use codes::Reader;
 pub use geometry::{Compression, PageSize, SpaceFlags};
 pub use ids::{IndexId, Lsn, PageId, PageNumber, RollPointer, SpaceId, TableId, TrxId};
+pub use prefetch::prefetch;
 pub use stored::{Malformed, Stored, ensure, read, slice, slice_mut, write};

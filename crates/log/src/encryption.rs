@@ -9,7 +9,7 @@ use recover_format::{Lsn, Malformed, Reader};
 
 use crate::record::{SAME_PAGE, split_record};
 use crate::scan::find_boundary;
-use crate::{Change, Changes, Error, Item, Log, MiniTransaction, parse_mmap};
+use crate::{Change, Changes, Error, Item, Log, MiniTransaction, Window, parse_mmap};
 
 pub(crate) const NONCE_SIZE: usize = 8;
 /// The log always uses this key.
@@ -54,6 +54,22 @@ impl LogCipher {
         self.transform(records, nonce, scratch, |iv, data| self.cipher.decrypt(self.mode, iv, data));
     }
 
+    /// A copy of the bytes of `window` from `offset` to `end`, which are verified mini-transactions, with
+    /// their records decrypted. Their checksums then no longer hold.
+    pub(crate) fn decrypt_all(&self, window: &Window, offset: usize, end: Lsn) -> Window {
+        let start = window.start + offset as u64;
+        let (mut bytes, mut scratch) =
+            (window.bytes()[offset..(end - window.start) as usize].to_vec(), Vec::new());
+        self.cipher.decrypt_many(self.mode, |decrypt| {
+            let all = parse_mmap(window).starting_at(offset).verified_before();
+            for stored in all.take_while(|stored| stored.end <= end) {
+                let records = &mut bytes[(stored.start - start) as usize..][..stored.records().len()];
+                self.transform(records, stored.nonce(), &mut scratch, decrypt);
+            }
+        });
+        window.with_plain_bytes(start, bytes)
+    }
+
     pub(crate) fn encrypt(&self, records: &mut [u8], nonce: &[u8], scratch: &mut Vec<u8>) {
         self.transform(records, nonce, scratch, |iv, data| self.cipher.encrypt(self.mode, iv, data));
     }
@@ -67,7 +83,7 @@ impl LogCipher {
         apply: impl Fn([u8; 16], &mut [u8]),
     ) {
         let mut iv = [0; 16];
-        iv.iter_mut().zip(nonce).for_each(|(target, byte)| *target = *byte);
+        iv[..NONCE_SIZE].copy_from_slice(nonce.first_chunk().unwrap_or(&[0; NONCE_SIZE]));
         if self.is_by_record {
             let mut has_page = false;
             return each_body(records, |first, body| {
@@ -86,7 +102,7 @@ impl LogCipher {
         }
         let Ok((_, body, rest)) = split_record(records) else { return };
         let (header, end) = (records.len() - rest.len() - body.len(), records.len() - rest.len());
-        iv[NONCE_SIZE..NONCE_SIZE + header].copy_from_slice(&records[..header]);
+        iv[NONCE_SIZE..].iter_mut().zip(&records[..header]).for_each(|(target, byte)| *target = *byte);
         if end == records.len() {
             return apply(iv, &mut records[header..]);
         }

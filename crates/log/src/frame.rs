@@ -1,7 +1,7 @@
 //! Cutting log bytes into mini-transactions, and those into file records and runs of page records.
 
 use recover_format::checksum::{crc, crc_append};
-use recover_format::{Lsn, Malformed, PageId, PageNumber, Reader, SpaceId, ensure, read};
+use recover_format::{Lsn, Malformed, PageId, PageNumber, Reader, SpaceId, ensure, prefetch, read};
 
 use crate::Window;
 use crate::encryption::{LogCipher, Scratch};
@@ -11,6 +11,8 @@ use crate::record::{FileRecord, RunKind, SAME_PAGE, split_record};
 const MAXIMUM_RECORDS: usize = 2 << 20;
 /// No mini-transaction is longer.
 pub(crate) const MAXIMUM_SIZE: u64 = MAXIMUM_RECORDS as u64 + 16;
+
+const READ_AHEAD: usize = 2048;
 
 /// How the mini-transactions of one window end.
 #[derive(Clone, Copy, Debug)]
@@ -25,7 +27,7 @@ pub(crate) struct Framing {
 
 impl Framing {
     /// Finds the end byte of a mini-transaction that starts at `start`, without judging it.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn find_end_byte(bytes: &[u8], start: usize) -> Option<usize> {
         let mut rest = bytes.get(start..)?;
         rest = &rest[..rest.len().min(MAXIMUM_RECORDS + 1)];
@@ -36,13 +38,16 @@ impl Framing {
         (rest.len() < total).then_some(start + total - rest.len())
     }
 
-    /// Whether the bytes from `start` to the end byte at `end` are a mini-transaction of this lap.
-    #[inline]
-    pub(crate) fn is_valid(self, bytes: &[u8], start: usize, end: usize) -> bool {
+    /// Whether the end byte at `end` has the sequence bit of this lap.
+    #[inline(always)]
+    pub(crate) fn is_of_this_lap(self, bytes: &[u8], end: usize) -> bool {
+        self.end_byte.is_none_or(|bit| bytes[end] == bit ^ u8::from(end >= self.wrap))
+    }
+
+    /// Whether the bytes from `start` to the end byte at `end` have the right checksum.
+    #[inline(always)]
+    pub(crate) fn is_intact(self, bytes: &[u8], start: usize, end: usize) -> bool {
         let Ok(stored) = read::<u32>(bytes, end + 1 + self.nonce) else { return false };
-        if self.end_byte.is_some_and(|bit| bytes[end] != bit ^ u8::from(end >= self.wrap)) {
-            return false;
-        }
         let sum = crc(&bytes[start..end]);
         stored == if self.nonce == 0 { sum } else { crc_append(sum, &bytes[end + 1..][..self.nonce]) }
     }
@@ -104,10 +109,13 @@ impl MiniTransactions<'_> {
 impl<'a> Iterator for MiniTransactions<'a> {
     type Item = MiniTransaction<'a>;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
-        let end = Framing::find_end_byte(self.bytes, self.offset)?;
-        if self.verify && !self.framing.is_valid(self.bytes, self.offset, end) {
+        let Self { bytes, framing, offset, .. } = *self;
+        // Each length leads to the next, and the processor's own look-ahead stops at every 4 KiB.
+        (0..3).for_each(|line| prefetch(bytes, offset + READ_AHEAD + 64 * line));
+        let end = Framing::find_end_byte(bytes, offset)?;
+        if self.verify && !(framing.is_of_this_lap(bytes, end) && framing.is_intact(bytes, offset, end)) {
             return None;
         }
         let (start, records) = (self.lsn(), &self.bytes[self.offset..end]);
@@ -163,7 +171,7 @@ pub struct Items<'a> {
 }
 
 impl<'a> Items<'a> {
-    #[inline]
+    #[inline(always)]
     fn read(&mut self) -> Result<Option<Item<'a>>, Malformed> {
         while !self.rest.is_empty() {
             let all = self.rest;
@@ -198,7 +206,7 @@ impl<'a> Items<'a> {
 impl<'a> Iterator for Items<'a> {
     type Item = Result<Item<'a>, Malformed>;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
         self.read().inspect_err(|_| self.rest = &[]).transpose()
     }

@@ -17,6 +17,7 @@ mod frame;
 mod header;
 mod record;
 mod scan;
+mod segment;
 mod source;
 mod survey;
 
@@ -31,8 +32,9 @@ pub use frame::{Item, Items, MiniTransaction, MiniTransactions, parse_mmap};
 pub use header::Header;
 pub use record::{Change, Changes, FileRecord, Insert, RunKind};
 pub use scan::recv_scan_log;
+pub use segment::{OpenSegment, Place, SHARDS, Segment};
 pub use source::{Log, Window};
-pub use survey::{FileEvent, FileOperation, Reset, Segment, Survey, Trim};
+pub use survey::{FileEvent, FileOperation, Reset, Survey, Trim};
 
 /// The name of a server's log.
 pub const LOG_FILE_NAME: &str = "ib_logfile0";

@@ -27,15 +27,25 @@ pub(crate) fn find_boundary(window: &Window, span: usize) -> Option<usize> {
 }
 
 pub(crate) fn find_boundary_from(window: &Window, starts: Range<usize>) -> Option<usize> {
-    let bytes = window.bytes();
-    (starts.start..starts.end.min(bytes.len())).filter(|start| bytes[*start] > 1).find(|start| {
-        let near = &bytes[..bytes.len().min(start + LONGEST_GUESS)];
-        let rests = std::iter::successors(Some(&near[*start..]), |rest| {
-            split_record(rest).ok().map(|(.., rest)| rest)
-        });
-        let end = rests.take(MOST_RECORDS + 1).find(|rest| rest.first().is_some_and(|byte| *byte <= 1));
-        end.is_some_and(|rest| window.framing.is_valid(bytes, *start, near.len() - rest.len()))
-    })
+    let (bytes, framing, mut start) = (window.bytes(), window.framing, starts.start);
+    while start < starts.end.min(bytes.len()) {
+        match find_short_end(bytes, start).filter(|end| framing.is_intact(bytes, start, *end)) {
+            Some(end) if framing.is_of_this_lap(bytes, end) => return Some(start),
+            // Nothing of this lap has overwritten it, so nothing of this lap starts in it.
+            Some(end) => start = end + framing.trailer(),
+            None => start += 1,
+        }
+    }
+    None
+}
+
+#[inline]
+fn find_short_end(bytes: &[u8], start: usize) -> Option<usize> {
+    let near = &bytes[..bytes.len().min(start + LONGEST_GUESS)];
+    let first = Some(&near[start..]).filter(|rest| rest[0] > 1);
+    let rests = std::iter::successors(first, |rest| split_record(rest).ok().map(|(.., rest)| rest));
+    let end = rests.take(MOST_RECORDS + 1).find(|rest| rest.first().is_some_and(|byte| *byte <= 1))?;
+    Some(near.len() - end.len())
 }
 
 struct Chunk<S> {
@@ -49,6 +59,7 @@ fn read_chunk<S: Default>(
     nominal: Range<Lsn>,
     is_boundary: bool,
     visit: &impl Fn(&mut S, &MiniTransaction<'_>) -> Result<(), Malformed>,
+    finish: &impl Fn(&mut S, Option<Window>),
 ) -> Result<Option<Chunk<S>>, Error> {
     let length = nominal.end - nominal.start;
     let window = log.window(nominal.start, length + MAXIMUM_SIZE)?;
@@ -58,17 +69,22 @@ fn read_chunk<S: Default>(
     if !is_boundary {
         window.populate(length as usize);
     }
-    let mut scratch = crate::Scratch::default();
-    let mut reader = parse_mmap(&window).starting_at(offset);
+    let stored = || parse_mmap(&window).starting_at(offset);
+    let decrypted = window.cipher.as_ref().map(|cipher| {
+        let last = stored().take_while(|stored| stored.start < nominal.end).last();
+        cipher.decrypt_all(&window, offset, last.map_or(stored().lsn(), |last| last.end))
+    });
+    let mut reader = decrypted.as_ref().map_or_else(stored, |plain| parse_mmap(plain).verified_before());
     let mut chunk = Chunk { range: reader.lsn()..reader.lsn(), summary: S::default(), problem: None };
     while chunk.range.end < nominal.end {
         let Some(mini_transaction) = reader.next() else { break };
-        if let Err(problem) = visit(&mut chunk.summary, &mini_transaction.revealed(&window, &mut scratch)) {
+        if let Err(problem) = visit(&mut chunk.summary, &mini_transaction) {
             chunk.problem = Some(problem);
             break;
         }
         chunk.range.end = mini_transaction.end;
     }
+    finish(&mut chunk.summary, decrypted);
     Ok(Some(chunk))
 }
 
@@ -81,6 +97,19 @@ pub fn recv_scan_log<S: Default + Send>(
     start: Lsn,
     chunk_size: u64,
     visit: impl Fn(&mut S, &MiniTransaction<'_>) -> Result<(), Malformed> + Sync,
+    merge: impl FnMut(Range<Lsn>, S) -> bool,
+) -> Result<Lsn, Error> {
+    scan(log, start, chunk_size, visit, |_, _| {}, merge)
+}
+
+/// The same, with `finish` as the last step on a chunk's own thread. It gets the chunk's bytes if they had
+/// to be decrypted.
+pub(crate) fn scan<S: Default + Send>(
+    log: &Log,
+    start: Lsn,
+    chunk_size: u64,
+    visit: impl Fn(&mut S, &MiniTransaction<'_>) -> Result<(), Malformed> + Sync,
+    finish: impl Fn(&mut S, Option<Window>) + Sync,
     mut merge: impl FnMut(Range<Lsn>, S) -> bool,
 ) -> Result<Lsn, Error> {
     let mut position = start;
@@ -92,7 +121,7 @@ pub fn recv_scan_log<S: Default + Send>(
         let guesses: Vec<_> = (0..round)
             .into_par_iter()
             .with_max_len(1)
-            .map(|index| read_chunk(log, nominal(base, index as u64), index == 0, &visit))
+            .map(|index| read_chunk(log, nominal(base, index as u64), index == 0, &visit, &finish))
             .collect();
         for (index, guess) in guesses.into_iter().enumerate() {
             let until = nominal(base, index as u64).end;
@@ -101,7 +130,7 @@ pub fn recv_scan_log<S: Default + Send>(
             }
             let chunk = match guess {
                 Ok(Some(chunk)) if chunk.range.start == position => Some(chunk),
-                _ => read_chunk(log, position..until, true, &visit)?,
+                _ => read_chunk(log, position..until, true, &visit, &finish)?,
             };
             let Some(Chunk { range, summary, problem }) = chunk else { return Ok(position) };
             position = range.end;
@@ -113,6 +142,6 @@ pub fn recv_scan_log<S: Default + Send>(
                 return Ok(position);
             }
         }
-        round = (round * 2).min(rayon::current_num_threads() * 8);
+        round = (round * 2).min(rayon::current_num_threads() * 16);
     }
 }

@@ -228,12 +228,12 @@ impl Log {
             return Err(Error::Changed { path: self.path.clone(), lsn: range.start });
         }
         let Some(cipher) = &self.cipher else { return Ok(window) };
-        let (mut bytes, mut scratch) = (window.bytes().to_vec(), Vec::new());
-        for stored in crate::parse_mmap(&window).verified_before() {
-            let records = &mut bytes[(stored.start - range.start) as usize..][..stored.records().len()];
-            cipher.decrypt(records, stored.nonce(), &mut scratch);
-        }
-        Ok(Window { bytes: Bytes::Copied(bytes), cipher: None, ..window })
+        Ok(cipher.decrypt_all(&window, 0, range.end.min(range.start + window.bytes().len() as u64)))
+    }
+
+    /// Whether [`Self::plain_window`] makes copies, which unlike mappings the kernel cannot take back.
+    pub(crate) fn is_copied(&self) -> bool {
+        self.is_live || self.cipher.is_some()
     }
 }
 
@@ -288,6 +288,16 @@ impl Window {
             Bytes::Mapped(map) => map,
             Bytes::Copied(bytes) => bytes,
         }
+    }
+
+    pub(crate) fn with_plain_bytes(&self, start: Lsn, bytes: Vec<u8>) -> Self {
+        Self { start, bytes: Bytes::Copied(bytes), framing: self.framing, cipher: None }
+    }
+
+    /// The end of the verified mini-transaction that has a record at `offset`.
+    pub fn end_after(&self, offset: usize) -> Lsn {
+        let end_byte = Framing::find_end_byte(self.bytes(), offset).unwrap_or(offset);
+        self.start + (end_byte + self.framing.trailer()) as u64
     }
 
     /// Whether a mini-transaction starts the window, and may end beyond it.

@@ -3,18 +3,14 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use hashbrown::{HashMap, HashSet};
 use recover_format::{Lsn, Malformed, PageId, SpaceId};
 
-use crate::{Error, FileRecord, Item, Log, MiniTransaction, RunKind, recv_scan_log};
-
-/// A verified stretch of log between two mini-transaction boundaries.
-#[derive(Clone, Debug)]
-pub struct Segment {
-    pub log: Arc<Log>,
-    pub range: Range<Lsn>,
-}
+use crate::scan::scan;
+use crate::segment::{Kept, LARGEST_CHUNK, RunIndex, Runs};
+use crate::{Error, FileRecord, Item, Log, MiniTransaction, RunKind, Segment, Window};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum FileOperation {
@@ -61,9 +57,12 @@ impl Trim {
 
 #[derive(Default)]
 struct ChunkSummary {
-    reached: Lsn,
+    /// The part that is not beyond the target.
+    wanted: Option<Range<Lsn>>,
     spaces: HashSet<SpaceId>,
-    last_space: Option<SpaceId>,
+    runs: Runs,
+    weight: usize,
+    kept: Option<Kept>,
     /// With the end of the mini-transaction.
     resets: Vec<(PageId, Reset, Lsn)>,
     trims: Vec<Trim>,
@@ -71,14 +70,17 @@ struct ChunkSummary {
 }
 
 impl ChunkSummary {
-    #[inline]
+    #[inline(always)]
     fn add(&mut self, mini_transaction: &MiniTransaction<'_>, target: Lsn) -> Result<(), Malformed> {
         let end = mini_transaction.end;
+        let start = self.wanted.as_ref().map_or(mini_transaction.start, |wanted| wanted.start);
         for item in mini_transaction.items() {
             match item? {
-                Item::Run { page, kind, lsn, .. } => {
-                    if end <= target && self.last_space.replace(page.space) != Some(page.space) {
-                        self.spaces.insert(page.space);
+                Item::Run { page, kind, lsn, records } => {
+                    match kind {
+                        _ if end > target => {}
+                        RunKind::Change | RunKind::Initialise => self.runs.push(page, lsn - start, records),
+                        RunKind::Free | RunKind::Trim => _ = self.spaces.insert(page.space),
                     }
                     match kind {
                         RunKind::Change => {}
@@ -101,16 +103,35 @@ impl ChunkSummary {
             }
         }
         if end <= target {
-            self.reached = end;
+            self.wanted = Some(start..end);
         }
         Ok(())
+    }
+
+    /// Indexes the runs, and keeps that for the first batch if there is `room`.
+    fn finish(&mut self, log: &Log, decrypted: Option<Window>, room: &AtomicUsize) {
+        let mut runs = std::mem::take(&mut self.runs);
+        let Some(length) = self.wanted.as_ref().map(|wanted| wanted.end - wanted.start) else { return };
+        // A malformed mini-transaction may have left some.
+        runs.0.truncate(runs.0.partition_point(|(_, place)| (place.offset() as u64) < length));
+        let index = RunIndex::new(&runs);
+        self.spaces.extend(index.spaces());
+        self.weight = index.weight(log, length);
+        if room.try_update(Ordering::Relaxed, Ordering::Relaxed, |room| room.checked_sub(self.weight)).is_ok()
+        {
+            self.kept = Some((index, decrypted));
+        } else {
+            room.store(0, Ordering::Relaxed);
+        }
     }
 }
 
 /// The outline of a log, split at a target LSN.
-#[derive(Debug, Default)]
+#[derive(Default)]
 pub struct Survey {
     target: Lsn,
+    /// What is left of the first batch.
+    room: usize,
     /// The end of the last mini-transaction at or before the target.
     pub reached: Lsn,
     /// The end of the log.
@@ -136,9 +157,15 @@ impl Survey {
         Self { target, reached: start, end: start, ..Self::default() }
     }
 
+    /// Spares the first batch, of `bytes`, from reading its log again.
+    pub fn preparing(self, bytes: usize) -> Self {
+        Self { room: bytes, ..self }
+    }
+
     /// Continues through `log` from where the survey stands. `progress` gets counts of bytes read.
     pub fn extend(&mut self, log: &Arc<Log>, chunk_size: u64, progress: &dyn Fn(u64)) -> Result<(), Error> {
-        let (start, target) = (self.end, self.target);
+        let (start, target, room) = (self.end, self.target, AtomicUsize::new(self.room));
+        let finish = |summary: &mut ChunkSummary, decrypted| summary.finish(log, decrypted, &room);
         let visit = |summary: &mut ChunkSummary, mini_transaction: &MiniTransaction<'_>| {
             summary.add(mini_transaction, target)
         };
@@ -147,14 +174,17 @@ impl Survey {
             self.merge(log, range, summary);
             true
         };
-        recv_scan_log(log, start, chunk_size, visit, merge).map(drop)
+        let scanned = scan(log, start, chunk_size.min(LARGEST_CHUNK), visit, finish, merge);
+        self.room = room.into_inner();
+        scanned.map(drop)
     }
 
     fn merge(&mut self, log: &Arc<Log>, range: Range<Lsn>, summary: ChunkSummary) {
         self.end = range.end;
-        if summary.reached > range.start {
-            self.reached = summary.reached;
-            self.segments.push(Segment { log: Arc::clone(log), range: range.start..summary.reached });
+        if let Some(range) = summary.wanted {
+            self.reached = range.end;
+            let (log, kept) = (Arc::clone(log), summary.kept.into());
+            self.segments.push(Segment { log, range, weight: summary.weight, kept });
         }
         self.changed_spaces.extend(summary.spaces);
         for (page, reset, end) in summary.resets {

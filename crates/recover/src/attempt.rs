@@ -61,9 +61,9 @@ impl<'a> Attempt<'a> {
                 threads.install(|| spaces.apply_increment(folder))?;
             }
             redo.repaired_pages += spaces.follow_log(&stage.survey)?;
-            let totals = match recover_apply::redo(&pool, &stage.survey, budget.work, threads, &|bytes| {
-                progress.advance(bytes)
-            }) {
+            let redo_stage =
+                || recover_apply::redo(&pool, &stage.survey, budget.batch, &|bytes| progress.advance(bytes));
+            let totals = match threads.install(redo_stage) {
                 Err(recover_apply::Error::Tablespace(error)) => return Err(name_owner(error, &pool).into()),
                 other => other?,
             };
@@ -104,7 +104,7 @@ impl<'a> Attempt<'a> {
         let rollback = Rollback {
             pages,
             system: &system,
-            memory: options.budget().work,
+            memory: options.budget().sorting,
             storage: options.storage.clone(),
             temporary_folder: options.temporary_folder(),
             encrypts_spills: self.spaces.has_key_file(),

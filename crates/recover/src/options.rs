@@ -148,16 +148,27 @@ impl Options {
 
     pub(crate) fn budget(&self) -> Budget {
         let memory = self.memory.max(Self::MINIMUM_MEMORY);
-        Budget { pages: memory / 2, work: memory / 16 * 7, log_chunk: (memory as u64 / 64).min(1 << 20) }
+        Budget {
+            pages: memory / 2,
+            sorting: memory / 16 * 7,
+            // The excess is mapped log, which is in the kernel's cache anyway.
+            batch: (memory / 8 * 7).max((memory / 4).saturating_mul(5).saturating_sub(64 << 20)),
+            log_chunk: (memory as u64 / 64).min(1 << 20),
+            smallest_replaced: (memory as u64 / 128).min(8 << 20),
+        }
     }
 }
 
 /// How the memory is divided.
 #[derive(Clone, Copy)]
 pub(crate) struct Budget {
+    /// Redo hardly uses the page cache.
     pub pages: usize,
-    /// For batches of log during redo, and for sorting during rollback.
-    pub work: usize,
+    pub sorting: usize,
+    /// For the log and its index during redo.
+    pub batch: usize,
+    /// How much of a file must change for it to be written anew.
+    pub smallest_replaced: u64,
     /// How much log one thread reads at a time.
     pub log_chunk: u64,
 }

@@ -7,7 +7,7 @@ use rayon::{ThreadPool, ThreadPoolBuilder};
 use recover_format::Lsn;
 use recover_log::{CleanLog, LOG_FILE_NAME, is_archive_name};
 use recover_storage::{Context, Locks};
-use recover_tablespace::publish::{Interrupted, OutputFolder, find_interrupted, journal_path};
+use recover_tablespace::publish::{Interrupted, OutputFolder, find_interrupted};
 use recover_tablespace::{StagingPlace, Tablespaces};
 use recover_trx::Obstacles;
 
@@ -215,14 +215,14 @@ impl<'a> Run<'a> {
 
     fn recover_in_place(&self, base: &Base, target: Option<Lsn>, report: Report) -> Result<Report, Error> {
         let staging = if self.is_in_place() {
-            StagingPlace::Journal(journal_path(&self.settings.locations))
+            StagingPlace::Journal(self.settings.locations.datadir.clone())
         } else {
             StagingPlace::Temporary(self.options.temporary_folder())
         };
         let Staged { spaces, mut report, lsn } =
             self.stage(base, target, staging, report).map_err(Error::unchanged)?;
         let started = Instant::now();
-        let mut plan = spaces.plan().map_err(Error::unchanged)?;
+        let mut plan = self.threads.install(|| spaces.plan()).map_err(Error::unchanged)?;
         report.warnings.extend(plan.left_outside.iter().map(|path| {
             format!("{} is outside the copy, and a server started on the copy would write to it; see --map-data-directory", path.display())
         }));
@@ -269,10 +269,10 @@ impl<'a> Run<'a> {
         }
         let build = || {
             folder.empty()?;
-            let staging = StagingPlace::Temporary(folder.partial().to_owned());
+            let staging = StagingPlace::Output(folder.partial().to_owned());
             let Staged { spaces, mut report, lsn } = self.stage(base, target, staging, report)?;
             let started = Instant::now();
-            let mut plan = spaces.plan()?;
+            let mut plan = self.threads.install(|| spaces.plan())?;
             let record = self.record(base, lsn, Some(origin), &report);
             plan.add_file(record::FILE_NAME, record.to_bytes());
             self.progress.begin(Phase::Writing, plan.bytes());

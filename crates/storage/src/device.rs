@@ -42,6 +42,11 @@ pub enum Operation<'a> {
         file: &'a File,
         length: u64,
     },
+    /// Asks for blocks up to `length` to be set aside in one piece. It promises nothing.
+    Reserve {
+        file: &'a File,
+        length: u64,
+    },
     /// Asks for write-back to begin. It promises nothing.
     StartSync {
         file: &'a File,
@@ -75,6 +80,10 @@ impl Device for Disk {
             Operation::Copy { file, source, offset, length } => copy(source, file, offset, length),
             Operation::Erase { file, offset, length } => erase(file, offset, length),
             Operation::SetLength { file, length } => file.set_len(length),
+            Operation::Reserve { file, length } => {
+                let _ = fallocate(file, FallocateFlags::KEEP_SIZE, 0, length);
+                Ok(())
+            }
             Operation::StartSync { file, offset, length } => {
                 // This advice starts write-back of dirty pages, and drops only those already clean.
                 let _ = fadvise(file, offset, NonZeroU64::new(length), Advice::DontNeed);

@@ -181,6 +181,16 @@ impl WritableFile {
         self.perform("resize", Operation::SetLength { file: &self.file, length })
     }
 
+    /// Keeps a file that is written out of order from being scattered.
+    pub fn reserve(&self, length: u64) -> Result<(), FileError> {
+        self.perform("resize", Operation::Reserve { file: &self.file, length })
+    }
+
+    /// Frees the kernel's cache of what has been synced.
+    pub(crate) fn release_cache(&self) -> Result<(), FileError> {
+        self.start_sync(0, 0)
+    }
+
     /// Lets the device start on a range now, so that [`Self::sync`] has less to wait for.
     pub fn start_sync(&self, offset: u64, length: u64) -> Result<(), FileError> {
         self.perform("write", Operation::StartSync { file: &self.file, offset, length })

@@ -7,11 +7,15 @@ mod copy;
 mod device;
 mod error;
 mod files;
+mod likeness;
 mod lock;
 mod text;
+mod write_behind;
 
 pub use device::{Device, Disk, Operation};
 pub use error::{Context, FileError};
 pub use files::{Ownership, Storage, WritableFile};
+pub use likeness::{can_replace, free_space};
 pub use lock::Locks;
 pub use text::{read_small_file, text_lines};
+pub use write_behind::WriteBehind;

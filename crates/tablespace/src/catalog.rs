@@ -29,6 +29,8 @@ pub struct Setup {
     pub storage: Storage,
     pub keys: Arc<recover_crypto::Keys>,
     pub staging: StagingPlace,
+    /// With fewer changed bytes than this, no file is written anew.
+    pub smallest_replaced: u64,
     /// Where the result will be, if not in place.
     pub output: Option<PathBuf>,
     /// A backup lacks the work tables of DDL statements, and that is no loss.
@@ -51,6 +53,7 @@ pub struct Tablespaces {
     /// The LSNs that a doublewrite copy may have.
     usable: RangeInclusive<Lsn>,
     pub(crate) is_backup: bool,
+    pub(crate) smallest_replaced: u64,
     /// If false, only the system and undo tablespaces count.
     pub(crate) has_tables: bool,
 }
@@ -59,7 +62,8 @@ impl Tablespaces {
     /// Opens the system and undo tablespaces. Redo will cover `usable`, and no page may be newer than
     /// `log_end`.
     pub fn open(setup: Setup, usable: RangeInclusive<Lsn>, log_end: Lsn) -> Result<Self> {
-        let Setup { locations, storage, keys, staging, output, is_backup, skip_rule } = setup;
+        let Setup { locations, storage, keys, staging, smallest_replaced, output, is_backup, skip_rule } =
+            setup;
         let missing = locations.system_files.iter().find(|path| !path.is_file());
         let (None, Some(first_path)) = (missing, locations.system_files.first()) else {
             return Err(Problem::NoSystemTablespace(missing.cloned().unwrap_or_default()).into());
@@ -79,6 +83,7 @@ impl Tablespaces {
             usable,
             has_tables: true,
             is_backup,
+            smallest_replaced,
         };
         catalog.add_fixed(SpaceId::SYSTEM, &locations.system_files)?;
         let undo_files = list_undo_files(&locations.undo_directory)?.into_iter();

@@ -18,6 +18,7 @@ mod logged_files;
 mod other_files;
 mod overlay;
 pub mod publish;
+mod replacement;
 mod skip;
 mod source;
 mod space;

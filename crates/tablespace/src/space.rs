@@ -3,16 +3,17 @@
 use std::cell::RefCell;
 use std::io::IoSliceMut;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use hashbrown::HashMap;
 use parking_lot::{Mutex, RwLock};
-use recover_format::checksum::{crc, is_zero};
+use recover_format::checksum::{crc, crc_append, is_zero};
 use recover_format::page::{PageHeader, SpaceHeader};
 use recover_format::{Lsn, Malformed, PageNumber, PageSize, SpaceFlags, SpaceId, ensure};
 
 use crate::codec::{Codec, Fault};
+use crate::replacement::Replacement;
 use crate::source::SourceFile;
 use crate::staging::{Slot, Staging};
 use crate::{Error, Problem, Result};
@@ -39,7 +40,8 @@ pub struct Space {
     /// Page 0 has changed the codec since some page was staged.
     has_stale_pages: AtomicBool,
     pub(crate) staged: Mutex<HashMap<PageNumber, Slot>>,
-    shared: Arc<Shared>,
+    pub(crate) replacement: OnceLock<Replacement>,
+    pub(crate) shared: Arc<Shared>,
 }
 
 impl Space {
@@ -53,6 +55,7 @@ impl Space {
             size_in_increment: AtomicU32::new(0),
             has_stale_pages: AtomicBool::new(false),
             staged: Mutex::default(),
+            replacement: OnceLock::new(),
             shared: Arc::clone(shared),
         }
     }
@@ -183,7 +186,13 @@ impl Space {
             index += 1;
             if let Some(slot) = slots[start] {
                 let staging = &self.shared.staging;
-                staging.file()?.read(staging.offset(slot.index), &mut pages[start][..size])?;
+                let (file, offset) = match (slot.index, self.replacement.get()) {
+                    (None, Some(new)) => {
+                        (&*new.destination.file, u64::from(number(start).0) * staging.slot_size)
+                    }
+                    (index, _) => (staging.file()?, staging.offset(index.unwrap_or_default())),
+                };
+                file.read(offset, &mut pages[start][..size])?;
             } else if let Some((source, offset)) = self.locate(number(start), size) {
                 let is_same_file =
                     |index| self.locate(number(index), size).is_some_and(|(_, at)| at > offset);
@@ -249,55 +258,73 @@ impl Space {
     /// Stages plain pages, given in ascending order.
     pub fn stage(&self, pages: &[(PageNumber, &[u8])]) -> Result<()> {
         let codec = self.codec()?;
-        let size = codec.flags.physical_size();
-        self.stage_with(pages, size, |number, slot| codec.encode(self.id.page(number), slot))
+        let ends_with_crc = codec.flags.is_full_crc32() && !codec.flags.is_page_compressed();
+        self.stage_with(pages, codec.flags.physical_size(), |number, page| {
+            codec.encode(self.id.page(number), page)?;
+            Ok(match page.last_chunk().filter(|_| ends_with_crc) {
+                Some(of_the_rest) => crc_append(u32::from_be_bytes(*of_the_rest), of_the_rest),
+                None => crc(page),
+            })
+        })
     }
 
     /// Stages pages that are already in their stored form.
     pub fn stage_stored(&self, pages: &[(PageNumber, &[u8])]) -> Result<()> {
-        self.stage_with(pages, self.flags()?.physical_size(), |_, _| Ok(()))
+        self.stage_with(pages, self.flags()?.physical_size(), |_, page| Ok(crc(page)))
     }
 
+    /// The slot of each page: the one that it has, or else a new one.
+    fn find_slots(&self, numbers: impl Iterator<Item = PageNumber>) -> Vec<u32> {
+        let staged = self.staged.lock();
+        let known: Vec<_> = numbers.map(|number| staged.get(&number).and_then(|slot| slot.index)).collect();
+        let mut fresh =
+            self.shared.staging.reserve(known.iter().filter(|slot| slot.is_none()).count() as u32)..;
+        known.into_iter().filter_map(|slot| slot.or_else(|| fresh.next())).collect()
+    }
+
+    /// `encode` returns the CRC of what it has made of a page.
     fn stage_with(
         &self,
         pages: &[(PageNumber, &[u8])],
         size: usize,
-        encode: impl Fn(PageNumber, &mut [u8]) -> Result<(), Fault>,
+        encode: impl Fn(PageNumber, &mut [u8]) -> Result<u32, Fault>,
     ) -> Result<()> {
         /// Small enough to stay in the processor's cache between encoding and writing.
         const BUFFER_SIZE: usize = 256 << 10;
         thread_local!(static BUFFER: RefCell<Vec<u8>> = RefCell::new(vec![0; BUFFER_SIZE]));
-        let staging = &self.shared.staging;
-        let slot_size = staging.slot_size as usize;
-        let mut slots: Vec<_> = {
-            let staged = self.staged.lock();
-            let mut fresh = staging
-                .reserve(pages.iter().filter(|(number, _)| !staged.contains_key(number)).count() as u32)..;
-            let mut index =
-                |number| staged.get(number).map(|slot: &Slot| slot.index).or_else(|| fresh.next());
-            pages
-                .iter()
-                .map(|(number, page)| (*number, *page, Slot { index: index(number).unwrap_or(0), crc: 0 }))
-                .collect()
+        let (staging, replacement) = (&self.shared.staging, self.replacement_in_use());
+        let (slot_size, numbers) = (staging.slot_size as usize, pages.iter().map(|(number, _)| *number));
+        let positions = match replacement {
+            Some(_) => numbers.map(|number| number.0).collect(),
+            None => self.find_slots(numbers),
         };
+        let placed: Vec<_> = positions.into_iter().zip(pages).collect();
+        let mut slots = Vec::with_capacity(pages.len());
         BUFFER.with_borrow_mut(|buffer| {
-            let runs = slots.chunk_by_mut(|left, right| left.2.index + 1 == right.2.index);
-            runs.flat_map(|run| run.chunks_mut(BUFFER_SIZE / slot_size)).try_for_each(|run| {
-                for ((number, page, slot), target) in run.iter_mut().zip(buffer.chunks_exact_mut(slot_size)) {
+            let runs = placed.chunk_by(|left, right| left.0.checked_add(1) == Some(right.0));
+            runs.flat_map(|run| run.chunks(BUFFER_SIZE / slot_size)).try_for_each(|run| {
+                for ((position, (number, page)), target) in run.iter().zip(buffer.chunks_exact_mut(slot_size))
+                {
                     target[..size].copy_from_slice(&page[..size]);
                     target[size..].fill(0);
-                    encode(*number, &mut target[..size]).map_err(|fault| self.fault(*number, fault))?;
-                    slot.crc = crc(&target[..size]);
+                    let crc =
+                        encode(*number, &mut target[..size]).map_err(|fault| self.fault(*number, fault))?;
+                    slots.push((*number, Slot { index: replacement.is_none().then_some(*position), crc }));
                 }
-                Ok::<_, Error>(staging.write(run[0].2.index, &buffer[..run.len() * slot_size])?)
+                let (first, bytes) = (run[0].0, &buffer[..run.len() * slot_size]);
+                match replacement {
+                    Some(replacement) => self.write_replacement(replacement, PageNumber(first), bytes),
+                    None => Ok(staging.write(first, bytes)?),
+                }
             })
         })?;
-        self.staged.lock().extend(slots.into_iter().map(|(number, _, slot)| (number, slot)));
+        self.staged.lock().extend(slots);
         Ok(())
     }
 
     /// Forgets the staged version of a page that has been freed.
     pub fn unstage(&self, number: PageNumber) {
         self.staged.lock().remove(&number);
+        self.replacement_in_use().iter().for_each(|replacement| replacement.note_freed(number));
     }
 }

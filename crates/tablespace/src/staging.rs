@@ -1,62 +1,86 @@
-//! The file that holds changed pages, in their stored form, until they are published.
+//! The files that hold changed pages, in their stored form, until they are published.
 
-use std::path::PathBuf;
-use std::sync::OnceLock;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 use recover_format::PageSize;
-use recover_storage::{FileError, Storage, WritableFile};
+use recover_storage::{FileError, Ownership, Storage, WritableFile, WriteBehind};
 
-use crate::publish::JOURNAL_HEADER_SIZE;
+use crate::publish::{JOURNAL_HEADER_SIZE, JOURNAL_NAME};
 
-const WRITE_BACK_STRIDE: u64 = 8 << 20;
+/// How much is written to a file before it is synced in the background.
+const WRITE_BEHIND_STRIDE: u64 = 8 << 20;
+/// Each keeps a descriptor open.
+const MOST_REPLACEMENTS: usize = 64;
 
 #[derive(Clone, Debug)]
 pub enum StagingPlace {
-    /// In the data directory, where it becomes the journal.
+    /// In this data directory, where the staging file becomes the journal.
     Journal(PathBuf),
-    /// In a nameless file in this folder.
+    /// In the folder in which a result is being built.
+    Output(PathBuf),
+    /// In a nameless file in this folder, for pages that are never published.
     Temporary(PathBuf),
 }
 
-/// The place of one page in the staging file.
+/// Where one page is staged.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Slot {
-    pub index: u32,
+    /// In the staging file, or `None` for the page's own position in its file's replacement.
+    pub index: Option<u32>,
     /// Of the stored page. Only a run that resumes from the journal needs to check it.
     pub crc: u32,
+}
+
+/// A file, and how much has been written to it.
+pub(crate) struct Destination {
+    pub file: Arc<WritableFile>,
+    written: AtomicU64,
+}
+
+impl From<WritableFile> for Destination {
+    fn from(file: WritableFile) -> Self {
+        Self { file: Arc::new(file), written: AtomicU64::new(0) }
+    }
 }
 
 pub(crate) struct Staging {
     pub storage: Storage,
     pub slot_size: u64,
-    place: StagingPlace,
-    file: OnceLock<WritableFile>,
+    pub place: StagingPlace,
+    file: OnceLock<Destination>,
     creating: Mutex<()>,
     slots: AtomicU32,
-    /// How many strides are on their way to the device.
-    written_back: AtomicU64,
+    replacements: Mutex<Vec<PathBuf>>,
+    pub writes_behind: AtomicBool,
+    write_behind: Mutex<Option<WriteBehind>>,
     is_kept: AtomicBool,
 }
 
 impl Staging {
     pub(crate) fn new(storage: Storage, place: StagingPlace, page_size: PageSize) -> Self {
-        let slot_size = page_size.bytes() as u64;
         Self {
             storage,
-            slot_size,
+            slot_size: page_size.bytes() as u64,
             place,
             file: OnceLock::new(),
             creating: Mutex::new(()),
             slots: AtomicU32::new(0),
-            written_back: AtomicU64::new(0),
+            replacements: Mutex::default(),
+            writes_behind: AtomicBool::new(false),
+            write_behind: Mutex::default(),
             is_kept: AtomicBool::new(false),
         }
     }
 
-    /// Creates the file on first use, so that a run with nothing to stage leaves no trace.
     pub(crate) fn file(&self) -> Result<&WritableFile, FileError> {
+        Ok(&self.destination()?.file)
+    }
+
+    /// Creates the file on first use, so that a run with nothing to stage leaves no trace.
+    fn destination(&self) -> Result<&Destination, FileError> {
         if let Some(file) = self.file.get() {
             return Ok(file);
         }
@@ -65,10 +89,32 @@ impl Staging {
             return Ok(file);
         }
         let file = match &self.place {
-            StagingPlace::Journal(path) => self.storage.create(path, None)?,
-            StagingPlace::Temporary(folder) => self.storage.create_nameless(folder)?,
+            StagingPlace::Journal(folder) => self.storage.create(&folder.join(JOURNAL_NAME), None)?,
+            StagingPlace::Output(folder) | StagingPlace::Temporary(folder) => {
+                self.storage.create_nameless(folder)?
+            }
         };
-        Ok(self.file.get_or_init(|| file))
+        Ok(self.file.get_or_init(|| file.into()))
+    }
+
+    /// An empty file in `folder`, unless there are too many already.
+    pub(crate) fn create_replacement(
+        &self,
+        folder: &Path,
+        ownership: Ownership,
+    ) -> Result<Option<WritableFile>, FileError> {
+        let mut paths = self.replacements.lock();
+        if paths.len() == MOST_REPLACEMENTS {
+            return Ok(None);
+        }
+        let path = folder.join(format!("{JOURNAL_NAME}.{}", paths.len() + 1));
+        paths.push(path.clone());
+        self.storage.create(&path, Some(ownership)).map(Some)
+    }
+
+    /// Removes those that have not taken their places.
+    pub(crate) fn remove_replacements(&self) -> Result<(), FileError> {
+        self.replacements.lock().drain(..).try_for_each(|path| self.storage.remove(&path))
     }
 
     /// Reserves `count` consecutive slots and returns the first.
@@ -85,21 +131,30 @@ impl Staging {
     }
 
     pub(crate) fn write(&self, first_slot: u32, slots: &[u8]) -> Result<(), FileError> {
-        let file = self.file()?;
-        file.write(self.offset(first_slot), slots)?;
-        // The journal must be synced in the end, so the device may as well work while the processors do.
-        let stride = self.offset(first_slot) / WRITE_BACK_STRIDE;
+        let destination = self.destination()?;
+        destination.file.write(self.offset(first_slot), slots)?;
         if matches!(self.place, StagingPlace::Journal(_)) {
-            // One stride behind, where other threads have filled their slots.
-            let (from, to) = (
-                self.written_back.fetch_max(stride.saturating_sub(1), Ordering::Relaxed),
-                stride.saturating_sub(1),
-            );
-            if from < to {
-                file.start_sync(from * WRITE_BACK_STRIDE, (to - from) * WRITE_BACK_STRIDE)?;
-            }
+            self.note_written(destination, slots.len(), true);
         }
         Ok(())
+    }
+
+    /// For a file that must be synced in the end.
+    pub(crate) fn note_written(&self, destination: &Destination, bytes: usize, is_read_again: bool) {
+        let before = destination.written.fetch_add(bytes as u64, Ordering::Relaxed);
+        if before % WRITE_BEHIND_STRIDE + bytes as u64 >= WRITE_BEHIND_STRIDE
+            && self.writes_behind.load(Ordering::Relaxed)
+        {
+            let mut thread = self.write_behind.lock();
+            *thread = thread.take().or_else(WriteBehind::start);
+            thread.iter().for_each(|thread| thread.request(&destination.file, is_read_again));
+        }
+    }
+
+    /// Fails if a sync in the background has.
+    pub(crate) fn finish_write_behind(&self) -> Result<(), FileError> {
+        self.writes_behind.store(false, Ordering::Relaxed);
+        self.write_behind.lock().take().map_or(Ok(()), WriteBehind::finish)
     }
 
     /// From now on the journal must outlive this run.
@@ -110,11 +165,13 @@ impl Staging {
 
 impl Drop for Staging {
     fn drop(&mut self) {
-        if let (StagingPlace::Journal(path), Some(_), false) =
-            (&self.place, self.file.get(), *self.is_kept.get_mut())
-        {
-            // If this fails, the next run removes it.
-            let _ = self.storage.remove(path);
+        // Whatever stays behind, the next run removes.
+        let _ = self.finish_write_behind();
+        if !*self.is_kept.get_mut() {
+            let _ = self.remove_replacements();
+            if let (StagingPlace::Journal(_), Some(journal)) = (&self.place, self.file.get()) {
+                let _ = self.storage.remove(journal.file.path());
+            }
         }
     }
 }

@@ -72,8 +72,8 @@ impl RowEntries {
 
     /// `None` if the entry needs a virtual column, or a BLOB that is not whole.
     pub fn entry(&mut self, pool: &BufferPool<'_>, index: &Index) -> Result<Option<Record<'_>>> {
-        match self.builder.build(pool, index, 0, &self.version, true)? {
-            Ok(item) => Ok(Some(payload_record(item.payload))),
+        match self.builder.build_any(pool, index, 0, &self.version, true)? {
+            Ok(()) => Ok(Some(payload_record(self.builder.item(true).payload))),
             Err(Absent::Malformed(problem)) => Err(pool.damaged(index.tree.root, problem).into()),
             Err(_) => Ok(None),
         }

@@ -1,5 +1,6 @@
 //! Rolling back the rows of one table, and noting what that means for its other indexes and its BLOBs.
 
+use parking_lot::Mutex;
 use rayon::prelude::*;
 use recover_btree::{
     BlobReference, Error, Node, Record, Result, Rewriter, Route, Row, Tree, TreeKind, blob_pages,
@@ -31,6 +32,16 @@ struct TableRollback<'a> {
     entries: Sorter<'a>,
     /// The first pages of chains to free. That waits, because entries may need their prefixes.
     blobs: Sorter<'a>,
+    /// One for each thread.
+    buffers: Vec<Mutex<Buffers<'a>>>,
+}
+
+/// What a thread keeps from one leaf to the next.
+#[repr(align(128))]
+struct Buffers<'a> {
+    undo: UndoReader<'a>,
+    builder: EntryBuilder,
+    version: Version,
 }
 
 impl Context<'_> {
@@ -54,14 +65,23 @@ impl Context<'_> {
         // Otherwise a quarter is for the keys that lead to the leaves.
         let sixteenths = if visits_all { 15 } else { 11 };
         let (entries, blobs) = (self.sorter(self.memory / 16 * sixteenths), self.sorter(self.memory / 16));
-        let rollback = TableRollback { context: self, table, dependencies, observer, entries, blobs };
+        let buffers = (0..rayon::current_num_threads()).map(|_| {
+            let undo = UndoReader::new(self.pages.pool, self.system);
+            Mutex::new(Buffers { undo, builder: EntryBuilder::new(table), version: Version::default() })
+        });
+        let buffers = buffers.collect();
+        let rollback =
+            TableRollback { context: self, table, dependencies, observer, entries, blobs, buffers };
+        let spaces = self.pages.pool.spaces();
+        spaces.expect_changes(table.clustered.root.space, work.records / DENSE_RECORDS_PER_LEAF)?;
+        spaces.set_write_behind(true);
         let trees = std::iter::once(&table.clustered).chain(table.secondary.iter().map(|index| &index.tree));
         for tree in trees.filter(|tree| tree.kind != TreeKind::Spatial && !self.can_descend(tree)) {
             tracing::info!("{} is scanned, because the order of its keys is not known", table.describe(tree));
         }
         rollback.visit_leaves(work, visits_all).map_err(in_clustered)?;
         if work.records >= DENSE_RECORDS {
-            // These leaves are final, and can travel to the device during the sort.
+            // What has been freed or split can travel to the device during the sort.
             self.pages.pool.flush()?;
         }
         let TableRollback { entries, blobs, .. } = rollback;
@@ -83,7 +103,7 @@ impl Context<'_> {
     }
 }
 
-impl TableRollback<'_> {
+impl<'a> TableRollback<'a> {
     fn visit_leaves(&self, work: &TableWork, visits_all: bool) -> Result<()> {
         let (context, tree) = (self.context, &self.table.clustered);
         let edit = |route: Route<'_>| tree.edit(context.pages, route, &|leaf, _| self.edit_leaf(leaf));
@@ -99,7 +119,7 @@ impl TableRollback<'_> {
 
     fn collect_keys(&self, id: PageId, start: u16, keys: &mut Writer<'_, '_>) -> Result<()> {
         let (pool, layout) = (self.context.pages.pool, &self.table.clustered.layout);
-        let page = pool.get(id)?;
+        let page = pool.get_sparingly(id)?;
         let (mut values, mut all, mut ends) = (Vec::new(), Vec::new(), vec![0]);
         undo_page(&page)
             .and_then(|page| {
@@ -129,18 +149,21 @@ impl TableRollback<'_> {
 
     fn edit_leaf(&self, leaf: &mut Node) -> Result<()> {
         let context = self.context;
+        let mut buffers =
+            self.buffers[rayon::current_thread_index().unwrap_or(0) % self.buffers.len()].lock();
+        let Buffers { undo, builder, version } = &mut *buffers;
         let mut worker = Worker {
             rollback: self,
             leaf: leaf.id,
-            undo: UndoReader::new(context.pages.pool, context.system),
+            undo,
             sink: Sink {
                 rollback: self,
                 leaf: leaf.id,
-                builder: EntryBuilder::default(),
+                builder,
                 entries: self.entries.writer(),
                 blobs: self.blobs.writer(),
             },
-            version: Version::default(),
+            version,
             replaced: Vec::new(),
             steps: 0,
         };
@@ -156,9 +179,9 @@ impl TableRollback<'_> {
 struct Worker<'w, 'a> {
     rollback: &'w TableRollback<'a>,
     leaf: PageId,
-    undo: UndoReader<'a>,
+    undo: &'w mut UndoReader<'a>,
     sink: Sink<'w, 'a>,
-    version: Version,
+    version: &'w mut Version,
     replaced: Vec<BlobReference>,
     steps: u64,
 }
@@ -177,7 +200,7 @@ impl Worker<'_, '_> {
         self.version.row.load(layout, record).map_err(damaged)?;
         self.version.forget_virtuals();
         let Some(touched) = self.unwind(trx_id)? else { return Ok(()) };
-        let version = &self.version;
+        let version = &*self.version;
         // The deleter's purge may have passed this row by while it was in use, and will not come back.
         // A row of SYS_INDEXES stays, because purging it also drops its tree.
         if version.row.is_delete_marked() && table.id != SYS_INDEXES {
@@ -212,19 +235,19 @@ impl Worker<'_, '_> {
             observer.iter().for_each(|observe| observe(&self.version.row, record.kind == Kind::Insert));
             let step = Step::new(record, table.clustered.layout.key_fields).map_err(damaged)?;
             if record.may_change_keys || record.kind != Kind::Update {
-                let named = dependencies.look_ahead(&step, &mut self.version).map_err(damaged)?;
+                let named = dependencies.look_ahead(&step, self.version).map_err(damaged)?;
                 let changed = if record.kind == Kind::Update { named } else { dependencies.all };
                 // A delete only marked the entries, and those are the ones that the version before needs.
                 self.sink.emit(
                     if record.kind == Kind::DeleteMark { 0 } else { changed },
-                    &self.version,
+                    self.version,
                     false,
                 )?;
                 touched |= changed;
             }
             match step.old {
                 Some(old) => {
-                    dependencies.undo(&step, old, &mut self.version, &mut self.replaced).map_err(damaged)?
+                    dependencies.undo(&step, old, self.version, &mut self.replaced).map_err(damaged)?
                 }
                 None => self.replaced.extend(self.version.row.references()),
             }
@@ -242,7 +265,7 @@ impl Worker<'_, '_> {
 struct Sink<'w, 'a> {
     rollback: &'w TableRollback<'a>,
     leaf: PageId,
-    builder: EntryBuilder,
+    builder: &'w mut EntryBuilder,
     entries: Writer<'w, 'a>,
     blobs: Writer<'w, 'a>,
 }
@@ -261,7 +284,7 @@ impl Sink<'_, '_> {
             indexes &= indexes - 1;
             let index = &self.rollback.table.secondary[position as usize];
             match self.builder.build(pool, index, position as u8, version, is_kept)? {
-                Ok(item) => self.entries.push(item)?,
+                Ok(()) => self.entries.push(self.builder.item(is_kept))?,
                 Err(Absent::UnfinishedBlob) if !is_kept => {}
                 Err(Absent::UnfinishedBlob) => {
                     return Err(pool.damaged(self.leaf, "a committed row has lost an indexed BLOB").into());

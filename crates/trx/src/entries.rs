@@ -1,8 +1,8 @@
 //! The entry that a version of a row has in a secondary index.
 
-use recover_btree::{BoundingBox, Error, RecordLayout, Result, TreeKind, Value, read_blob};
+use recover_btree::{BoundingBox, Error, FieldType, RecordLayout, Result, TreeKind, Value, read_blob};
 use recover_buffer_pool::BufferPool;
-use recover_dictionary::{Index, Source};
+use recover_dictionary::{Index, Source, Table};
 use recover_format::{Malformed, Reader};
 
 use crate::sort::Item;
@@ -15,10 +15,31 @@ const LONGEST_GEOMETRY: usize = 64 << 20;
 /// Builds entries, keeping its buffers from one to the next.
 #[derive(Default)]
 pub(crate) struct EntryBuilder {
+    /// One for each secondary index. Only [`Self::build`] needs them.
+    recipes: Vec<Recipe>,
     /// For each field, its value if that is not simply in the row.
     fetched: Vec<Option<Vec<u8>>>,
     key: Vec<u8>,
     payload: Vec<u8>,
+}
+
+/// What all entries of one index have in common.
+struct Recipe {
+    /// Where the row has each field, if all are whole stored columns.
+    positions: Option<Vec<usize>>,
+    is_implied_by_key: bool,
+}
+
+impl Recipe {
+    fn new(index: &Index) -> Self {
+        let layout = &index.tree.layout;
+        let is_plain = index.tree.kind != TreeKind::Spatial && !layout.may_be_ambiguous();
+        let positions = index.fields.iter().map(|field| match field.source {
+            Source::Stored(position) if is_plain && field.prefix.is_none() => Some(position),
+            _ => None,
+        });
+        Self { positions: positions.collect(), is_implied_by_key: is_implied_by_key(layout) }
+    }
 }
 
 /// Why a version has no entry.
@@ -37,8 +58,54 @@ pub(crate) fn payload_record(payload: &[u8]) -> recover_btree::Record<'_> {
     recover_btree::Record { bytes: reader.rest(), origin }
 }
 
+/// Whether an entry's key has all its bytes, so that it needs no payload.
+fn is_implied_by_key(layout: &RecordLayout) -> bool {
+    layout.key_fields == layout.fields.len() && layout.verbatim_key_length().is_some()
+}
+
+/// The payload of an entry that was built without one.
+pub(crate) fn implied_payload(layout: &RecordLayout, mut key: &[u8]) -> Result<Vec<u8>, Malformed> {
+    let values =
+        layout.fields.iter().map(|field| key.split_off(..field.fixed_length.into()).unwrap_or_default());
+    let (values, mut payload): (Vec<_>, _) = (values.collect(), Vec::new());
+    append_payload(layout, values.len(), |position| Value::Inline(values[position]), &mut payload)
+        .map(|()| payload)
+}
+
+#[inline]
+fn append_payload<'v>(
+    layout: &RecordLayout,
+    count: usize,
+    value: impl Fn(usize) -> Value<'v>,
+    payload: &mut Vec<u8>,
+) -> Result<(), Malformed> {
+    payload.extend_from_slice(&[0, 0]);
+    let origin = layout.encode(count, value, 0, payload)?;
+    payload[..2].copy_from_slice(&(origin as u16 - 2).to_be_bytes());
+    Ok(())
+}
+
+#[inline]
+fn begin(key: &mut Vec<u8>, payload: &mut Vec<u8>, tag: u8) {
+    key.clear();
+    key.push(tag);
+    payload.clear();
+}
+
 impl EntryBuilder {
-    /// The entry as an item whose key starts with `tag`. One to keep carries its record.
+    pub(crate) fn new(table: &Table) -> Self {
+        let recipes = table.secondary.iter().map(Recipe::new).collect();
+        Self { recipes, ..Self::default() }
+    }
+
+    /// The entry that was built last.
+    #[inline]
+    pub(crate) fn item(&self, is_kept: bool) -> Item<'_> {
+        Item { key: &self.key, is_kept, payload: &self.payload }
+    }
+
+    /// Builds an entry whose key starts with `tag`, the position of `index`. One to keep carries its record,
+    /// unless the key implies that.
     #[inline]
     pub(crate) fn build(
         &mut self,
@@ -47,8 +114,41 @@ impl EntryBuilder {
         tag: u8,
         version: &Version,
         is_kept: bool,
-    ) -> Result<Result<Item<'_>, Absent>> {
+    ) -> Result<Result<(), Absent>> {
+        let (recipe, layout, row) = (&self.recipes[usize::from(tag)], &index.tree.layout, &version.row);
+        let is_usual = |(position, field): (&usize, &FieldType)| match row.get(*position) {
+            Value::Inline(bytes) => field.fixed_length == 0 || bytes.len() == usize::from(field.fixed_length),
+            Value::Null => field.is_nullable,
+            Value::External(_) => false,
+        };
+        let positions = recipe.positions.as_deref();
+        let Some(positions) =
+            positions.filter(|positions| positions.iter().zip(&layout.fields).all(is_usual))
+        else {
+            return self.build_any(pool, index, tag, version, is_kept);
+        };
+        begin(&mut self.key, &mut self.payload, tag);
+        layout.append_key(positions.iter().map(|position| row.get(*position)), &mut self.key);
+        if !is_kept || recipe.is_implied_by_key {
+            return Ok(Ok(()));
+        }
+        let value = |field: usize| row.get(positions[field]);
+        Ok(append_payload(layout, positions.len(), value, &mut self.payload).map_err(Absent::Malformed))
+    }
+
+    /// The same also for prefixes, boxes, virtual columns and values that are off page. Here an entry to keep
+    /// always carries its record.
+    #[inline(never)]
+    pub(crate) fn build_any(
+        &mut self,
+        pool: &BufferPool<'_>,
+        index: &Index,
+        tag: u8,
+        version: &Version,
+        is_kept: bool,
+    ) -> Result<Result<(), Absent>> {
         let is_spatial = index.tree.kind == TreeKind::Spatial;
+        begin(&mut self.key, &mut self.payload, tag);
         self.fetched.clear();
         for (position, field) in index.fields.iter().enumerate() {
             let Some(value) = version.value(field.source) else { return Ok(Err(Absent::UnknownVirtual)) };
@@ -83,19 +183,12 @@ impl EntryBuilder {
         if layout.may_be_ambiguous() {
             ensure_unambiguous(layout, (0..count).map(value))?;
         }
-        self.key.clear();
-        self.key.push(tag);
         layout.append_key((0..count).map(value), &mut self.key);
-        self.payload.clear();
         // An R-tree is searched by box, which only the record has in its stored form.
-        if is_kept || is_spatial {
-            self.payload.extend_from_slice(&[0, 0]);
-            match layout.encode(count, value, 0, &mut self.payload) {
-                Ok(origin) => self.payload[..2].copy_from_slice(&(origin as u16 - 2).to_be_bytes()),
-                Err(problem) => return Ok(Err(Absent::Malformed(problem))),
-            }
+        if !is_kept && !is_spatial {
+            return Ok(Ok(()));
         }
-        Ok(Ok(Item { key: &self.key, is_kept, payload: &self.payload }))
+        Ok(append_payload(layout, count, value, &mut self.payload).map_err(Absent::Malformed))
     }
 }
 

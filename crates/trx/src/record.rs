@@ -44,7 +44,7 @@ pub(crate) struct OldVersion {
 
 impl<'a> UndoRecord<'a> {
     /// The record at `offset`, and the offset of the next one.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn at(page: UndoPage<&'a [u8]>, offset: usize) -> Result<(Self, usize), Malformed> {
         let next = usize::from(read::<u16>(page.0, offset)?);
         let is_framed = next >= offset + 5
@@ -55,7 +55,7 @@ impl<'a> UndoRecord<'a> {
     }
 
     /// A record without the offsets around it.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn parse(bytes: &'a [u8]) -> Result<Self, Malformed> {
         let mut body = Reader::new(bytes);
         let first: u8 = body.fixed()?;
@@ -74,7 +74,7 @@ impl<'a> UndoRecord<'a> {
     }
 
     /// Hands each record from `offset` to the end of the page to `visit`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn each(
         page: UndoPage<&'a [u8]>,
         mut offset: usize,
@@ -88,7 +88,7 @@ impl<'a> UndoRecord<'a> {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn is_of_metadata(&self) -> bool {
         let is_update = self.kind == Kind::Update
             && self.body.rest().first().is_some_and(|bits| bits & MINIMUM_RECORD != 0);
@@ -96,7 +96,7 @@ impl<'a> UndoRecord<'a> {
     }
 
     /// Reads what comes before the key: nothing for an insert.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn old_version(&mut self) -> Result<Option<OldVersion>, Malformed> {
         if !matches!(self.kind, Kind::Update | Kind::UpdateDeleted | Kind::DeleteMark) {
             return Ok(None);
@@ -120,7 +120,7 @@ pub(crate) enum Logged<'a> {
 }
 
 impl<'a> Logged<'a> {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn read(reader: &mut Reader<'a>) -> Result<Self, Malformed> {
         Ok(match reader.compressed()? {
             u32::MAX => Self::Whole(Value::Null),
@@ -139,7 +139,7 @@ impl<'a> Logged<'a> {
     }
 
     /// The value as the record had it. `scratch` holds it if it must be put together.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn value<'s>(self, scratch: &'s mut Vec<u8>) -> Value<'s>
     where
         'a: 's,
@@ -166,7 +166,7 @@ pub(crate) enum Field<'a> {
 
 impl<'a> Field<'a> {
     /// `has_seen_virtual` belongs to one update vector or section.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn read(reader: &mut Reader<'a>, has_seen_virtual: &mut bool) -> Result<Self, Malformed> {
         let number = reader.compressed()? as usize;
         if number < FIRST_VIRTUAL {

@@ -5,10 +5,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use recover_btree::{
     BoundingBox, DELETE_MARK, Error, Node, Record, RecordLayout, Result, Rewriter, Route, SortedKeys, Tree,
-    TreeKind,
+    TreeKind, compare_keys,
 };
 
-use crate::entries::{ensure_unambiguous, payload_record};
+use crate::entries::{ensure_unambiguous, implied_payload, payload_record};
 use crate::rollback::Context;
 use crate::sort::Slice;
 
@@ -65,26 +65,33 @@ impl Context<'_> {
         changes: &Slice<'_>,
         mut range: Range<usize>,
     ) -> Result<()> {
-        let (mut spans, mut key, id) = (Vec::new(), Vec::new(), leaf.id);
-        let is_exact = tree.layout.has_exact_keys();
+        let (layout, id) = (&tree.layout, leaf.id);
+        let damaged = |problem| self.pages.pool.damaged(id, problem);
+        changes.prefetch(range.clone());
+        let (is_exact, verbatim) = (layout.has_exact_keys(), layout.verbatim_key_length());
+        let keys = verbatim.is_none().then(|| tree.take_keys(leaf)).transpose().map_err(damaged)?;
+        let mut places = 0..;
         leaf.rewrite(|record, rewriter| {
-            if let Some(record) = record.filter(|_| !range.is_empty()) {
-                tree.layout
-                    .read_key(record, &mut spans, &mut key)
-                    .map_err(|problem| self.pages.pool.damaged(id, problem))?;
-            }
+            let key = record.zip(places.next()).map(|(record, place)| match &keys {
+                Some(keys) => keys.get(place),
+                None => record.data().get(..verbatim.unwrap_or(0)).unwrap_or_default(),
+            });
             while !range.is_empty() {
                 let position = range.start;
                 let order =
-                    if record.is_some() { changes.key(position).cmp(&key) } else { std::cmp::Ordering::Less };
+                    key.map_or(std::cmp::Ordering::Less, |key| compare_keys(changes.key(position), key));
                 if order.is_gt() {
                     break;
                 }
                 range.start += 1;
                 match record.filter(|_| order.is_eq()) {
                     _ if !changes.is_kept(position) => {}
-                    Some(record) if is_exact => unmark(&tree.layout, record, rewriter),
-                    Some(record) => restore(&tree.layout, record, changes.payload(position), rewriter),
+                    Some(record) if is_exact => unmark(layout, record, rewriter),
+                    Some(record) => restore(layout, record, changes.payload(position), rewriter),
+                    None if changes.payload(position).is_empty() => {
+                        let payload = implied_payload(layout, changes.key(position)).map_err(damaged)?;
+                        rewriter.insert(payload_record(&payload));
+                    }
                     None => rewriter.insert(payload_record(changes.payload(position))),
                 }
                 if order.is_eq() {
@@ -133,10 +140,11 @@ fn unmark(layout: &RecordLayout, record: Record<'_>, rewriter: &mut Rewriter<'_>
     }
 }
 
-/// An equal key in another spelling overwrites an entry, so the old spelling must come back.
+/// An equal key in another spelling overwrites an entry, so the old spelling must come back. An entry without
+/// a payload has only one spelling.
 fn restore(layout: &RecordLayout, record: Record<'_>, payload: &[u8], rewriter: &mut Rewriter<'_>) {
     let wanted = payload_record(payload);
-    if layout.has_same_fields(record, wanted) {
+    if payload.is_empty() || layout.has_same_fields(record, wanted) {
         unmark(layout, record, rewriter)
     } else {
         rewriter.replace_with(wanted)

@@ -65,12 +65,13 @@ impl Version {
 pub(crate) struct UndoReader<'a> {
     pool: &'a BufferPool<'a>,
     system: &'a TransactionSystem,
-    last: Option<(PageId, Arc<Page>)>,
+    /// The latest first. The versions of one row may lie on several.
+    recent: [Option<(PageId, Arc<Page>)>; 4],
 }
 
 impl<'a> UndoReader<'a> {
     pub(crate) fn new(pool: &'a BufferPool<'a>, system: &'a TransactionSystem) -> Self {
-        Self { pool, system, last: None }
+        Self { pool, system, recent: Default::default() }
     }
 
     /// The record that a row on page `holder` of `table` points to, and the page that it is on.
@@ -86,11 +87,19 @@ impl<'a> UndoReader<'a> {
             .ok_or_else(|| self.pool.damaged(holder, "a roll pointer names no rollback segment"))?
             .space
             .page(pointer.page());
-        let cached = match self.last.take() {
-            Some(cached) if cached.0 == id => cached,
-            _ => (id, self.pool.get(id)?),
+        let is_it = |recent: &Option<(PageId, _)>| recent.as_ref().is_some_and(|(known, _)| *known == id);
+        match self.recent.iter().position(is_it) {
+            Some(0) => {}
+            Some(position) => self.recent[..=position].rotate_right(1),
+            None => {
+                self.recent.rotate_right(1);
+                self.recent[0] = None;
+            }
+        }
+        let page = match &mut self.recent[0] {
+            Some((_, page)) => &*page,
+            empty => &empty.insert((id, self.pool.get_sparingly(id)?)).1,
         };
-        let page = &self.last.insert(cached).1;
         let found = undo_page(page).and_then(|page| UndoRecord::at(page, pointer.offset())).and_then(
             |(record, _)| {
                 let is_insert = matches!(record.kind, Kind::Insert | Kind::InsertMetadata);

@@ -1,6 +1,5 @@
 //! What `recover archive` costs while sysbench writes as fast as it can into a ring of 16 MiB.
 
-use std::process::Command;
 use std::time::Instant;
 
 use anyhow::{Context, Result};
@@ -8,6 +7,8 @@ use recover_tests::archiver::Archiver;
 use recover_tests::binary::{self, succeed};
 use recover_tests::files::target_directory;
 use recover_tests::server::{Installation, Server, Setup};
+
+use super::generate::sysbench;
 
 /// The unit of `/proc/PID/stat`.
 const TICKS_PER_SECOND: f64 = 100.0;
@@ -25,21 +26,7 @@ pub(crate) fn run() -> Result<()> {
     let datadir = folder.path().join("data");
     setup.bootstrap(&datadir)?;
     let server = Server::start(&setup, &datadir)?;
-    let sysbench = |step: &str| {
-        let mut command = Command::new("sysbench");
-        command.args([
-            "oltp_write_only",
-            "--mysql-user=root",
-            "--mysql-db=test",
-            "--tables=4",
-            "--table-size=25000",
-        ]);
-        succeed(command.arg(format!("--mysql-socket={}", server.socket().display())).args([
-            "--threads=8",
-            "--time=20",
-            step,
-        ]))
-    };
+    let sysbench = |step: &str| succeed(sysbench(&server, 25_000, 20).arg(step));
     sysbench("prepare")?;
     let mut archiver = Archiver::start_binary(&binary, &datadir, &folder.path().join("archive"), &[])?;
     archiver.wait_for(0)?;

@@ -1,94 +1,142 @@
 //! The ways to get a crashed directory back, and the floor that I/O sets for all of them.
 
-use std::fs;
-use std::path::Path;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::{fmt, fs};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
+use recover_tests::binary::Report;
 use recover_tests::files::list_files;
-use recover_tests::log_file::{self, LogFile};
+use recover_tests::log_file;
 use recover_tests::server::{Server, Setup};
 
 use super::measure::{Measurement, Meter};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Limit {
+    None,
+    OneThread,
+    LittleMemory,
+}
+
+impl Limit {
+    fn flag(self) -> Option<&'static str> {
+        match self {
+            Self::None => None,
+            Self::OneThread => Some("--threads=1"),
+            Self::LittleMemory => Some("--memory=128M"),
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Contender {
-    Recover,
+    Recover(Limit),
+    /// Until its rollback and a shutdown are over.
     Server,
+    /// Until it takes connections.
+    ServerStart,
     Prepare,
     BareIo,
 }
 
-impl Contender {
-    pub(super) fn name(self) -> &'static str {
-        match self {
-            Self::Recover => "recover",
+impl fmt::Display for Contender {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(match self {
+            Self::Recover(limit) => limit.flag().unwrap_or("recover"),
             Self::Server => "mariadbd",
+            Self::ServerStart => "mariadbd, start-up only",
             Self::Prepare => "mariadb-backup --prepare",
             Self::BareIo => "bare I/O",
-        }
+        })
     }
+}
 
-    pub(super) fn run(
-        self,
-        datadir: &Path,
-        setup: &Setup,
-        binary: &Path,
-        flags: &[String],
-    ) -> Result<Measurement> {
-        match self {
-            Self::Recover => Meter::time(datadir, |meter| {
-                meter.run(Command::new(binary).arg("--datadir").arg(datadir).args(flags))
-            }),
-            Self::Server => Meter::time(datadir, |meter| {
-                let mut server = Server::start(setup, datadir)?;
+/// What the contenders of one workload share.
+pub(super) struct Field {
+    pub(super) setup: Setup,
+    pub(super) binary: PathBuf,
+    pub(super) flags: Vec<String>,
+    /// The LSNs to redo, known once we have run.
+    pub(super) log: Range<u64>,
+}
+
+impl Field {
+    pub(super) fn run(&mut self, contender: Contender, datadir: &Path) -> Result<Measurement> {
+        match contender {
+            Contender::Recover(limit) => self.recover(limit, datadir),
+            Contender::Server => Meter::time(datadir, |meter| {
+                let mut server = Server::start(&self.setup, datadir)?;
                 // The kernel remembers the resident peak of the start-up.
                 meter.watch(server.process_id(), || {
                     server.wait_for_rollback()?;
                     server.stop().map(drop)
                 })
             }),
-            Self::Prepare => {
-                disguise_as_backup(datadir)?;
-                let mut command = setup.installation().program("mariadb-backup")?;
-                command.arg(format!("--defaults-file={}", datadir.join("backup-my.cnf").display()));
-                command.args(["--prepare", "--use-memory=4G", "--innodb-io-capacity=20000"]);
-                command.arg(format!("--target-dir={}", datadir.display()));
-                Meter::time(datadir, |meter| meter.run(&mut command))
+            Contender::ServerStart => {
+                let mut running = None;
+                Meter::time(datadir, |meter| {
+                    meter.sample(running.insert(Server::start(&self.setup, datadir)?).process_id());
+                    Ok(())
+                })
             }
-            Self::BareIo => bare_io(datadir),
+            Contender::Prepare => self.prepare(datadir),
+            Contender::BareIo => self.bare_io(datadir),
         }
     }
-}
 
-/// `--prepare` wants the two files that a backup has beside the data.
-fn disguise_as_backup(datadir: &Path) -> Result<()> {
-    let log = LogFile::read(datadir)?;
-    let (checkpoint, end) =
-        (log.checkpoint_lsn()?, log.scan()?.boundaries.pop().context("the log is empty")?);
-    let checkpoints =
-        format!("backup_type = full-backuped\nfrom_lsn = 0\nto_lsn = {checkpoint}\nlast_lsn = {end}\n");
-    fs::write(datadir.join("xtrabackup_checkpoints"), checkpoints)?;
-    let options = "[mysqld]\ninnodb_page_size=16384\ninnodb_data_file_path=ibdata1:12M:autoextend\n";
-    Ok(fs::write(datadir.join("backup-my.cnf"), options)?)
-}
+    fn recover(&mut self, limit: Limit, datadir: &Path) -> Result<Measurement> {
+        let mut command = Command::new("sh");
+        command.args(["-c", r#"ulimit -n 1024 && exec "$0" "$@""#]).arg(&self.binary);
+        command.args(["--json", "--datadir"]).arg(datadir).args(&self.flags).args(limit.flag());
+        let mut output = Vec::new();
+        let measurement =
+            Meter::time(datadir, |meter| meter.run(&mut command).map(|printed| output = printed))?;
+        let report: Report = serde_json::from_slice(&output)?;
+        self.log = report.checkpoint_lsn..report.reached_lsn;
+        Ok(Measurement { report: Some(report), ..measurement })
+    }
 
-/// Reads as much of the log as recovery must, and rewrites the data files in place.
-fn bare_io(datadir: &Path) -> Result<Measurement> {
-    let log = LogFile::read(datadir)?;
-    let log_bytes = log.scan()?.boundaries.pop().context("the log is empty")? - log.checkpoint_lsn()?;
-    drop(log);
-    let dd = |from: &Path, to: &Path| {
-        let mut command = Command::new("dd");
-        command.args([format!("if={}", from.display()), format!("of={}", to.display())]);
-        command.args(["bs=1M", "conv=notrunc"]);
-        command
-    };
-    let mut files = list_files(datadir)?;
-    files.retain(|name| name.extension().is_some_and(|it| it == "ibd") || name == Path::new("ibdata1"));
-    Meter::time(datadir, |meter| {
-        let count = format!("count={}", log_bytes.div_ceil(1 << 20));
-        meter.run(dd(&datadir.join(log_file::NAME), Path::new("/dev/null")).arg(count))?;
-        files.iter().map(|name| datadir.join(name)).try_for_each(|path| meter.run(&mut dd(&path, &path)))
-    })
+    /// `--prepare` wants the two files that a backup has beside the data.
+    fn prepare(&self, datadir: &Path) -> Result<Measurement> {
+        let Range { start, end } = self.log;
+        let checkpoints =
+            format!("backup_type = full-backuped\nfrom_lsn = 0\nto_lsn = {start}\nlast_lsn = {end}\n");
+        fs::write(datadir.join("xtrabackup_checkpoints"), checkpoints)?;
+        let mut options =
+            "[mysqld]\ninnodb_page_size=16384\ninnodb_data_file_path=ibdata1:12M:autoextend\n".to_owned();
+        for option in self.setup.command(datadir)?.get_args().filter_map(|option| option.to_str()) {
+            if ["plugin", "key-management", "encrypt"].iter().any(|word| option.contains(word)) {
+                options += &format!(
+                    "{}\n",
+                    option.trim_start_matches('-').replace("plugin-load-add", "plugin-load")
+                );
+            }
+        }
+        fs::write(datadir.join("backup-my.cnf"), options)?;
+        let mut command = self.setup.installation().program("mariadb-backup")?;
+        command.arg(format!("--defaults-file={}", datadir.join("backup-my.cnf").display()));
+        command.args(["--prepare", "--use-memory=4G", "--innodb-io-capacity=20000"]);
+        command.arg(format!("--target-dir={}", datadir.display()));
+        Meter::time(datadir, |meter| meter.run(&mut command).map(drop))
+    }
+
+    /// Reads as much of the log as recovery must, and rewrites the data files in place.
+    fn bare_io(&self, datadir: &Path) -> Result<Measurement> {
+        let dd = |from: &Path, to: &Path| {
+            let mut command = Command::new("dd");
+            command.args([format!("if={}", from.display()), format!("of={}", to.display())]);
+            command.args(["bs=1M", "conv=notrunc"]);
+            command
+        };
+        let mut files = list_files(datadir)?;
+        files.retain(|name| name.extension().is_some_and(|it| it == "ibd") || name == Path::new("ibdata1"));
+        Meter::time(datadir, |meter| {
+            let count = format!("count={}", (self.log.end - self.log.start).div_ceil(1 << 20));
+            meter.run(dd(&datadir.join(log_file::NAME), Path::new("/dev/null")).arg(count))?;
+            let mut paths = files.iter().map(|name| datadir.join(name));
+            paths.try_for_each(|path| meter.run(&mut dd(&path, &path)).map(drop))
+        })
+    }
 }

@@ -7,26 +7,28 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use recover_tests::binary::Report;
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Default)]
 pub(super) struct Measurement {
     pub(super) seconds: f64,
     /// Includes mapped files such as the log, which the kernel can take back at any time.
     pub(super) resident_kib: u64,
     /// Sampled, so a very short peak can be missed.
     pub(super) anonymous_kib: u64,
+    /// If the run was ours.
+    pub(super) report: Option<Report>,
 }
 
 impl Measurement {
-    /// The median time, and the highest memory. `samples` must not be empty.
-    pub(super) fn median(samples: &[Self]) -> Self {
-        let mut times: Vec<_> = samples.iter().map(|sample| sample.seconds).collect();
-        times.sort_by(f64::total_cmp);
+    /// The run with the median time, and the highest memory of any. `samples` must not be empty.
+    pub(super) fn median(mut samples: Vec<Self>) -> Self {
+        samples.sort_by(|left, right| left.seconds.total_cmp(&right.seconds));
         let highest = |field: fn(&Self) -> u64| samples.iter().map(field).max().unwrap_or(0);
         Self {
-            seconds: times[(times.len() - 1) / 2].midpoint(times[times.len() / 2]),
             resident_kib: highest(|sample| sample.resident_kib),
             anonymous_kib: highest(|sample| sample.anonymous_kib),
+            ..samples[samples.len() / 2].clone()
         }
     }
 }
@@ -42,13 +44,13 @@ impl Meter {
         Ok(Measurement { seconds: started.elapsed().as_secs_f64(), ..meter.0 })
     }
 
-    /// Runs a command that must succeed.
-    pub(super) fn run(&mut self, command: &mut Command) -> Result<()> {
-        command.stdout(Stdio::null()).stderr(Stdio::piped());
+    /// Runs a command that must succeed, and returns what it printed.
+    pub(super) fn run(&mut self, command: &mut Command) -> Result<Vec<u8>> {
+        command.stdout(Stdio::piped()).stderr(Stdio::piped());
         let child = command.spawn().with_context(|| format!("starting {command:?}"))?;
         let output = self.watch(child.id(), || child.wait_with_output())?;
         ensure!(output.status.success(), "{command:?} failed:\n{}", String::from_utf8_lossy(&output.stderr));
-        Ok(())
+        Ok(output.stdout)
     }
 
     /// Follows the memory of `process` while `work` runs.
@@ -67,7 +69,7 @@ impl Meter {
         })
     }
 
-    fn sample(&mut self, process: u32) {
+    pub(super) fn sample(&mut self, process: u32) {
         // The file goes when the process does.
         let status = fs::read_to_string(format!("/proc/{process}/status")).unwrap_or_default();
         let kib = |name: &str| status.split_once(name)?.1.split_whitespace().next()?.parse().ok();

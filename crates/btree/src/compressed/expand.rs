@@ -135,7 +135,7 @@ impl Expander<'_> {
                 header.extend(source.rest().iter().take(longest_header).rev());
                 header.extend([0, 0, self.status(), 0, 0]);
                 let variable =
-                    &header[self.layout.extent(&header, header.len())?.start..header.len() - FIXED];
+                    &header[self.layout.extent(&header, header.len(), None)?.start..header.len() - FIXED];
                 source.bytes(variable.len())?;
                 slice_mut(self.page, (origin - FIXED).wrapping_sub(variable.len()), variable.len())?
                     .copy_from_slice(variable);

@@ -28,7 +28,7 @@ pub(crate) fn shrink(tree: &Tree, page: &[u8], frame: &mut [u8]) -> Result<bool,
     for _ in 0..index.record_count() {
         origin = FORMAT.next(page, origin)?;
         let record = Record { bytes: page, origin };
-        let header = &page[layout.extent(page, origin)?.start..origin - FORMAT.header_size()];
+        let header = &page[layout.extent(page, origin, None)?.start..origin - FORMAT.header_size()];
         layout.split(record, &mut spans)?;
         header_size = header.len();
         heap.extend_from_slice(header);

@@ -13,11 +13,18 @@ const CHILD: FieldType = FieldType::fixed(4);
 
 impl RecordLayout {
     /// Where the record at `origin` begins and ends. Everything else relies on this having succeeded.
+    /// `constant` is from [`Self::constant_sizes`].
     #[inline]
-    pub(crate) fn extent(&self, page: &[u8], origin: usize) -> Result<Range<usize>, Malformed> {
-        let (header, data) = match self.format {
-            RecordFormat::Redundant => RecordFormat::redundant_sizes(page, origin)?,
-            RecordFormat::Compact => self.walk_compact(page, origin, |_| {})?,
+    pub(crate) fn extent(
+        &self,
+        page: &[u8],
+        origin: usize,
+        constant: Option<(usize, usize)>,
+    ) -> Result<Range<usize>, Malformed> {
+        let (header, data) = match (self.format, constant) {
+            (RecordFormat::Redundant, _) => RecordFormat::redundant_sizes(page, origin)?,
+            (_, Some(sizes)) if read::<u8>(page, origin.wrapping_sub(3))? & 7 == 0 => sizes,
+            _ => self.walk_compact(page, origin, |_| {})?,
         };
         let start = origin.checked_sub(header).ok_or(Malformed("a record starts before its page"))?;
         Ok(start..origin + data)

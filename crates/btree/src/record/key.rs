@@ -1,9 +1,10 @@
 //! Keys: byte strings that compare as the server compares the fields they were made from.
 
 use recover_collation::{Collation, append_binary_key, append_padded_binary_key};
+use recover_format::page::RecordFormat;
 use recover_format::{Malformed, ensure};
 
-use super::{Record, RecordLayout, Span, Value};
+use super::{FieldType, Record, RecordLayout, Span, Value};
 
 /// How the values of a field compare.
 #[derive(Clone, Copy, Debug)]
@@ -33,9 +34,12 @@ impl Order {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn append(self, bytes: &[u8], key: &mut Vec<u8>) {
         match self {
+            // A copy of a known size needs no call.
+            Self::Bytes if bytes.len() == 4 => key.extend_from_slice(&bytes[..4]),
+            Self::Bytes if bytes.len() == 8 => key.extend_from_slice(&bytes[..8]),
             Self::Bytes => key.extend_from_slice(bytes),
             Self::Binary | Self::Opaque => append_binary_key(bytes, key),
             Self::PaddedBinary => append_padded_binary_key(bytes, key),
@@ -101,8 +105,17 @@ impl RecordLayout {
         self.key_orders().all(|order| matches!(order, Order::Bytes | Order::Binary | Order::Opaque))
     }
 
+    /// The length of a key, if every key is simply the first bytes of its record's data.
+    pub fn verbatim_key_length(&self) -> Option<usize> {
+        let length = |field: &FieldType| {
+            let is_verbatim = matches!(field.order, Order::Bytes) && !field.is_descending;
+            field.constant_length().filter(|_| is_verbatim && self.format == RecordFormat::Compact)
+        };
+        self.fields[..self.key_fields].iter().map(length).sum()
+    }
+
     /// Appends the key of the leading fields. No key is a prefix of another with as many fields.
-    #[inline]
+    #[inline(always)]
     pub fn append_key<'v>(&self, values: impl IntoIterator<Item = Value<'v>>, key: &mut Vec<u8>) {
         for (field, value) in self.fields[..self.key_fields].iter().zip(values) {
             let start = key.len();
@@ -126,9 +139,19 @@ impl RecordLayout {
         spans: &mut Vec<Span>,
         key: &mut Vec<u8>,
     ) -> Result<(), Malformed> {
+        key.clear();
+        self.append_record_key(record, spans, key)
+    }
+
+    #[inline]
+    pub(crate) fn append_record_key(
+        &self,
+        record: Record<'_>,
+        spans: &mut Vec<Span>,
+        key: &mut Vec<u8>,
+    ) -> Result<(), Malformed> {
         self.split(record, spans)?;
         ensure(spans.len() >= self.key_fields, "a record has fewer fields than its key")?;
-        key.clear();
         self.append_key(spans.iter().map(|span| span.value(record.data())), key);
         Ok(())
     }

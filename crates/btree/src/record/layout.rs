@@ -18,6 +18,11 @@ pub struct FieldType {
 }
 
 impl FieldType {
+    /// The length of its values in a COMPACT record, if all have the same.
+    pub(crate) fn constant_length(&self) -> Option<usize> {
+        (self.fixed_length > 0 && !self.is_nullable).then_some(self.fixed_length.into())
+    }
+
     /// A NOT NULL field of `length` bytes that sorts as they do.
     pub const fn fixed(length: u16) -> Self {
         Self {
@@ -74,6 +79,14 @@ impl RecordLayout {
     /// metadata record may have an extra field there: the reference to the table's field map.
     pub fn first_user_field(&self) -> usize {
         self.key_fields + 2
+    }
+
+    /// The sizes of the header and of the data of an ordinary leaf record, if all have the same.
+    pub(crate) fn constant_sizes(&self) -> Option<(usize, usize)> {
+        let data =
+            self.fields[..self.core_fields].iter().map(FieldType::constant_length).sum::<Option<usize>>()?;
+        (self.format == RecordFormat::Compact)
+            .then_some((self.format.header_size() + self.core_null_bytes, data))
     }
 
     /// Whether two records differ in no more than their fixed headers.

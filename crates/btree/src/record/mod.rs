@@ -67,7 +67,7 @@ impl Span {
         self.kind == Kind::External
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn value(self, data: &[u8]) -> Value<'_> {
         let bytes = data.get(self.range()).unwrap_or_default();
         match self.kind {

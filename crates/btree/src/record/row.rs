@@ -14,7 +14,10 @@ const CLUTTER_LIMIT: usize = 1 << 20;
 #[derive(Clone, Debug, Default)]
 pub struct Row {
     pub info_bits: u8,
+    /// The data of the record, and then any values that did not fit there.
     bytes: Vec<u8>,
+    /// The header of the record, for as long as it describes the row.
+    header: Vec<u8>,
     spans: Vec<Span>,
     key_fields: usize,
     limit: usize,
@@ -28,6 +31,10 @@ impl Row {
             (layout.info_bits(record), layout.key_fields, CLUTTER_LIMIT);
         self.bytes.clear();
         self.bytes.extend_from_slice(record.data());
+        self.header.clear();
+        if self.spans.len() == layout.fields.len() && layout.core_fields == layout.fields.len() {
+            self.header.extend_from_slice(&record.bytes[..record.origin]);
+        }
         let stored = self.spans.len().saturating_sub(usize::from(has_field_map(self.info_bits)));
         ensure(
             (layout.core_fields..=layout.fields.len()).contains(&stored),
@@ -62,13 +69,23 @@ impl Row {
     }
 
     /// NULL for a position past the last field.
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, position: usize) -> Value<'_> {
         self.spans.get(position).map_or(Value::Null, |span| span.value(&self.bytes))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn set(&mut self, position: usize, value: Value<'_>) -> Result<(), Malformed> {
+        let span = self.spans.get(position).filter(|span| span.kind == Kind::Inline);
+        match (span.and_then(|span| self.bytes.get_mut(span.range())), value) {
+            (Some(old), Value::Inline(new)) if old.len() == new.len() => old.copy_from_slice(new),
+            _ => self.set_elsewhere(position, value)?,
+        }
+        Ok(())
+    }
+
+    fn set_elsewhere(&mut self, position: usize, value: Value<'_>) -> Result<(), Malformed> {
+        self.header.clear();
         if self.bytes.len() > self.limit {
             let old = std::mem::take(&mut self.bytes);
             self.spans.iter_mut().for_each(|span| *span = Self::store(&mut self.bytes, span.value(&old)));
@@ -83,12 +100,14 @@ impl Row {
     }
 
     pub fn remove_field(&mut self, position: usize) {
+        self.header.clear();
         if position < self.spans.len() {
             self.spans.remove(position);
         }
     }
 
     pub fn truncate(&mut self, count: usize) {
+        self.header.clear();
         self.spans.truncate(count);
     }
 
@@ -99,12 +118,21 @@ impl Row {
 
     #[inline]
     pub fn trx_id(&self) -> TrxId {
-        TrxId(self.get(self.key_fields).integer())
+        TrxId(self.integer::<6>(self.key_fields))
     }
 
     #[inline]
     pub fn roll_pointer(&self) -> RollPointer {
-        RollPointer(self.get(self.key_fields + 1).integer())
+        RollPointer(self.integer::<7>(self.key_fields + 1))
+    }
+
+    /// A field that should have `LENGTH` bytes, which spares a loop.
+    #[inline(always)]
+    fn integer<const LENGTH: usize>(&self, position: usize) -> u64 {
+        match self.get(position).bytes() {
+            bytes if bytes.len() == LENGTH => Value::Inline(&bytes[..LENGTH]).integer(),
+            bytes => Value::Inline(bytes).integer(),
+        }
     }
 
     #[inline]
@@ -133,6 +161,13 @@ impl Row {
     /// fields that equal their defaults are left out, as the server left them out: else it might not fit.
     #[inline]
     pub fn encode(&self, layout: &RecordLayout, out: &mut Vec<u8>) -> Result<usize, Malformed> {
+        if !self.header.is_empty() && self.info_bits & MINIMUM_RECORD == 0 {
+            out.extend_from_slice(&self.header);
+            let origin = out.len();
+            out[origin - layout.format.header_size()] = self.info_bits;
+            out.extend_from_slice(&self.bytes);
+            return Ok(origin);
+        }
         let is_implied = |position: usize| match (
             self.get(position),
             layout.defaults.get(position - layout.core_fields),

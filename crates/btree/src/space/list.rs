@@ -15,16 +15,27 @@ pub fn list_nodes(
     base: Address,
     mut visit: impl FnMut(Address) -> Result<()>,
 ) -> Result<()> {
+    walk_list(pool, space, base, |address| Ok((read_at(pool, space, address)?, address)), &mut visit)
+}
+
+/// The same where `read` finds a node's links, and with them what `visit` gets.
+pub fn walk_list<T>(
+    pool: &BufferPool<'_>,
+    space: SpaceId,
+    base: Address,
+    mut read: impl FnMut(Address) -> Result<(ListNode, T)>,
+    mut visit: impl FnMut(T) -> Result<()>,
+) -> Result<()> {
     let list: ListBase = read_at(pool, space, base)?;
     let (mut previous, mut next, mut count) = (None, list.first, 0);
     while let Some(address) = next {
-        let node: ListNode = read_at(pool, space, address)?;
+        let (node, found) = read(address)?;
         if node.previous != previous || count == list.length {
             return Err(pool
                 .damaged(space.page(address.page), "a list that runs through it is broken")
                 .into());
         }
-        visit(address)?;
+        visit(found)?;
         (previous, next, count) = (next, node.next, count + 1);
     }
     if count != list.length || previous != list.last {

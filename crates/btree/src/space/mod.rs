@@ -4,5 +4,5 @@ mod extents;
 mod list;
 mod segment;
 
-pub use list::list_nodes;
+pub use list::{list_nodes, walk_list};
 pub use segment::FileSegment;

@@ -1,23 +1,28 @@
 //! Changing many leaves in one walk over a tree.
 //!
-//! The walk goes down from the root. The leaves under one node are edited on all threads, and each that
-//! still makes exactly one page is written at once. Those that are empty or too full are dealt with
-//! afterwards, in order, and tell their parent what has become of them. No step needs the order of the
-//! keys, and pages are allocated in the same order on any number of threads.
+//! The walk goes down from the root. Leaves are edited on all threads, and each that still makes exactly one
+//! page is written at once. Those that are empty or too full are dealt with afterwards, in key order, and tell
+//! their parent what has become of them. No step needs the order of the keys, and pages are allocated in the
+//! same order on any number of threads.
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use rayon::prelude::*;
 use recover_format::PageNumber;
-use recover_format::page::{IndexPage, PageHeader};
 
-use super::restructure::{Pointers, Rebuild};
-use super::{Node, Route, Tree, TreeKind};
+use super::leaves::{Edited, LeafResult};
+use super::restructure::Pointers;
+use super::{Node, Route, Tree};
 use crate::{Error, Pages, Result};
 
 /// How many bytes of leaves per thread may wait for restructuring at one time.
 const WAITING_BYTES: usize = 1 << 20;
+/// The leaves of so many parents are edited together, in the order in which they lie in their file.
+const PARENTS_TOGETHER: usize = 128;
+
+/// Positions of node pointers, each with the positions of its keys.
+type Chosen = Vec<(usize, Range<usize>)>;
 
 impl Tree {
     /// Calls `edit` on each leaf of `route`, with the positions of the keys that belong there.
@@ -40,104 +45,121 @@ impl Tree {
     }
 }
 
-struct Walk<'a> {
-    tree: &'a Tree,
-    pages: Pages<'a>,
+pub(super) struct Walk<'a> {
+    pub tree: &'a Tree,
+    pub pages: Pages<'a>,
     route: Route<'a>,
-    edit: &'a (dyn Fn(&mut Node, Range<usize>) -> Result<()> + Sync),
+    pub edit: &'a (dyn Fn(&mut Node, Range<usize>) -> Result<()> + Sync),
     /// A sound tree has no more pages than its tablespace.
     budget: AtomicU64,
 }
 
-enum LeafResult {
-    Done,
-    /// Written, and it may have less room than the change buffer counts on.
-    Fuller(PageNumber),
-    Pending(Rebuild),
-}
-
 impl Walk<'_> {
-    fn read(&self, number: PageNumber, level: Option<u16>) -> Result<Node> {
+    pub(super) fn read(&self, number: PageNumber, level: Option<u16>) -> Result<Node> {
         let (tree, pool) = (self.tree, self.pages.pool);
-        let node = tree.node(pool, number, level)?;
+        let mut node = tree.node(pool, number, level)?;
         if self.budget.fetch_sub(1, Ordering::Relaxed).wrapping_sub(1) > u64::from(u32::MAX) {
             return Err(pool.damaged(node.id, "its tree leads to some pages more than once").into());
         }
         // A wrong order would make a key seem absent, and that must not pass silently.
-        let relies_on_weights = matches!(self.route, Route::Keys(_)) && tree.layout.is_collated();
-        if relies_on_weights && !tree.is_in_order(&node).map_err(|problem| pool.damaged(node.id, problem))? {
-            return Err(Error::Disordered(tree.id));
+        if matches!(self.route, Route::Keys(_)) && tree.layout.is_collated() {
+            let keys = tree.keys(&node).map_err(|problem| pool.damaged(node.id, problem))?;
+            if !node.keys.insert(keys).ascend() {
+                return Err(Error::Disordered(tree.id));
+            }
         }
         Ok(node)
     }
 
-    /// Edits what lies under an inner node, and brings its list of node pointers up to date.
-    fn edit_children(&self, node: &mut Node, keys: Range<usize>) -> Result<()> {
-        let (tree, pages) = (self.tree, self.pages);
-        let chosen = tree
-            .choose_children(node, self.route, keys)
-            .map_err(|problem| pages.pool.damaged(node.id, problem))?;
-        let mut changes = Vec::new();
-        if node.level() == 1 {
-            let group = WAITING_BYTES * rayon::current_num_threads() / node.page().len();
-            chosen.chunks(group).try_for_each(|leaves| self.edit_leaves(node, leaves, &mut changes))?;
-        } else {
-            for (position, keys) in chosen {
-                let mut child = self.read(node.child(position), Some(node.level() - 1))?;
-                self.edit_children(&mut child, keys)?;
-                if child.is_changed {
-                    let rebuild = tree.prepare(pages, &child)?;
-                    changes.extend(
-                        tree.install(pages, vec![rebuild])?.into_iter().map(|pointers| (position, pointers)),
-                    );
-                }
-            }
-        }
-        tree.replace_pointers(node, changes)
+    fn choose(&self, node: &Node, keys: Range<usize>) -> Result<Chosen> {
+        let chosen = self.tree.choose_children(node, self.route, keys);
+        Ok(chosen.map_err(|problem| self.pages.pool.damaged(node.id, problem))?)
     }
 
-    fn edit_leaves(
-        &self,
-        parent: &Node,
-        leaves: &[(usize, Range<usize>)],
-        changes: &mut Vec<(usize, Pointers)>,
-    ) -> Result<()> {
-        let (tree, pages) = (self.tree, self.pages);
-        let results =
-            leaves.par_iter().map(|(position, keys)| self.edit_leaf(parent.child(*position), keys.clone()));
-        let (mut positions, mut pending) = (Vec::new(), Vec::new());
-        for (result, (position, _)) in results.collect::<Result<Vec<_>>>()?.into_iter().zip(leaves) {
-            match result {
-                LeafResult::Done => {}
-                LeafResult::Fuller(number) => tree.withdraw_promised_room(pages, number)?,
-                LeafResult::Pending(rebuild) => {
-                    positions.push(*position);
-                    pending.push(rebuild);
+    /// How many pages may wait for restructuring.
+    fn waiting_pages(&self) -> usize {
+        WAITING_BYTES * rayon::current_num_threads() / self.pages.pool.spaces().page_size().bytes()
+    }
+
+    /// Edits what lies under an inner node, and brings its list of node pointers up to date.
+    fn edit_children(&self, node: &mut Node, keys: Range<usize>) -> Result<()> {
+        let (chosen, mut changes) = (self.choose(node, keys)?, Vec::new());
+        match node.level() {
+            1 => return self.edit_parent(node, &chosen, &mut Edited::new()),
+            2 => {
+                for parents in chosen.chunks(PARENTS_TOGETHER) {
+                    self.edit_parents(node, parents, &mut changes)?;
+                }
+            }
+            level => {
+                for (position, keys) in chosen {
+                    let mut child = self.read(node.child(position), Some(level - 1))?;
+                    self.edit_children(&mut child, keys)?;
+                    changes.extend(self.write_inner(&child)?.map(|pointers| (position, pointers)));
                 }
             }
         }
-        changes.extend(positions.into_iter().zip(tree.install(pages, pending)?));
+        self.tree.replace_pointers(node, changes)
+    }
+
+    fn write_inner(&self, node: &Node) -> Result<Option<Pointers>> {
+        if !node.is_changed {
+            return Ok(None);
+        }
+        Ok(self.tree.install(self.pages, vec![self.tree.prepare(self.pages, node)?])?.pop())
+    }
+
+    fn edit_parents(
+        &self,
+        above: &Node,
+        parents: &[(usize, Range<usize>)],
+        changes: &mut Vec<(usize, Pointers)>,
+    ) -> Result<()> {
+        let plan = |(position, keys): &(usize, Range<usize>)| {
+            let parent = self.read(above.child(*position), Some(1))?;
+            let chosen = self.choose(&parent, keys.clone())?;
+            Ok((leaves_of(&parent, &chosen), chosen))
+        };
+        let (leaves, chosen): (Vec<_>, Vec<_>) = parents.par_iter().map(plan).collect::<Result<_>>()?;
+        let mut edited = self.edit_leaves(leaves.concat(), self.waiting_pages())?;
+        for ((position, _), chosen) in parents.iter().zip(chosen) {
+            let mut parent = self.tree.node(self.pages.pool, above.child(*position), Some(1))?;
+            if chosen.last().is_some_and(|(last, _)| *last >= parent.len()) {
+                return Err(self.pages.pool.damaged(parent.id, "its tree leads to it more than once").into());
+            }
+            self.edit_parent(&mut parent, &chosen, &mut edited)?;
+            changes.extend(self.write_inner(&parent)?.map(|pointers| (*position, pointers)));
+        }
         Ok(())
     }
 
-    fn edit_leaf(&self, number: PageNumber, keys: Range<usize>) -> Result<LeafResult> {
-        let (tree, pages) = (self.tree, self.pages);
-        let mut leaf = self.read(number, Some(0))?;
-        (self.edit)(&mut leaf, keys)?;
-        if !leaf.is_changed {
-            return Ok(LeafResult::Done);
+    /// Edits those of the chosen leaves that are not `edited` yet, and deals with what has become of all.
+    fn edit_parent(&self, parent: &mut Node, chosen: &Chosen, edited: &mut Edited) -> Result<()> {
+        let (tree, pages, mut changes) = (self.tree, self.pages, Vec::new());
+        for group in chosen.chunks(self.waiting_pages()) {
+            let mut rest = leaves_of(parent, group);
+            rest.retain(|(number, _)| !edited.contains_key(number));
+            edited.extend(self.edit_leaves(rest, usize::MAX)?);
+            let (mut positions, mut pending) = (Vec::new(), Vec::new());
+            for (position, _) in group {
+                match edited.remove(&parent.child(*position)) {
+                    Some(LeafResult::Done) => {}
+                    Some(LeafResult::Fuller) => {
+                        tree.withdraw_promised_room(pages, parent.child(*position))?
+                    }
+                    Some(LeafResult::Pending(rebuild)) => {
+                        positions.push(*position);
+                        pending.push(*rebuild);
+                    }
+                    None => return Err(pages.pool.damaged(parent.id, "it leads to a leaf twice").into()),
+                }
+            }
+            changes.extend(positions.into_iter().zip(tree.install(pages, pending)?));
         }
-        let mut rebuild = tree.prepare(pages, &leaf)?;
-        let Some(page) = rebuild.take_if_in_place() else { return Ok(LeafResult::Pending(rebuild)) };
-        let (old, header) = (IndexPage(leaf.page()), PageHeader(leaf.page()));
-        let is_fuller = leaf.has_inserts
-            || tree.compressed_size(pages.pool)?.is_some()
-            || IndexPage(&page[..]).heap_top() > old.heap_top().saturating_sub(old.garbage());
-        tree.link(pages, page, leaf.id, header.previous(), header.next())?;
-        Ok(if is_fuller && tree.kind == TreeKind::Secondary {
-            LeafResult::Fuller(number)
-        } else {
-            LeafResult::Done
-        })
+        tree.replace_pointers(parent, changes)
     }
+}
+
+fn leaves_of(parent: &Node, chosen: &[(usize, Range<usize>)]) -> Vec<(PageNumber, Range<usize>)> {
+    chosen.iter().map(|(position, keys)| (parent.child(*position), keys.clone())).collect()
 }

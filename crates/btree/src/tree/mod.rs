@@ -1,6 +1,8 @@
 //! B-trees and R-trees.
 
 mod edit;
+mod keys;
+mod leaves;
 mod node;
 mod pack;
 mod restructure;
@@ -9,6 +11,7 @@ mod scan;
 mod spatial;
 mod whole;
 
+pub use keys::{Keys, compare_keys};
 pub use node::{Node, Rewriter};
 pub use route::{Route, SortedKeys};
 pub use spatial::BoundingBox;

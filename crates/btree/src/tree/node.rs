@@ -6,7 +6,7 @@ use recover_buffer_pool::{BufferPool, Page};
 use recover_format::page::{IndexPage, PageHeader, PageType, TRAILER};
 use recover_format::{Malformed, PageId, PageNumber, Stored, ensure};
 
-use super::{Tree, TreeKind};
+use super::{Keys, Tree, TreeKind};
 use crate::{DELETE_MARK, MINIMUM_RECORD, Record, RecordLayout, Result};
 
 /// No tree is higher (`BTR_MAX_NODE_LEVEL`).
@@ -27,6 +27,8 @@ pub struct Node {
     pub(super) page: Arc<Page>,
     pub(super) entries: Vec<Entry>,
     added: Vec<u8>,
+    /// Of the records as they were read, if checking their order has made them anyway.
+    pub(super) keys: Option<Keys>,
     pub(super) is_changed: bool,
     pub(super) has_inserts: bool,
 }
@@ -45,7 +47,7 @@ impl Tree {
             page = Arc::new(expanded);
         }
         let entries = list_records(&self.layout, &page).map_err(damaged)?;
-        Ok(Node { id, page, entries, added: Vec::new(), is_changed: false, has_inserts: false })
+        Ok(Node { id, page, entries, added: Vec::new(), keys: None, is_changed: false, has_inserts: false })
     }
 
     pub(super) fn check_header(&self, page: &[u8], level: Option<u16>) -> Result<(), Malformed> {
@@ -70,10 +72,10 @@ fn list_records(layout: &RecordLayout, page: &[u8]) -> Result<Vec<Entry>, Malfor
     let (count, top) = (usize::from(index.record_count()), usize::from(index.heap_top()));
     ensure(top <= page.len() - TRAILER && count * format.header_size() <= top, "its header is impossible")?;
     let smallest_data = if index.level() > 0 { 4 } else { 0 };
-    let mut entries = Vec::with_capacity(count + 1);
+    let (mut entries, constant) = (Vec::with_capacity(count + 1), layout.constant_sizes());
     let mut origin = format.next(page, format.infimum())?;
     for _ in 0..count {
-        let extent = layout.extent(page, origin)?;
+        let extent = layout.extent(page, origin, constant)?;
         let is_inside =
             extent.start >= format.heap_start() && (origin + smallest_data..=top).contains(&extent.end);
         ensure(is_inside, "a record lies outside its heap")?;
@@ -145,7 +147,7 @@ impl Node {
         mut step: impl FnMut(Option<Record<'_>>, &mut Rewriter<'_>) -> Result<()>,
     ) -> Result<()> {
         let old = std::mem::take(&mut self.entries);
-        let (mut entries, mut added) = (Vec::with_capacity(old.len()), Vec::new());
+        let (mut entries, mut added) = (Vec::with_capacity(old.len()), Vec::with_capacity(self.page.len()));
         let mut rewriter = Rewriter {
             entries: &mut entries,
             added: &mut added,

@@ -116,13 +116,26 @@ impl Tree {
         previous: Option<PageNumber>,
         next: Option<PageNumber>,
     ) -> Result<()> {
-        let mut header = PageHeader(&mut page[..]);
+        self.label(pages, &mut page, id, previous, next)?;
+        pages.put(id, page)
+    }
+
+    /// The same without writing it.
+    pub(super) fn label(
+        &self,
+        pages: Pages<'_>,
+        page: &mut [u8],
+        id: PageId,
+        previous: Option<PageNumber>,
+        next: Option<PageNumber>,
+    ) -> Result<()> {
+        let mut header = PageHeader(&mut *page);
         header.set_number(id.number);
         header.set_next(next);
         let is_compressed = self.compressed_size(pages.pool)?.is_some();
-        self.set_previous(&mut page, previous, is_compressed)
-            .map_err(|problem| pages.pool.damaged(id, problem))?;
-        pages.put(id, page)
+        Ok(self
+            .set_previous(page, previous, is_compressed)
+            .map_err(|problem| pages.pool.damaged(id, problem))?)
     }
 
     /// The first node pointer of a level stands for all keys below the second. A compressed page has no

@@ -43,6 +43,10 @@ pub(super) struct Rebuild {
 }
 
 impl Rebuild {
+    pub(super) fn page_count(&self) -> usize {
+        self.pieces.len()
+    }
+
     /// The new page, if neither parent nor siblings need to know.
     pub(super) fn take_if_in_place(&mut self) -> Option<Page> {
         matches!(self.pieces[..], [(_, None)]).then(|| self.pieces.swap_remove(0).0)
@@ -136,12 +140,9 @@ impl Tree {
         let mut rebuilds = rebuilds.into_iter().peekable();
         while let Some(mut first) = rebuilds.next() {
             let is_spatial = self.kind == TreeKind::Spatial;
-            if is_spatial {
-                // Siblings are in no order there, so an earlier one of this call may have changed the links.
-                let page = pages.pool.get(first.id)?;
-                (first.previous, first.next) =
-                    (PageHeader(&page[..]).previous(), PageHeader(&page[..]).next());
-            }
+            // What has been installed since it was packed may have changed its links.
+            let page = pages.pool.get_once(first.id)?;
+            (first.previous, first.next) = (PageHeader(&page[..]).previous(), PageHeader(&page[..]).next());
             let mut run = vec![first];
             while let Some(neighbour) =
                 rebuilds.next_if(|next| !is_spatial && run[run.len() - 1].next == Some(next.id.number))

@@ -96,17 +96,4 @@ impl Tree {
         })?;
         Ok(after - 1)
     }
-
-    /// Whether the keys of a B-tree's node ascend.
-    pub fn is_in_order(&self, node: &Node) -> Result<bool, Malformed> {
-        let (mut spans, mut previous, mut key) = (Vec::new(), Vec::new(), Vec::new());
-        for record in node.records().skip(node.starts_with_minimum(&self.layout).into()) {
-            self.layout.read_key(record, &mut spans, &mut key)?;
-            if key <= previous {
-                return Ok(false);
-            }
-            std::mem::swap(&mut key, &mut previous);
-        }
-        Ok(true)
-    }
 }

@@ -95,7 +95,12 @@ impl Base {
                 survey: Survey::new(
                     start,
                     if options.incremental_dirs.is_empty() { target } else { Lsn::MAX },
-                ),
+                )
+                .preparing(if matches!(until, Until::Obstacle) {
+                    0
+                } else {
+                    options.budget().batch
+                }),
             },
             own_end: start,
             stretches: Vec::new(),
@@ -253,6 +258,7 @@ impl Base {
             storage: options.storage.clone(),
             keys,
             staging,
+            smallest_replaced: options.budget().smallest_replaced,
             output,
             is_backup,
             skip_rule,

@@ -16,11 +16,24 @@ use recover_log::CleanLog;
 use recover_storage::{Context, Ownership, Storage, WritableFile};
 
 use super::Plan;
-use super::journal::{DataFile, Manifest};
+use super::journal::{DataFile, JOURNAL_NAME, Manifest};
 use crate::{Locations, Problem, Result};
 
-pub fn journal_path(locations: &Locations) -> PathBuf {
-    locations.datadir.join("recover.journal")
+fn journal_path(locations: &Locations) -> PathBuf {
+    locations.datadir.join(JOURNAL_NAME)
+}
+
+/// The journal and any replacements beside it, in order of name.
+pub(super) fn journal_files(locations: &Locations) -> Result<Vec<PathBuf>> {
+    let is_ours = |name: &str| {
+        let rest = name.strip_prefix(JOURNAL_NAME);
+        rest.is_some_and(|rest| {
+            rest.is_empty() || rest.strip_prefix('.').is_some_and(|number| number.parse::<u8>().is_ok())
+        })
+    };
+    let entries = std::fs::read_dir(&locations.datadir).context("list", &locations.datadir)?.flatten();
+    let ours = entries.filter(|entry| entry.file_name().to_str().is_some_and(is_ours));
+    Ok(ours.map(|entry| entry.path()).collect::<BTreeSet<_>>().into_iter().collect())
 }
 
 fn hidden_log(locations: &Locations) -> PathBuf {
@@ -63,13 +76,14 @@ impl Interrupted {
         let journal = self.storage.open(&path)?;
         let mut manifest = Manifest::read(&journal)?;
         manifest.check_inside(&self.locations)?;
+        manifest.check_replacements(&journal, &self.locations.datadir)?;
         Replay { storage: &self.storage, locations: &self.locations, journal: &journal, manifest: &manifest }
             .run(&|_| {})
     }
 
     /// Removes the journal of a run that was killed before it committed, or after it finished.
     pub fn remove_leftovers(storage: &Storage, locations: &Locations) -> Result<()> {
-        let leftovers = [moved_marker(locations), journal_path(locations)];
+        let leftovers = [vec![moved_marker(locations)], journal_files(locations)?].concat();
         if leftovers.iter().any(|path| path.symlink_metadata().is_ok()) {
             // The rename that ended that run must not be undone by a power loss once its journal is gone.
             storage.sync_directory(&locations.log_directory)?;
@@ -84,6 +98,7 @@ impl Plan<'_> {
     /// Writes the journal. If this fails, the directory is unchanged.
     pub fn write_journal(&mut self, clean_log: CleanLog) -> Result<()> {
         self.manifest.clean_log = Some(clean_log);
+        self.sync_replacements()?;
         let staging = &self.spaces.shared.staging;
         self.manifest.write(staging.file()?, staging.end())?;
         Ok(staging.storage.sync_directory(&self.locations.datadir)?)
@@ -222,6 +237,15 @@ impl Replay<'_> {
         progress: &(dyn Fn(u64) + Sync),
     ) -> Result<()> {
         let path = self.path(&file.path);
+        if let Some(new) =
+            file.replacement.as_ref().map(|new| self.path(&new.path)).filter(|new| new.exists())
+        {
+            if !self.manifest.moves.is_empty() {
+                // A move that a power loss undid would be repeated, over the replacement.
+                self.storage.sync_parent(&path)?;
+            }
+            self.storage.rename(&new, &path)?;
+        }
         let target = match path.symlink_metadata() {
             Ok(metadata) if is_link(&metadata) => self.unshare(&path)?,
             // An empty file may be one that an earlier attempt created and did not get to give away.

@@ -7,7 +7,7 @@
 //! | after them | the [`Manifest`], as JSON |
 
 use std::ops::Range;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use rayon::prelude::*;
 use recover_format::Reader;
@@ -15,8 +15,11 @@ use recover_format::checksum::{crc, crc_append, is_zero};
 use recover_storage::WritableFile;
 use serde::{Deserialize, Serialize};
 
+use crate::source::SourceFile;
 use crate::{Problem, Result};
 
+/// Replacements have this name, a dot and a number.
+pub(crate) const JOURNAL_NAME: &str = "recover.journal";
 pub(crate) const JOURNAL_HEADER_SIZE: u64 = 65536;
 const MAGIC: &[u8; 16] = b"recover journal\n";
 const VERSION: u32 = 1;
@@ -48,6 +51,16 @@ pub(super) struct DataFile {
     pub page_size: u64,
     /// Whether the zeros at the end of a page become a hole.
     pub is_sparse: bool,
+    pub runs: Vec<Run>,
+    /// Takes the file's place before `runs` are written.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub replacement: Option<ReplacementFile>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct ReplacementFile {
+    pub path: PathBuf,
+    /// Its changed pages. Their slots mean nothing.
     pub runs: Vec<Run>,
 }
 
@@ -112,16 +125,43 @@ impl Manifest {
         let manifest: Self = serde_json::from_slice(&text).map_err(|error| unusable(journal, error))?;
         for file in &manifest.data_files {
             for run in &file.runs {
-                let is_sane = (1024..=manifest.slot_size).contains(&file.page_size)
-                    && u64::from(run.2).saturating_mul(manifest.slot_size) <= RUN_BYTES
-                    && run.2 > 0;
-                let sum = |pages: &[u8]| pages.chunks(file.page_size as usize).map(crc).fold(0, add_page_crc);
-                if !is_sane || sum(manifest.read_run(journal, file, *run, &mut buffer)?) != run.3 {
+                if !manifest.is_sane(file, *run)
+                    || !file.matches(*run, manifest.read_run(journal, file, *run, &mut buffer)?)
+                {
                     return Err(damaged().into());
                 }
             }
         }
         Ok(manifest)
+    }
+
+    fn is_sane(&self, file: &DataFile, run: Run) -> bool {
+        (1024..=self.slot_size).contains(&file.page_size)
+            && u64::from(run.2).saturating_mul(self.slot_size) <= RUN_BYTES
+            && run.2 > 0
+    }
+
+    /// Verifies the replacements of an earlier run, whether or not they have taken their places.
+    pub(super) fn check_replacements(&self, journal: &WritableFile, datadir: &Path) -> Result<()> {
+        for file in &self.data_files {
+            let Some(ReplacementFile { path, runs }) = &file.replacement else { continue };
+            let damaged =
+                || unusable(journal, format_args!("its part {} is missing or damaged", path.display()));
+            let found =
+                [path, &file.path].map(|path| datadir.join(path)).into_iter().find(|path| path.is_file());
+            let source = SourceFile::new(&found.ok_or_else(damaged)?)?;
+            let mut is_whole = source.length == file.length && !runs.is_empty();
+            for run in runs {
+                let Range { start, end } = if self.is_sane(file, *run) { file.extent(*run) } else { 0..0 };
+                is_whole = is_whole
+                    && start < end
+                    && file.matches(*run, &source.read_to_vec(start, (end - start) as usize)?);
+            }
+            if !is_whole {
+                return Err(damaged().into());
+            }
+        }
+        Ok(())
     }
 
     /// The pages of a run, one right after the other.
@@ -196,6 +236,10 @@ impl Manifest {
 }
 
 impl DataFile {
+    fn matches(&self, run: Run, pages: &[u8]) -> bool {
+        pages.chunks(self.page_size as usize).map(crc).fold(0, add_page_crc) == run.3
+    }
+
     pub(super) fn bytes_of(&self, runs: &[Run]) -> u64 {
         runs.iter().map(|run| u64::from(run.2) * self.page_size).sum()
     }

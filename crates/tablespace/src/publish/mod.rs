@@ -5,7 +5,7 @@ mod journal;
 mod output;
 mod plan;
 
-pub use in_place::{Interrupted, find_interrupted, journal_path};
-pub(crate) use journal::JOURNAL_HEADER_SIZE;
+pub use in_place::{Interrupted, find_interrupted};
+pub(crate) use journal::{JOURNAL_HEADER_SIZE, JOURNAL_NAME};
 pub use output::OutputFolder;
 pub use plan::Plan;

@@ -147,8 +147,9 @@ impl Plan<'_> {
         let (datadir, manifest, storage) = (&self.locations.datadir, &self.manifest, &output.storage);
         let mut tree = Tree::default();
         tree.add(datadir, Path::new(""))?;
-        let not_copied =
-            [self.locations.log_file(), datadir.join(LOG_FILE_NAME), super::journal_path(&self.locations)];
+        let mut not_copied = super::in_place::journal_files(&self.locations)?;
+        not_copied.extend([self.locations.log_file(), datadir.join(LOG_FILE_NAME)]);
+        self.sync_replacements()?;
         tree.files.retain(|_, source| !source.as_ref().is_some_and(|source| not_copied.contains(source)));
         for path in manifest
             .moves
@@ -175,14 +176,22 @@ impl Plan<'_> {
         let new_files = Ownership::of(self.locations.system_files.first().unwrap_or(datadir))?.writable();
         tree.files.par_iter().try_for_each(|(path, source)| {
             let ownership = source.as_deref().map_or(Ok(new_files), Ownership::of)?.writable();
-            let target = storage.create(&output.partial.join(path), Some(ownership))?;
-            match (changes.get(path), source) {
-                (Some(file), source) => self.merge(file, source.as_deref(), &target, progress)?,
+            let (change, path) = (changes.get(path), output.partial.join(path));
+            let replacement = change.and_then(|file| file.replacement.as_ref());
+            let target = match replacement {
+                Some(new) => {
+                    storage.rename(&datadir.join(&new.path), &path).and_then(|()| storage.open(&path))?
+                }
+                None => storage.create(&path, Some(ownership))?,
+            };
+            match (change, source.as_deref().filter(|_| replacement.is_none())) {
+                (Some(file), source) => self.merge(file, source, &target, progress)?,
                 (None, Some(source)) => target.copy_all_from(source)?,
                 (None, None) => {}
             }
             Ok::<_, crate::Error>(target.sync()?)
         })?;
+        self.spaces.shared.staging.remove_replacements()?;
         for (path, bytes) in &manifest.small_files {
             storage.replace(&output.partial.join(path), bytes, new_files)?;
         }

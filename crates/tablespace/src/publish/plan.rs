@@ -3,8 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
-use super::journal::{DataFile, Manifest, RUN_BYTES, Run, add_page_crc};
+use super::journal::{DataFile, Manifest, RUN_BYTES, ReplacementFile, Run, add_page_crc};
 use crate::overlay::Content;
+use crate::staging::Slot;
 use crate::{Locations, Problem, Result, Space, Tablespaces};
 
 /// Everything that a run changes. Making it is the last step that can refuse.
@@ -83,44 +84,68 @@ impl Tablespaces {
             page_size: staging.slot_size,
             is_sparse: false,
             runs,
+            replacement: None,
         })
     }
 
-    fn changed_files(&self, space: &Space, homes: Vec<PathBuf>) -> Result<Vec<DataFile>> {
+    /// The length that each file of `space` ends up with.
+    fn final_lengths(&self, space: &Space, count: usize) -> Result<Vec<u64>> {
         let flags = space.flags()?;
+        let page_size = flags.physical_size() as u64;
+        let staged = space.staged.lock().keys().map(|number| u64::from(number.0) + 1).max();
+        let mut needed = staged.unwrap_or(0).max(u64::from(space.size()));
+        let lengths = (0..count).map(|index| {
+            let (old_length, rest) =
+                (space.sources.get(index).map_or(0, |source| source.length), needed * page_size);
+            needed = needed.saturating_sub(old_length / page_size);
+            match () {
+                () if index + 1 < count => old_length,
+                () if self.trimmed.read().contains(&space.id()) && rest > 0 => rest,
+                () => old_length.max(rest).max(4 * flags.page_size().bytes() as u64),
+            }
+        });
+        Ok(lengths.collect())
+    }
+
+    fn changed_files(&self, space: &Space, homes: Vec<PathBuf>) -> Result<Vec<DataFile>> {
+        let (flags, lengths) = (space.flags()?, self.final_lengths(space, homes.len())?);
+        if let [length] = lengths[..] {
+            space.settle_replacement(length)?;
+        }
         let page_size = flags.physical_size() as u64;
         let mut staged: Vec<_> =
             space.staged.lock().iter().map(|(number, slot)| (u64::from(number.0), *slot)).collect();
         staged.sort_unstable_by_key(|(number, _)| *number);
-        let needed = staged.last().map_or(0, |(number, _)| number + 1).max(u64::from(space.size()));
         let (mut files, mut first_page, mut staged) = (Vec::new(), 0, &staged[..]);
-        let count = homes.len();
-        for (index, path) in homes.into_iter().enumerate() {
-            let old_length = space.sources.get(index).map_or(0, |source| source.length);
-            let rest = needed.saturating_sub(first_page) * page_size;
-            let length = match () {
-                () if index + 1 < count => old_length,
-                () if self.trimmed.read().contains(&space.id()) && rest > 0 => rest,
-                () => old_length.max(rest).max(4 * flags.page_size().bytes() as u64),
-            };
-            let here = staged
-                .split_off(..staged.partition_point(|(number, _)| *number < first_page + length / page_size));
-            let runs = here
-                .unwrap_or_default()
-                .chunk_by(|left, right| left.0 + 1 == right.0 && left.1.index + 1 == right.1.index);
-            let runs = runs
-                .flat_map(|run| run.chunks((RUN_BYTES / self.shared.staging.slot_size) as usize))
-                .map(|run| {
-                    let crc = run.iter().map(|(_, slot)| slot.crc).fold(0, add_page_crc);
-                    Run((run[0].0 - first_page) as u32, run[0].1.index, run.len() as u32, crc)
+        for (index, (path, length)) in homes.into_iter().zip(lengths).enumerate() {
+            let count = staged.partition_point(|(number, _)| *number < first_page + length / page_size);
+            let here = staged.split_off(..count).unwrap_or_default();
+            let (journaled, replaced): (Vec<_>, Vec<_>) =
+                here.iter().partition(|(_, slot)| slot.index.is_some());
+            let replacement =
+                space.replacement_in_use().filter(|_| !replaced.is_empty()).map(|new| ReplacementFile {
+                    path: new.destination.file.path().to_owned(),
+                    runs: self.join_runs(&replaced, first_page),
                 });
-            let runs: Vec<_> = runs.collect();
-            if !runs.is_empty() || length != old_length {
-                files.push(DataFile { path, length, page_size, is_sparse: flags.is_page_compressed(), runs });
+            if !here.is_empty() || length != space.sources.get(index).map_or(0, |source| source.length) {
+                let (runs, is_sparse) = (self.join_runs(&journaled, first_page), flags.is_page_compressed());
+                files.push(DataFile { path, length, page_size, is_sparse, runs, replacement });
             }
             first_page += length / page_size;
         }
         Ok(files)
+    }
+
+    fn join_runs(&self, pages: &[(u64, Slot)], first_page: u64) -> Vec<Run> {
+        let runs = pages.chunk_by(|left, right| {
+            left.0 + 1 == right.0 && left.1.index.map(|index| index + 1) == right.1.index
+        });
+        let runs = runs.flat_map(|run| run.chunks((RUN_BYTES / self.shared.staging.slot_size) as usize));
+        runs.map(|run| {
+            let crc = run.iter().map(|(_, slot)| slot.crc).fold(0, add_page_crc);
+            Run((run[0].0 - first_page) as u32, run[0].1.index.unwrap_or(0), run.len() as u32, crc)
+        })
+        .collect()
     }
 }
 
@@ -131,7 +156,9 @@ fn relative(path: &Path, datadir: &Path) -> PathBuf {
 impl Manifest {
     pub(super) fn paths_mut(&mut self) -> impl Iterator<Item = &mut PathBuf> {
         let moves = self.moves.iter_mut().flat_map(|(from, to)| std::iter::once(from).chain(to));
-        let data_files = self.data_files.iter_mut().map(|file| &mut file.path);
+        let data_files = self.data_files.iter_mut().flat_map(|file| {
+            std::iter::once(&mut file.path).chain(file.replacement.as_mut().map(|new| &mut new.path))
+        });
         moves
             .chain(data_files)
             .chain(&mut self.emptied_folders)
@@ -146,6 +173,13 @@ impl Manifest {
 }
 
 impl Plan<'_> {
+    pub(super) fn sync_replacements(&self) -> Result<()> {
+        self.spaces.shared.staging.finish_write_behind()?;
+        let spaces = self.spaces.open_spaces();
+        let mut replacements = spaces.iter().filter_map(|space| space.replacement_in_use());
+        Ok(replacements.try_for_each(|replacement| replacement.destination.file.sync())?)
+    }
+
     /// Whether the data files stay as they are.
     pub fn is_empty(&self) -> bool {
         self.manifest.moves.is_empty()

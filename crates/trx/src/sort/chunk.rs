@@ -4,14 +4,17 @@
 use std::cmp::Ordering;
 use std::ops::Range;
 
-use rayon::prelude::*;
 use recover_btree::SortedKeys;
+use recover_format::prefetch;
 
-const HEAD: usize = 16;
+use super::order::{DUPLICATE, sort};
+
+pub(super) const HEAD: usize = 16;
 /// The `short_length` of a key that does not fit the head.
-const LONG: u8 = u8::MAX;
+pub(super) const LONG: u8 = u8::MAX;
 const NO_RECORD: u32 = u32::MAX;
 const ENTRIES_PER_MOVE: usize = 1 << 17;
+const MOST_PREFETCHED: usize = 1024;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Item<'a> {
@@ -53,13 +56,13 @@ impl<'a> Item<'a> {
 }
 
 #[derive(Clone, Copy)]
-struct Entry {
+pub(super) struct Entry {
     /// Padded with zeros.
-    head: [u8; HEAD],
+    pub head: [u8; HEAD],
     offset: u32,
     arena: u16,
-    short_length: u8,
-    is_kept: bool,
+    pub short_length: u8,
+    pub is_kept: bool,
 }
 
 #[derive(Default)]
@@ -68,19 +71,29 @@ pub(crate) struct Chunk {
     arenas: Vec<Vec<u8>>,
 }
 
-fn stored<'a>(arenas: &'a [Vec<u8>], entry: &Entry) -> Item<'a> {
-    let bytes = arenas.get(usize::from(entry.arena)).and_then(|arena| arena.get(entry.offset as usize..));
-    bytes.and_then(Item::read).unwrap_or(Item::key(&[]))
+impl Entry {
+    /// Its key is empty there if it fits the head.
+    #[inline]
+    pub(super) fn stored<'a>(&self, arenas: &'a [Vec<u8>]) -> Item<'a> {
+        let bytes = arenas.get(usize::from(self.arena)).and_then(|arena| arena.get(self.offset as usize..));
+        bytes.and_then(Item::read).unwrap_or(Item::key(&[]))
+    }
+
+    #[inline]
+    pub(super) fn prefetch(&self, arenas: &[Vec<u8>]) {
+        if let Some(arena) = arenas.get(usize::from(self.arena)).filter(|_| self.offset != NO_RECORD) {
+            (0..3).for_each(|line| prefetch(arena, self.offset as usize + 64 * line));
+        }
+    }
 }
 
+/// The first bytes of `key`, padded with zeros.
 #[inline]
-fn compare_keys(arenas: &[Vec<u8>], left: &Entry, right: &Entry) -> Ordering {
-    match u128::from_be_bytes(left.head).cmp(&u128::from_be_bytes(right.head)) {
-        Ordering::Equal if left.short_length == LONG => {
-            stored(arenas, left).key.cmp(stored(arenas, right).key)
-        }
-        order => order,
-    }
+pub(super) fn head_of(key: &[u8]) -> [u8; HEAD] {
+    key.first_chunk().copied().unwrap_or_else(|| {
+        let joined = key.iter().fold(0, |joined, byte| joined << 8 | u128::from(*byte));
+        joined.unbounded_shl(8 * (HEAD - key.len()) as u32).to_be_bytes()
+    })
 }
 
 /// Grows a large buffer at once to a size that the allocator maps by itself, and so gives back when it is
@@ -96,14 +109,17 @@ fn make_room<T>(buffer: &mut Vec<T>, count: usize) {
 
 impl Chunk {
     /// Adds to a chunk that has not been joined with others.
-    #[inline]
+    #[inline(always)]
     pub(super) fn push(&mut self, item: Item<'_>) {
-        let mut entry =
-            Entry { head: [0; HEAD], offset: NO_RECORD, arena: 0, short_length: LONG, is_kept: item.is_kept };
-        let length = item.key.len().min(HEAD);
-        entry.head[..length].copy_from_slice(&item.key[..length]);
+        let mut entry = Entry {
+            head: head_of(item.key),
+            offset: NO_RECORD,
+            arena: 0,
+            short_length: LONG,
+            is_kept: item.is_kept,
+        };
         if item.key.len() <= HEAD {
-            entry.short_length = length as u8;
+            entry.short_length = item.key.len() as u8;
         }
         if item.key.len() > HEAD || !item.payload.is_empty() {
             self.arenas.resize_with(1, Vec::new);
@@ -138,16 +154,9 @@ impl Chunk {
 
     /// Sorts, and leaves one item of each key.
     pub(super) fn sort(&mut self, on_all_threads: bool) {
-        let arenas = &self.arenas;
-        let order = |left: &Entry, right: &Entry| {
-            compare_keys(arenas, left, right).then(right.is_kept.cmp(&left.is_kept))
-        };
-        if on_all_threads {
-            self.entries.par_sort_unstable_by(order)
-        } else {
-            self.entries.sort_unstable_by(order)
+        if sort(&mut self.entries, &self.arenas, 0, on_all_threads) {
+            self.entries.retain(|entry| entry.short_length != DUPLICATE);
         }
-        self.entries.dedup_by(|left, right| compare_keys(arenas, left, right).is_eq());
     }
 
     /// Keeps no capacity: the next items may need all the budget in entries, or all of it in the arena.
@@ -171,12 +180,12 @@ impl Chunk {
     #[inline]
     pub(crate) fn key(&self, position: usize) -> &[u8] {
         let entry = &self.entries[position];
-        entry.head.get(..entry.short_length.into()).unwrap_or_else(|| stored(&self.arenas, entry).key)
+        entry.head.get(..entry.short_length.into()).unwrap_or_else(|| entry.stored(&self.arenas).key)
     }
 
     pub(crate) fn item(&self, position: usize) -> Item<'_> {
         let entry = &self.entries[position];
-        Item { key: self.key(position), is_kept: entry.is_kept, payload: stored(&self.arenas, entry).payload }
+        Item { key: self.key(position), is_kept: entry.is_kept, payload: entry.stored(&self.arenas).payload }
     }
 
     pub(crate) fn whole(&self) -> Slice<'_> {
@@ -207,6 +216,12 @@ impl<'a> Slice<'a> {
         Self { range: self.range.start + range.start..self.range.start + range.end, ..*self }
     }
 
+    /// Sorted items lie far apart in memory.
+    pub(crate) fn prefetch(&self, range: Range<usize>) {
+        let Chunk { entries, arenas } = self.chunk;
+        entries[self.part(range).range].iter().take(MOST_PREFETCHED).for_each(|entry| entry.prefetch(arenas));
+    }
+
     #[inline]
     pub(crate) fn is_kept(&self, position: usize) -> bool {
         self.chunk.entries[self.range.start + position].is_kept
@@ -235,7 +250,7 @@ impl SortedKeys for Slice<'_> {
         self.range.len()
     }
 
-    #[inline]
+    #[inline(always)]
     fn key(&self, position: usize) -> &[u8] {
         &self.chunk.key(self.range.start + position)[self.skipped..]
     }

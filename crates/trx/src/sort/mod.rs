@@ -1,10 +1,13 @@
 //! Sorting keys from many threads within a memory budget.
 //!
-//! Each thread fills a buffer of its own, and sorts and spills it when it is full. The result comes out
+//! Each thread fills a buffer of its own, and sorts and spills it when all together are full. The result comes out
 //! in chunks, with each key once: if a key was added both to keep and to remove, keeping wins.
 
 mod chunk;
+mod order;
 mod spill;
+
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use parking_lot::{Mutex, MutexGuard};
 use rayon::prelude::*;
@@ -17,27 +20,37 @@ pub(crate) use spill::SpillPlace;
 /// Offsets into a buffer have 32 bits.
 const LARGEST_BUFFER: usize = 2 << 30;
 
+/// Aligned so that two threads never write one cache line.
+#[derive(Default)]
+#[repr(align(128))]
+struct Buffer {
+    chunk: Chunk,
+    reported: usize,
+}
+
 pub(crate) struct Sorter<'a> {
-    buffers: Vec<Mutex<Chunk>>,
+    buffers: Vec<Mutex<Buffer>>,
     memory: usize,
+    /// By all buffers, but for what each has taken since it last reported.
+    used: AtomicUsize,
     spill: Spill<'a>,
 }
 
 impl<'a> Sorter<'a> {
     pub(crate) fn new(place: &'a SpillPlace, memory: usize) -> Self {
         let buffers = (0..rayon::current_num_threads()).map(|_| Mutex::default()).collect();
-        Self { buffers, memory, spill: Spill::new(place) }
+        Self { buffers, memory, used: AtomicUsize::new(0), spill: Spill::new(place) }
     }
 
     /// This thread's buffer. Nothing that uses the thread pool may run while it is held.
     pub(crate) fn writer(&self) -> Writer<'_, 'a> {
         let buffer = self.buffers[rayon::current_thread_index().unwrap_or(0) % self.buffers.len()].lock();
-        Writer { buffer, limit: (self.memory / self.buffers.len()).min(LARGEST_BUFFER), spill: &self.spill }
+        Writer { buffer, step: (self.memory / self.buffers.len()).min(LARGEST_BUFFER) / 16, sorter: self }
     }
 
     /// Hands everything to `visit` in ascending order.
     pub(crate) fn drain(self, mut visit: impl FnMut(&Chunk) -> Result<()>) -> Result<()> {
-        let buffers: Vec<_> = self.buffers.into_iter().map(Mutex::into_inner).collect();
+        let buffers: Vec<_> = self.buffers.into_iter().map(|buffer| buffer.into_inner().chunk).collect();
         if self.spill.is_empty() {
             let mut all = Chunk::join(buffers);
             all.sort(true);
@@ -58,17 +71,29 @@ impl<'a> Sorter<'a> {
 }
 
 pub(crate) struct Writer<'s, 'a> {
-    buffer: MutexGuard<'s, Chunk>,
-    limit: usize,
-    spill: &'s Spill<'a>,
+    buffer: MutexGuard<'s, Buffer>,
+    /// How much a buffer grows between reports.
+    step: usize,
+    sorter: &'s Sorter<'a>,
 }
 
 impl Writer<'_, '_> {
     /// No key may be a prefix of another.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn push(&mut self, item: Item<'_>) -> Result<()> {
-        self.buffer.push(item);
-        if self.buffer.memory() >= self.limit { self.spill.add_run(&mut self.buffer) } else { Ok(()) }
+        self.buffer.chunk.push(item);
+        if self.buffer.chunk.memory() > self.buffer.reported + self.step { self.report() } else { Ok(()) }
+    }
+
+    #[cold]
+    fn report(&mut self) -> Result<()> {
+        let (Sorter { memory, used, spill, .. }, size) = (self.sorter, self.buffer.chunk.memory());
+        let growth = size - std::mem::replace(&mut self.buffer.reported, size);
+        if used.fetch_add(growth, Ordering::Relaxed) + growth >= memory / 16 * 15 || size >= LARGEST_BUFFER {
+            spill.add_run(&mut self.buffer.chunk)?;
+            used.fetch_sub(std::mem::take(&mut self.buffer.reported), Ordering::Relaxed);
+        }
+        Ok(())
     }
 }
 
@@ -83,14 +108,14 @@ mod tests {
         let place =
             SpillPlace { storage: Default::default(), folder: std::env::temp_dir(), is_encrypted: true };
         let key = |number: u32| {
-            [&[7; 18][..(number % 2 * 18) as usize], &(number * 7919 % 20_000).to_be_bytes()].concat()
+            [&[7; 300][..[0, 18, 300][number as usize % 3]], &(number * 7919 % 20_000).to_be_bytes()].concat()
         };
         let is_kept = |number: u32| number.is_multiple_of(7);
         let mut expected = BTreeMap::<Vec<u8>, bool>::new();
-        (0..50_000).for_each(|number| *expected.entry(key(number)).or_default() |= is_kept(number));
+        (0..150_000).for_each(|number| *expected.entry(key(number)).or_default() |= is_kept(number));
         for memory in [4 << 10, 256 << 10, 64 << 20] {
             let sorter = Sorter::new(&place, memory);
-            (0..50_000).into_par_iter().for_each(|number| {
+            (0..150_000).into_par_iter().for_each(|number| {
                 let key = key(number);
                 let payload = if is_kept(number) { &key[..] } else { &[] };
                 sorter.writer().push(Item { key: &key, is_kept: is_kept(number), payload }).unwrap();

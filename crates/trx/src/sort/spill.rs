@@ -14,6 +14,7 @@ use recover_storage::{Context, Storage, WritableFile};
 use super::{Chunk, Item};
 
 const BUFFER_SIZE: usize = 64 << 10;
+const ITEMS_TOGETHER: usize = 64;
 
 #[derive(Clone, Debug)]
 pub(crate) struct SpillPlace {
@@ -94,7 +95,11 @@ impl<'a> Spill<'a> {
         chunk.sort(false);
         // Every item takes more room in memory than in the file.
         let mut writer = self.begin_run(chunk.memory() as u64)?;
-        (0..chunk.len()).try_for_each(|position| writer.push(chunk.item(position)))?;
+        for start in (0..chunk.len()).step_by(ITEMS_TOGETHER) {
+            let mut positions = start..chunk.len().min(start + ITEMS_TOGETHER);
+            chunk.whole().prefetch(positions.clone());
+            positions.try_for_each(|position| writer.push(chunk.item(position)))?;
+        }
         chunk.clear();
         self.end_run(writer)
     }

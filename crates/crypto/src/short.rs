@@ -1,0 +1,96 @@
+//! Decrypting many short messages. Each call into the `aes` crate prepares its round keys anew, which takes
+//! longer than a mini-transaction's few blocks do, so all of them run inside one call.
+
+use aes::cipher::consts::U16;
+use aes::cipher::{
+    BlockCipherDecBackend, BlockCipherDecClosure, BlockCipherDecrypt, BlockCipherEncBackend,
+    BlockCipherEncClosure, BlockCipherEncrypt, BlockSizeUser,
+};
+use aes::{Aes128, Block};
+
+use crate::{Cipher, Mode};
+
+/// Takes an IV and a message.
+type Decrypt<'a> = &'a dyn Fn([u8; 16], &mut [u8]);
+
+impl Cipher {
+    /// Hands `work` a function that does what [`Self::decrypt`] does.
+    pub fn decrypt_many(&self, mode: Mode, work: impl FnOnce(Decrypt<'_>)) {
+        self.0.encrypt_with_backend(Forwards { aes: &self.0, mode, work });
+    }
+}
+
+struct Forwards<'a, W> {
+    aes: &'a Aes128,
+    mode: Mode,
+    work: W,
+}
+
+struct Backwards<'a, E, W> {
+    forwards: &'a E,
+    work: W,
+}
+
+impl<W> BlockSizeUser for Forwards<'_, W> {
+    type BlockSize = U16;
+}
+
+impl<E, W> BlockSizeUser for Backwards<'_, E, W> {
+    type BlockSize = U16;
+}
+
+impl<W: FnOnce(Decrypt<'_>)> BlockCipherEncClosure for Forwards<'_, W> {
+    fn call<E: BlockCipherEncBackend<BlockSize = U16>>(self, forwards: &E) {
+        match self.mode {
+            Mode::Cbc => self.aes.decrypt_with_backend(Backwards { forwards, work: self.work }),
+            Mode::Ctr => (self.work)(&|iv, data| {
+                for (piece, count) in data.chunks_mut(16).zip(0..) {
+                    mask(forwards, u128::from_be_bytes(iv).wrapping_add(count).to_be_bytes(), piece);
+                }
+            }),
+        }
+    }
+}
+
+impl<E: BlockCipherEncBackend<BlockSize = U16>, W: FnOnce(Decrypt<'_>)> BlockCipherDecClosure
+    for Backwards<'_, E, W>
+{
+    fn call<D: BlockCipherDecBackend<BlockSize = U16>>(self, backwards: &D) {
+        (self.work)(&|iv, data| {
+            let ((blocks, rest), mut previous) = (data.as_chunks_mut::<16>(), iv);
+            mask(self.forwards, iv, rest);
+            for stored in blocks {
+                let mut block = Block::from(*stored);
+                backwards.decrypt_block_inplace(&mut block);
+                let plain = u128::from_ne_bytes(block.into()) ^ u128::from_ne_bytes(previous);
+                previous = std::mem::replace(stored, plain.to_ne_bytes());
+            }
+        });
+    }
+}
+
+/// Combines up to 16 bytes with the encrypted `seed`.
+#[inline(always)]
+fn mask(forwards: &impl BlockCipherEncBackend<BlockSize = U16>, seed: [u8; 16], bytes: &mut [u8]) {
+    let mut mask = Block::from(seed);
+    forwards.encrypt_block_inplace(&mut mask);
+    bytes.iter_mut().zip(mask).for_each(|(byte, mask)| *byte ^= mask);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_length_decrypts_as_it_does_alone() {
+        let (cipher, message) = (Cipher::new([3; 16]), Vec::from_iter(0..100));
+        for (mode, iv) in [(Mode::Cbc, [7; 16]), (Mode::Ctr, [7; 16]), (Mode::Ctr, [255; 16])] {
+            for length in 0..message.len() {
+                let (mut alone, mut together) = (message[..length].to_vec(), message[..length].to_vec());
+                cipher.decrypt(mode, iv, &mut alone);
+                cipher.decrypt_many(mode, |decrypt| decrypt(iv, &mut together));
+                assert_eq!(alone, together);
+            }
+        }
+    }
+}
