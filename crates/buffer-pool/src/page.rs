@@ -2,6 +2,7 @@
 
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use parking_lot::Mutex;
 
@@ -9,17 +10,23 @@ use parking_lot::Mutex;
 pub(crate) struct Spares {
     size: usize,
     buffers: Mutex<Vec<Box<[u8]>>>,
+    /// Of all buffers, in use or not.
+    pub bytes: AtomicUsize,
 }
 
 impl Spares {
     pub(crate) fn new(size: usize) -> Arc<Self> {
-        Arc::new(Self { size, buffers: Mutex::default() })
+        Arc::new(Self { size, buffers: Mutex::default(), bytes: AtomicUsize::new(0) })
     }
 
     /// A page with unspecified contents.
     pub(crate) fn page(self: &Arc<Self>) -> Page {
         let spare = self.buffers.lock().pop();
-        Page { bytes: spare.unwrap_or_else(|| vec![0; self.size].into()), spares: Arc::clone(self) }
+        let allocate = || {
+            self.bytes.fetch_add(self.size, Ordering::Relaxed);
+            vec![0; self.size].into()
+        };
+        Page { bytes: spare.unwrap_or_else(allocate), spares: Arc::clone(self) }
     }
 }
 

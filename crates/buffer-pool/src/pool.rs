@@ -1,6 +1,7 @@
 //! The cache's operations.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use parking_lot::{Mutex, MutexGuard};
 use rayon::prelude::*;
@@ -36,6 +37,12 @@ impl<'a> BufferPool<'a> {
 
     pub fn spaces(&self) -> &'a Tablespaces {
         self.spaces
+    }
+
+    /// The part of its budget that the cache has had no use for so far.
+    pub fn idle_bytes(&self) -> usize {
+        let budget = self.shards.len() * self.shard_capacity * self.spaces.page_size().bytes();
+        budget.saturating_sub(self.spares.bytes.load(Ordering::Relaxed))
     }
 
     fn shard(&self, id: PageId) -> MutexGuard<'_, Shard> {

@@ -121,16 +121,21 @@ impl Level {
     #[inline]
     fn append_plain(&self, text: &[u8], key: &mut Vec<u8>) {
         const ONES: u64 = u64::MAX / 255;
-        let (start, code) = (key.len(), |byte: &u8| self.plain[usize::from(*byte)]);
-        for word in text.as_chunks::<8>().0 {
-            let codes = word.iter().rev().fold(0, |codes, byte| codes << 8 | u64::from(code(byte)));
-            // Whether one of the eight is `NOT_PLAIN`.
-            if codes.wrapping_sub(ONES) & !codes & ONES << 7 != 0 {
-                break;
-            }
+        let (start, code) = (key.len(), |byte: &u8| u64::from(self.plain[usize::from(*byte)]));
+        // Appends up to eight codes, and returns whether all were plain. `NOT_PLAIN` fills up a short word.
+        let mut append = |word: &[u8]| {
+            let codes = word.iter().rev().fold(0, |codes, byte| codes << 8 | code(byte));
+            let not_plain = codes.wrapping_sub(ONES) & !codes & ONES << 7;
             key.extend_from_slice(&codes.to_le_bytes());
+            if not_plain != 0 {
+                key.truncate(key.len() - 8 + not_plain.trailing_zeros() as usize / 8);
+            }
+            not_plain == 0
+        };
+        let (words, rest) = text.as_chunks::<8>();
+        if words.iter().all(|word| append(word)) {
+            append(rest);
         }
-        key.extend(text[key.len() - start..].iter().map(code).take_while(|code| *code != NOT_PLAIN));
         // The last ASCII character may contract with the one that follows.
         if key.len() > start && text.get(key.len() - start).is_some_and(|next| !next.is_ascii()) {
             key.pop();

@@ -20,17 +20,7 @@ macro_rules! id {
             }
         }
 
-        impl Stored for $name {
-            const SIZE: usize = size_of::<$integer>();
-            #[inline]
-            fn load(bytes: &[u8]) -> Self {
-                Self(Stored::load(bytes))
-            }
-            #[inline]
-            fn store(self, bytes: &mut [u8]) {
-                self.0.store(bytes);
-            }
-        }
+        crate::stored::stored_as!($name($integer));
     };
 }
 

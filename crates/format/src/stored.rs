@@ -37,6 +37,24 @@ macro_rules! stored_integers {
 }
 stored_integers!(u8, u16, u32, u64);
 
+/// Stores a type as the integer that it wraps.
+macro_rules! stored_as {
+    ($name:ident($integer:ty)) => {
+        impl $crate::Stored for $name {
+            const SIZE: usize = size_of::<$integer>();
+            #[inline]
+            fn load(bytes: &[u8]) -> Self {
+                Self($crate::Stored::load(bytes))
+            }
+            #[inline]
+            fn store(self, bytes: &mut [u8]) {
+                $crate::Stored::store(self.0, bytes);
+            }
+        }
+    };
+}
+pub(crate) use stored_as;
+
 #[inline]
 pub fn slice(bytes: &[u8], offset: usize, length: usize) -> Result<&[u8], Malformed> {
     bytes.get(offset..).and_then(|rest| rest.get(..length)).ok_or(OUT_OF_BOUNDS)

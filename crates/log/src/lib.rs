@@ -31,7 +31,7 @@ pub use error::Error;
 pub use frame::{Item, Items, MiniTransaction, MiniTransactions, parse_mmap};
 pub use header::Header;
 pub use record::{Change, Changes, FileRecord, Insert, RunKind};
-pub use scan::recv_scan_log;
+pub use scan::{recv_scan_log, scan_stretch};
 pub use segment::{OpenSegment, Place, SHARDS, Segment};
 pub use source::{Log, Window};
 pub use survey::{FileEvent, FileOperation, Reset, Survey, Trim};

@@ -102,7 +102,27 @@ pub fn recv_scan_log<S: Default + Send>(
     scan(log, start, chunk_size, visit, |_, _| {}, merge)
 }
 
-/// The same, with `finish` as the last step on a chunk's own thread. It gets the chunk's bytes if they had
+/// Like [`recv_scan_log`] for a stretch that has been read before. What follows it does not matter.
+pub fn scan_stretch<S: Default + Send>(
+    log: &Log,
+    range: &Range<Lsn>,
+    chunk_size: u64,
+    visit: impl Fn(&mut S, &MiniTransaction<'_>) -> Result<(), Malformed> + Sync,
+    mut merge: impl FnMut(S) -> bool,
+) -> Result<(), Error> {
+    if range.is_empty() {
+        return Ok(());
+    }
+    let visit = |summary: &mut S, mini_transaction: &MiniTransaction<'_>| {
+        if mini_transaction.end <= range.end { visit(summary, mini_transaction) } else { Ok(()) }
+    };
+    recv_scan_log(log, range.start, chunk_size, visit, |chunk, summary| {
+        merge(summary) && chunk.end < range.end
+    })
+    .map(drop)
+}
+
+/// Like [`recv_scan_log`], with `finish` as the last step on a chunk's own thread. It gets the chunk's bytes if they had
 /// to be decrypted.
 pub(crate) fn scan<S: Default + Send>(
     log: &Log,

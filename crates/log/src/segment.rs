@@ -93,11 +93,10 @@ impl RunIndex {
         self.spaces.iter().flatten().copied()
     }
 
-    /// What a segment of `length` bytes with this index counts for in a batch.
-    pub(crate) fn weight(&self, log: &Log, length: u64) -> usize {
-        // A batch may exceed `--memory`, but only by mappings.
-        let bytes = if log.is_copied() { length / 8 * 11 } else { length } as usize;
-        bytes + size_of_val(&self.references[..]) + size_of_val(&self.spaces[..]) + 4 * SHARDS
+    pub(crate) fn memory(&self) -> usize {
+        size_of_val(&self.references[..])
+            + size_of_val(&self.spaces[..])
+            + size_of_val(&self.shard_starts[..])
     }
 }
 

@@ -230,11 +230,6 @@ impl Log {
         let Some(cipher) = &self.cipher else { return Ok(window) };
         Ok(cipher.decrypt_all(&window, 0, range.end.min(range.start + window.bytes().len() as u64)))
     }
-
-    /// Whether [`Self::plain_window`] makes copies, which unlike mappings the kernel cannot take back.
-    pub(crate) fn is_copied(&self) -> bool {
-        self.is_live || self.cipher.is_some()
-    }
 }
 
 #[allow(unsafe_code)]

@@ -109,14 +109,14 @@ impl ChunkSummary {
     }
 
     /// Indexes the runs, and keeps that for the first batch if there is `room`.
-    fn finish(&mut self, log: &Log, decrypted: Option<Window>, room: &AtomicUsize) {
+    fn finish(&mut self, decrypted: Option<Window>, room: &AtomicUsize) {
         let mut runs = std::mem::take(&mut self.runs);
         let Some(length) = self.wanted.as_ref().map(|wanted| wanted.end - wanted.start) else { return };
         // A malformed mini-transaction may have left some.
         runs.0.truncate(runs.0.partition_point(|(_, place)| (place.offset() as u64) < length));
         let index = RunIndex::new(&runs);
         self.spaces.extend(index.spaces());
-        self.weight = index.weight(log, length);
+        self.weight = length as usize + index.memory();
         if room.try_update(Ordering::Relaxed, Ordering::Relaxed, |room| room.checked_sub(self.weight)).is_ok()
         {
             self.kept = Some((index, decrypted));
@@ -165,7 +165,7 @@ impl Survey {
     /// Continues through `log` from where the survey stands. `progress` gets counts of bytes read.
     pub fn extend(&mut self, log: &Arc<Log>, chunk_size: u64, progress: &dyn Fn(u64)) -> Result<(), Error> {
         let (start, target, room) = (self.end, self.target, AtomicUsize::new(self.room));
-        let finish = |summary: &mut ChunkSummary, decrypted| summary.finish(log, decrypted, &room);
+        let finish = |summary: &mut ChunkSummary, decrypted| summary.finish(decrypted, &room);
         let visit = |summary: &mut ChunkSummary, mini_transaction: &MiniTransaction<'_>| {
             summary.add(mini_transaction, target)
         };

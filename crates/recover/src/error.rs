@@ -12,6 +12,8 @@ pub enum Aftermath {
     Unchanged,
     /// It is half written, and no server starts on it. The same command finishes the job.
     Interrupted,
+    /// An earlier run that had been interrupted is now finished. Nothing else has changed.
+    EarlierRunFinished,
     /// The archiver only read it. The archive is sound up to its end.
     OnlyRead,
 }
@@ -31,6 +33,13 @@ impl Error {
         Self { cause: Box::new(cause.into()), aftermath: Aftermath::Interrupted }
     }
 
+    pub(crate) fn after_finishing(mut self) -> Self {
+        if self.aftermath == Aftermath::Unchanged {
+            self.aftermath = Aftermath::EarlierRunFinished;
+        }
+        self
+    }
+
     pub(crate) fn source_unchanged(cause: Cause) -> Self {
         Self { cause: Box::new(cause), aftermath: Aftermath::OnlyRead }
     }
@@ -44,6 +53,9 @@ impl fmt::Display for Error {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let aftermath = match self.aftermath {
             Aftermath::Unchanged => "Nothing was changed.",
+            Aftermath::EarlierRunFinished => {
+                "An interrupted run was finished first; nothing else was changed."
+            }
             Aftermath::OnlyRead => "Nothing was changed in the data directory.",
             Aftermath::Interrupted => {
                 "The directory is partly written, and a server will refuse to start on it. Run the same command again to finish."

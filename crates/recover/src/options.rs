@@ -146,12 +146,16 @@ impl Options {
         self.temp_dir.clone().unwrap_or_else(std::env::temp_dir)
     }
 
+    pub(crate) fn thread_pool(&self) -> Result<rayon::ThreadPool, rayon::ThreadPoolBuildError> {
+        rayon::ThreadPoolBuilder::new().num_threads(self.threads.map_or(0, usize::from)).build()
+    }
+
     pub(crate) fn budget(&self) -> Budget {
         let memory = self.memory.max(Self::MINIMUM_MEMORY);
         Budget {
             pages: memory / 2,
             sorting: memory / 16 * 7,
-            // The excess is mapped log, which is in the kernel's cache anyway.
+            // A log of `memory` bytes makes one batch with its index. The 64 MiB are for all else.
             batch: (memory / 8 * 7).max((memory / 4).saturating_mul(5).saturating_sub(64 << 20)),
             log_chunk: (memory as u64 / 64).min(1 << 20),
             smallest_replaced: (memory as u64 / 128).min(8 << 20),

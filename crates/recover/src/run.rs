@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
-use rayon::{ThreadPool, ThreadPoolBuilder};
+use rayon::ThreadPool;
 use recover_format::Lsn;
 use recover_log::{CleanLog, LOG_FILE_NAME, is_archive_name};
 use recover_storage::{Context, Locks};
@@ -27,8 +27,9 @@ use crate::{Destination, Error, Options, Phase, Progress, Report, Target, surrou
 pub fn recover(options: &Options, progress: &dyn Progress) -> Result<Report, Error> {
     let started = Instant::now();
     let run = Run::start(options, progress).map_err(Error::unchanged)?;
-    run.finish_interrupted()?;
-    let mut report = run.recover()?;
+    let has_finished = run.finish_interrupted()?;
+    let mut report =
+        run.recover().map_err(|error| if has_finished { error.after_finishing() } else { error })?;
     report.dry_run = options.destination == Destination::DryRun;
     report.seconds.total = started.elapsed().as_secs_f64();
     Ok(report)
@@ -59,7 +60,7 @@ impl<'a> Run<'a> {
             _ => None,
         };
         let locks = lock(&settings.locations, options.destination == Destination::InPlace)?;
-        let threads = ThreadPoolBuilder::new().num_threads(options.threads.map_or(0, usize::from)).build()?;
+        let threads = options.thread_pool()?;
         Ok(Self { options, progress, settings, output, threads, _locks: locks })
     }
 
@@ -67,20 +68,22 @@ impl<'a> Run<'a> {
         self.options.destination == Destination::InPlace
     }
 
-    fn finish_interrupted(&self) -> Result<(), Error> {
+    /// Returns whether there was a run to finish.
+    fn finish_interrupted(&self) -> Result<bool, Error> {
         match find_interrupted(&self.options.storage, &self.settings.locations) {
             Some(_) if !self.is_in_place() => {
                 Err(Error::unchanged(Cause::Unfinished(self.settings.locations.datadir.clone())))
             }
             Some(interrupted) => {
                 tracing::info!("finishing an interrupted run from its journal");
-                self.threads.install(|| interrupted.finish()).map_err(Error::interrupted)
+                self.threads.install(|| interrupted.finish()).map(|()| true).map_err(Error::interrupted)
             }
             None if self.is_in_place() => {
                 Interrupted::remove_leftovers(&self.options.storage, &self.settings.locations)
+                    .map(|()| false)
                     .map_err(Error::unchanged)
             }
-            None => Ok(()),
+            None => Ok(false),
         }
     }
 

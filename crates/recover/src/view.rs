@@ -1,6 +1,6 @@
 //! Looking at a directory and its log without changing either.
 
-use rayon::{ThreadPool, ThreadPoolBuilder};
+use rayon::ThreadPool;
 use recover_buffer_pool::BufferPool;
 use recover_storage::Locks;
 use recover_tablespace::publish::find_interrupted;
@@ -29,7 +29,7 @@ impl<'a> View<'a> {
         if find_interrupted(&options.storage, &settings.locations).is_some() {
             return Err(Cause::Unfinished(settings.locations.datadir));
         }
-        let threads = ThreadPoolBuilder::new().num_threads(options.threads.map_or(0, usize::from)).build()?;
+        let threads = options.thread_pool()?;
         let base = threads.install(|| Base::read(options, &settings, until, progress))?;
         Ok(Self { options, progress, settings, threads, base, _locks: locks })
     }

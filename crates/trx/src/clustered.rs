@@ -64,7 +64,8 @@ impl Context<'_> {
             || work.records >= DENSE_RECORDS.max(DENSE_RECORDS_PER_LEAF * leaves);
         // Otherwise a quarter is for the keys that lead to the leaves.
         let sixteenths = if visits_all { 15 } else { 11 };
-        let (entries, blobs) = (self.sorter(self.memory / 16 * sixteenths), self.sorter(self.memory / 16));
+        let entries = self.sorter(self.memory / 16 * sixteenths).borrowing_from(self.pages.pool);
+        let blobs = self.sorter(self.memory / 16);
         let buffers = (0..rayon::current_num_threads()).map(|_| {
             let undo = UndoReader::new(self.pages.pool, self.system);
             Mutex::new(Buffers { undo, builder: EntryBuilder::new(table), version: Version::default() })

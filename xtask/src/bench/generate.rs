@@ -105,6 +105,8 @@ impl Workload {
         };
         // On a connection of its own, because it would commit an open transaction.
         server.connect()?.flush_log()?;
+        let is_open = connection.value("SELECT @@in_transaction")? == "1";
+        ensure!(is_open != matches!(self, Self::Redo | Self::Encrypted), "the wrong transactions are open");
         server.kill()?;
         Ok(expected)
     }

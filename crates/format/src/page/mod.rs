@@ -13,7 +13,7 @@ pub use system::{BinlogPosition, DictionaryHeader, RollbackSegmentPage, SystemPa
 pub use undo::{UndoLogHeader, UndoPage, UndoState, Xid};
 
 use crate::stored::view;
-use crate::{Lsn, PageId, PageNumber, SpaceId, Stored};
+use crate::{Lsn, PageId, PageNumber, SpaceId};
 
 /// Where the common header ends.
 pub const BODY: usize = 38;
@@ -45,15 +45,7 @@ impl PageType {
     }
 }
 
-impl Stored for PageType {
-    const SIZE: usize = 2;
-    fn load(bytes: &[u8]) -> Self {
-        Self(u16::load(bytes))
-    }
-    fn store(self, bytes: &mut [u8]) {
-        self.0.store(bytes);
-    }
-}
+crate::stored::stored_as!(PageType(u16));
 
 view! {
     /// The header that every page starts with (`FIL_PAGE_*`).

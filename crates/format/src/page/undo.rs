@@ -4,7 +4,7 @@ use std::fmt;
 
 use super::{ListBase, ListNode, PageHeader, PageType, SegmentHeader, TRAILER};
 use crate::stored::view;
-use crate::{Malformed, Stored, TrxId, ensure, slice, slice_mut, write};
+use crate::{Malformed, TrxId, ensure, slice, slice_mut, write};
 
 /// `TRX_UNDO_STATE`: what became of the last log in an undo segment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,15 +17,7 @@ impl UndoState {
     pub const PREPARED: Self = Self(5);
 }
 
-impl Stored for UndoState {
-    const SIZE: usize = 2;
-    fn load(bytes: &[u8]) -> Self {
-        Self(u16::load(bytes))
-    }
-    fn store(self, bytes: &mut [u8]) {
-        self.0.store(bytes);
-    }
-}
+crate::stored::stored_as!(UndoState(u16));
 
 view! {
     /// A page of an undo segment. The fields from `state` on exist on its first page only.

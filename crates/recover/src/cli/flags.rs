@@ -149,7 +149,7 @@ pub(crate) struct Common {
     /// An incremental backup to apply; repeat it for a chain, oldest first; it is only read
     #[arg(long, value_name = "DIR")]
     incremental_dir: Vec<PathBuf>,
-    /// How much memory to use, at least 8M
+    /// How much memory to use, at least 8M; redo may take a quarter more
     #[arg(long, value_name = "SIZE", default_value = "1G", value_parser = parse_memory)]
     memory: usize,
     /// How many threads to use [default: one for each processor]

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use recover_format::{Lsn, SpaceId};
-use recover_log::{Item, MiniTransaction, recv_scan_log};
+use recover_log::{Item, MiniTransaction, scan_stretch};
 
 use super::{State, Timeline};
 use crate::base::Base;
@@ -33,7 +33,7 @@ pub(super) fn check(state: &State<'_>, timeline: &Timeline, base: &Base, chunk_s
         return Ok(());
     }
     let mut loads = Changes::new();
-    for (log, range) in base.stretches.iter().filter(|(_, range)| !range.is_empty()) {
+    for (log, range) in &base.stretches {
         let note = |changes: &mut Changes, mini_transaction: &MiniTransaction<'_>| {
             for item in mini_transaction.items().flatten() {
                 if let Item::Run { page, .. } = item
@@ -44,14 +44,10 @@ pub(super) fn check(state: &State<'_>, timeline: &Timeline, base: &Base, chunk_s
             }
             Ok(())
         };
-        let scanned = recv_scan_log(log, range.start, chunk_size, note, |chunk, changes| {
+        scan_stretch(log, range, chunk_size, note, |changes| {
             changes.into_iter().for_each(|(space, range)| widen(&mut loads, space, range));
-            chunk.end < range.end
-        });
-        match scanned {
-            Err(recover_log::Error::Malformed { lsn, .. }) if lsn >= range.end => {}
-            other => _ = other?,
-        }
+            true
+        })?;
     }
     match loads.into_iter().find(|(_, load)| load.start < state.reached && state.reached < load.end) {
         Some((space, load)) => Err(Cause::InsideDdl {

@@ -2,6 +2,7 @@
 
 mod device;
 mod formats;
+mod replacements;
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -75,17 +76,19 @@ fn options(datadir: &Path) -> Options {
     options
 }
 
-fn survives(source: &Path, adjust: impl Fn(&mut Options)) -> Result<()> {
-    // The files of other engines would only slow the copying down.
-    for schema in ["mysql", "sys", "performance_schema"]
-        .iter()
-        .map(|name| source.join(name))
-        .filter(|path| path.exists())
-    {
-        for name in list_files(&schema)?.iter().filter(|name| name.extension() != Some("ibd".as_ref())) {
+/// The files of other engines would only slow the copying down.
+fn strip_system_schemas(folder: &Path) -> Result<()> {
+    let schemas = ["mysql", "sys", "performance_schema"].map(|name| folder.join(name));
+    for schema in schemas.iter().filter(|path| path.exists()) {
+        for name in list_files(schema)?.iter().filter(|name| !name.to_string_lossy().contains(".ibd")) {
             fs::remove_file(schema.join(name))?;
         }
     }
+    Ok(())
+}
+
+fn survives(source: &Path, adjust: impl Fn(&mut Options)) -> Result<()> {
+    strip_system_schemas(source)?;
     let folder = scratch()?;
     let mut options = options(&folder.path().join("copy"));
     adjust(&mut options);
@@ -171,15 +174,7 @@ fn an_incremental_backup() -> Result<()> {
     scenario.leave_open("DELETE FROM u")?;
     scenario.checkpoint()?;
     scenario.backup(&increment, Some(&full))?;
-    for schema in ["mysql", "sys", "performance_schema"]
-        .iter()
-        .map(|name| increment.join(name))
-        .filter(|path| path.exists())
-    {
-        for name in list_files(&schema)?.iter().filter(|name| !name.to_string_lossy().contains(".ibd")) {
-            fs::remove_file(schema.join(name))?;
-        }
-    }
+    strip_system_schemas(&increment)?;
     survives(&full, |options| options.incremental_dirs = vec![increment.clone()])
 }
 
@@ -232,6 +227,7 @@ fn a_second_run_with_another_target_is_refused_and_leaves_the_first_finished() -
     options.target = recover::Target::Lsn(recover::Lsn(100_000));
     let error = recover(&options, &Silent).err().context("it went back in time")?;
     assert!(error.to_string().contains("cannot stop at LSN"), "{error}");
+    assert_eq!(error.aftermath(), Aftermath::EarlierRunFinished);
     options.target = recover::Target::End;
     assert!(recover(&options, &Silent)?.already_done);
     Ok(())

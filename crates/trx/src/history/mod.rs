@@ -11,7 +11,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use recover_format::{Lsn, TableId, TrxId};
-use recover_log::{Log, recv_scan_log};
+use recover_log::{Log, scan_stretch};
 use recover_tablespace::Tablespaces;
 use serde::Serialize;
 
@@ -79,23 +79,15 @@ pub fn read_transactions<'a>(
 ) -> Result<(), recover_log::Error> {
     let (mut tracker, mut wants_more) = (Tracker::new(spaces), true);
     let undo_spaces = spaces.fixed_spaces();
-    for (log, range) in stretches.into_iter().filter(|(_, range)| !range.is_empty()) {
+    for (log, range) in stretches {
         let collect = |events: &mut Events, mini_transaction: &recover_log::MiniTransaction<'_>| {
-            if mini_transaction.end <= range.end {
-                events.add(mini_transaction, &undo_spaces)
-            } else {
-                Ok(())
-            }
+            events.add(mini_transaction, &undo_spaces)
         };
-        let scanned = recv_scan_log(log, range.start, chunk_size, collect, |chunk, events| {
+        scan_stretch(log, &range, chunk_size, collect, |events| {
             wants_more =
                 wants_more && events.0.into_iter().filter_map(|event| tracker.note(event)).all(&mut visit);
-            wants_more && chunk.end < range.end
-        });
-        match scanned {
-            Err(recover_log::Error::Malformed { lsn, .. }) if lsn >= range.end => {}
-            other => drop(other?),
-        }
+            wants_more
+        })?;
     }
     if wants_more {
         tracker.unfinished().into_iter().all(visit);

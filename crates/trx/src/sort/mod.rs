@@ -12,6 +12,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use parking_lot::{Mutex, MutexGuard};
 use rayon::prelude::*;
 use recover_btree::Result;
+use recover_buffer_pool::BufferPool;
 
 pub(crate) use chunk::{Chunk, Item, Slice};
 use spill::Spill;
@@ -33,13 +34,19 @@ pub(crate) struct Sorter<'a> {
     memory: usize,
     /// By all buffers, but for what each has taken since it last reported.
     used: AtomicUsize,
+    /// Lends most of what it does not use.
+    lender: Option<&'a BufferPool<'a>>,
     spill: Spill<'a>,
 }
 
 impl<'a> Sorter<'a> {
     pub(crate) fn new(place: &'a SpillPlace, memory: usize) -> Self {
         let buffers = (0..rayon::current_num_threads()).map(|_| Mutex::default()).collect();
-        Self { buffers, memory, used: AtomicUsize::new(0), spill: Spill::new(place) }
+        Self { buffers, memory, used: AtomicUsize::new(0), lender: None, spill: Spill::new(place) }
+    }
+
+    pub(crate) fn borrowing_from(self, pool: &'a BufferPool<'a>) -> Self {
+        Self { lender: Some(pool), ..self }
     }
 
     /// This thread's buffer. Nothing that uses the thread pool may run while it is held.
@@ -87,9 +94,10 @@ impl Writer<'_, '_> {
 
     #[cold]
     fn report(&mut self) -> Result<()> {
-        let (Sorter { memory, used, spill, .. }, size) = (self.sorter, self.buffer.chunk.memory());
+        let (Sorter { memory, used, lender, spill, .. }, size) = (self.sorter, self.buffer.chunk.memory());
         let growth = size - std::mem::replace(&mut self.buffer.reported, size);
-        if used.fetch_add(growth, Ordering::Relaxed) + growth >= memory / 16 * 15 || size >= LARGEST_BUFFER {
+        let limit = memory / 16 * 15 + lender.map_or(0, |pool| pool.idle_bytes() / 4 * 3);
+        if used.fetch_add(growth, Ordering::Relaxed) + growth >= limit || size >= LARGEST_BUFFER {
             spill.add_run(&mut self.buffer.chunk)?;
             used.fetch_sub(std::mem::take(&mut self.buffer.reported), Ordering::Relaxed);
         }
