@@ -1,8 +1,9 @@
 //! Tablespace files: finding them, reading pages from them, and changing them all at once.
 //!
-//! [`Tablespaces`] is the directory as it will be. Changed pages go to a staging file, and renames and
-//! deletions are only noted, so until [`publish`] nothing in the directory has changed and a refusal
-//! costs nothing. In place, the staging file becomes the journal that lets a killed run be finished.
+//! [`Tablespaces`] is the directory as it will be. Changed pages go to a staging file, or to a replacement
+//! for their own file. Renames and deletions are only noted. So until [`publish`] nothing in the directory
+//! has changed, and a refusal costs nothing. In place, the staging file becomes the journal that lets a
+//! killed run be finished.
 
 mod backup;
 mod catalog;
