@@ -76,7 +76,7 @@ impl<'a> Reference<'a> {
     }
 
     /// Does the report agree with what the server found?
-    pub fn check_report(&self, report: &Report) -> Result<()> {
+    pub(crate) fn check_report(&self, report: &Report) -> Result<()> {
         let end =
             number_after(&self.error_log, "End of log at LSN=").context("the server gave no end of log")?;
         ensure!(report.reached_lsn == end, "we reached LSN {}, the server {end}", report.reached_lsn);

@@ -10,5 +10,4 @@ mod effect;
 mod insert;
 mod redo;
 
-pub use effect::apply_run;
 pub use redo::{Error, Totals, redo};

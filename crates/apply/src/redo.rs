@@ -8,8 +8,8 @@ use recover_format::page::PageHeader;
 use recover_format::{Lsn, PageId};
 use recover_log::{SHARDS, Segment, Survey};
 
-use crate::apply_run;
 use crate::batch::{Batch, Group, LARGEST_GROUP, MOST_SEGMENTS, Member, Run};
+use crate::effect::apply_run;
 
 /// How many bytes of pages a thread works on at once, if they are a small part of the memory.
 const GROUP_BYTES: usize = 1 << 20;

@@ -62,7 +62,7 @@ pub fn end_with_crc(bytes: &mut [u8]) {
 }
 
 /// Copies the low half of the page's LSN into its trailer.
-pub fn write_trailer_lsn(page: &mut [u8], flags: SpaceFlags) {
+fn write_trailer_lsn(page: &mut [u8], flags: SpaceFlags) {
     if let Some(offset) = trailer_lsn_offset(page, flags) {
         set_field(page, offset, PageHeader(&*page).lsn().0 as u32);
     }

@@ -20,6 +20,7 @@ mod scan;
 mod segment;
 mod source;
 mod survey;
+mod window;
 
 pub use archive::{Archiver, is_archive_name};
 pub use chain::Link;
@@ -33,8 +34,9 @@ pub use header::Header;
 pub use record::{Change, Changes, FileRecord, Insert, RunKind};
 pub use scan::{recv_scan_log, scan_stretch};
 pub use segment::{OpenSegment, Place, SHARDS, Segment};
-pub use source::{Log, Window};
+pub use source::Log;
 pub use survey::{FileEvent, FileOperation, Reset, Survey, Trim};
+pub use window::Window;
 
 /// The name of a server's log.
 pub const LOG_FILE_NAME: &str = "ib_logfile0";

@@ -6,7 +6,7 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use memmap2::{Advice, Mmap, MmapOptions};
+use memmap2::MmapOptions;
 use recover_crypto::Keys;
 use recover_format::Lsn;
 use recover_storage::Context;
@@ -15,7 +15,8 @@ use crate::archive::Part;
 use crate::encryption::{LogCipher, NONCE_SIZE, Parameters};
 use crate::frame::Framing;
 use crate::header::HeaderBytes;
-use crate::{Error, Header, PAYLOAD_START};
+use crate::window::Bytes;
+use crate::{Error, Header, PAYLOAD_START, Window};
 
 /// The smallest log that a server creates.
 const MINIMUM_SERVER_LOG: u64 = 4 << 20;
@@ -257,55 +258,4 @@ fn read_parts(parts: &[Part], start: Lsn, length: u64) -> Result<Bytes, Error> {
         file.read_exact_at(&mut bytes[filled..], offset).context("read", &part.path)?;
     }
     Ok(Bytes::Copied(bytes))
-}
-
-enum Bytes {
-    Mapped(Mmap),
-    Copied(Vec<u8>),
-}
-
-/// A stretch of the log. Dropping it gives its memory back.
-pub struct Window {
-    pub(crate) start: Lsn,
-    bytes: Bytes,
-    pub(crate) framing: Framing,
-    pub(crate) cipher: Option<Arc<LogCipher>>,
-}
-
-impl Window {
-    pub fn start(&self) -> Lsn {
-        self.start
-    }
-
-    #[inline]
-    pub fn bytes(&self) -> &[u8] {
-        match &self.bytes {
-            Bytes::Mapped(map) => map,
-            Bytes::Copied(bytes) => bytes,
-        }
-    }
-
-    pub(crate) fn with_plain_bytes(&self, start: Lsn, bytes: Vec<u8>) -> Self {
-        Self { start, bytes: Bytes::Copied(bytes), framing: self.framing, cipher: None }
-    }
-
-    /// The end of the verified mini-transaction that has a record at `offset`.
-    pub fn end_after(&self, offset: usize) -> Lsn {
-        let end_byte = Framing::find_end_byte(self.bytes(), offset).unwrap_or(offset);
-        self.start + (end_byte + self.framing.trailer()) as u64
-    }
-
-    /// Whether a mini-transaction starts the window, and may end beyond it.
-    pub(crate) fn is_cut_short(&self) -> bool {
-        let bytes = self.bytes();
-        bytes.first().is_some_and(|first| *first > 1)
-            && Framing::find_end_byte(bytes, 0).is_none_or(|end| end + self.framing.trailer() > bytes.len())
-    }
-
-    /// Faults in the first `length` bytes with one call. Without it they come in on first use.
-    pub(crate) fn populate(&self, length: usize) {
-        if let Bytes::Mapped(map) = &self.bytes {
-            let _ = map.advise_range(Advice::PopulateRead, 0, length.min(map.len()));
-        }
-    }
 }

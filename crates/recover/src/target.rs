@@ -1,7 +1,6 @@
 //! From a transaction or a time to the LSN to stop at.
 
 use recover_format::{Lsn, TrxId};
-use recover_tablespace::StagingPlace;
 use recover_trx::history::{LoggedTransaction, read_transactions};
 use serde::{Deserialize, Serialize};
 
@@ -58,8 +57,7 @@ fn find_transaction(
     progress: &dyn Progress,
 ) -> Result<LoggedTransaction> {
     let base = Base::read(options, settings, Until::Obstacle, progress)?;
-    let spaces =
-        base.open_spaces(options, settings, StagingPlace::Temporary(options.temporary_folder()), None)?;
+    let spaces = base.look_at_spaces(options, settings)?;
     let mut found = None;
     read_transactions(
         base.stretches.iter().map(|(log, range)| (&**log, range.clone())),

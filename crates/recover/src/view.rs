@@ -3,8 +3,8 @@
 use rayon::ThreadPool;
 use recover_buffer_pool::BufferPool;
 use recover_storage::Locks;
+use recover_tablespace::Tablespaces;
 use recover_tablespace::publish::find_interrupted;
-use recover_tablespace::{StagingPlace, Tablespaces};
 
 use crate::attempt::Attempt;
 use crate::base::{Base, Until};
@@ -36,12 +36,7 @@ impl<'a> View<'a> {
 
     /// The files before redo.
     pub(crate) fn spaces(&self) -> Result<Tablespaces> {
-        self.base.open_spaces(
-            self.options,
-            &self.settings,
-            StagingPlace::Temporary(self.options.temporary_folder()),
-            None,
-        )
+        self.base.look_at_spaces(self.options, &self.settings)
     }
 
     /// Applies the log to staged pages of `spaces`, and calls `look` on the thread pool.

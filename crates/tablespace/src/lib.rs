@@ -9,6 +9,7 @@ mod backup;
 mod catalog;
 mod codec;
 mod compression;
+mod delta;
 mod directory;
 mod doublewrite;
 mod error;
@@ -26,6 +27,7 @@ mod space;
 mod staging;
 mod system;
 mod table_name;
+mod tables;
 
 pub use catalog::{Setup, Tablespaces};
 pub use error::{Error, Problem, Result};

@@ -39,7 +39,7 @@ const LIBRARIES: &[&str] = &[
 
 impl Installation {
     /// A base directory with the plugins and the test suite of this installation.
-    pub fn extras(&self) -> Result<PathBuf> {
+    pub(crate) fn extras(&self) -> Result<PathBuf> {
         if self.base() != Path::new("/usr") {
             return Ok(self.base().to_owned());
         }
@@ -62,7 +62,7 @@ impl Installation {
         Ok(root.join("usr"))
     }
 
-    pub fn plugin_directory(&self) -> Result<PathBuf> {
+    fn plugin_directory(&self) -> Result<PathBuf> {
         let base = self.extras()?;
         let found = ["lib/mysql/plugin", "lib/plugin"]
             .iter()

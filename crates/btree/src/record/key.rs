@@ -96,7 +96,7 @@ impl RecordLayout {
     }
 
     /// Whether the order rests on tables of weights.
-    pub fn is_collated(&self) -> bool {
+    pub(crate) fn is_collated(&self) -> bool {
         self.key_orders().any(|order| order.collation().is_some())
     }
 

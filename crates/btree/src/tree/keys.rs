@@ -53,9 +53,4 @@ impl Tree {
     pub fn take_keys(&self, node: &mut Node) -> Result<Keys, Malformed> {
         node.keys.take().map_or_else(|| self.keys(node), Ok)
     }
-
-    /// Whether the keys of a B-tree's node ascend.
-    pub fn is_in_order(&self, node: &Node) -> Result<bool, Malformed> {
-        Ok(self.keys(node)?.ascend())
-    }
 }

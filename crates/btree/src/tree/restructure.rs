@@ -256,7 +256,7 @@ impl Tree {
     }
 
     /// R-tree pointers are ordered by box, then by child.
-    pub fn spatial_pointer_key(&self, pointer: Record<'_>) -> Vec<u8> {
+    fn spatial_pointer_key(&self, pointer: Record<'_>) -> Vec<u8> {
         let (bounds, child) = pointer.data().split_at(pointer.data().len().saturating_sub(4));
         let mut key = Vec::new();
         self.layout.append_key([Value::Inline(bounds)], &mut key);

@@ -28,7 +28,6 @@ impl PageType {
     pub const ALLOCATED: Self = Self(0);
     pub const UNDO: Self = Self(2);
     pub const INODE: Self = Self(3);
-    pub const CHANGE_BUFFER_FREE: Self = Self(4);
     pub const CHANGE_BUFFER_BITMAP: Self = Self(5);
     pub const SPACE_HEADER: Self = Self(8);
     pub const DESCRIPTORS: Self = Self(9);

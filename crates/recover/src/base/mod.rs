@@ -4,6 +4,7 @@ mod backup;
 mod later;
 mod lineage;
 mod own_log;
+mod spaces;
 
 use std::ops::Range;
 use std::path::PathBuf;
@@ -11,15 +12,12 @@ use std::sync::Arc;
 
 use recover_format::Lsn;
 use recover_log::{Checkpoint, Log, Survey, check_end, find_checkpoint};
-use recover_tablespace::{Setup, SkipRule, StagingPlace, TableName, Tablespaces};
 
 pub(crate) use backup::BackupNotes;
 pub(crate) use later::Gap;
 pub(crate) use own_log::Marks;
 
-use crate::completeness::check_system_length;
 use crate::error::{Cause, Result};
-use crate::names::names_table;
 use crate::settings::Settings;
 use crate::{Options, Phase, Progress};
 
@@ -238,47 +236,6 @@ impl Base {
     /// That of the last stage, which has the target.
     pub(crate) fn survey(&self) -> &Survey {
         &self.last_stage.survey
-    }
-
-    /// Opens the tablespaces that all this is for.
-    pub(crate) fn open_spaces(
-        &self,
-        options: &Options,
-        settings: &Settings,
-        staging: StagingPlace,
-        output: Option<PathBuf>,
-    ) -> Result<Tablespaces> {
-        let (locations, keys, is_backup) =
-            (settings.locations.clone(), Arc::clone(&settings.keys), self.is_backup());
-        let skipped = options.skip_tables.clone();
-        let rule = move |name: &TableName| skipped.iter().any(|typed| names_table(typed, &name.to_string()));
-        let skip_rule = (!options.skip_tables.is_empty()).then(|| Arc::new(rule) as SkipRule);
-        let setup = Setup {
-            locations,
-            storage: options.storage.clone(),
-            keys,
-            staging,
-            smallest_replaced: options.budget().smallest_replaced,
-            output,
-            is_backup,
-            skip_rule,
-        };
-        let spaces = Tablespaces::open(
-            setup,
-            self.checkpoint.lsn..=self.survey().reached,
-            self.survey().end.max(self.page_lsn()),
-        )?;
-        let found = spaces.page_size().bytes() as u64;
-        if let Some((_, place)) = settings.page_size.as_ref().filter(|(size, _)| *size != found) {
-            return Err(place.refuse(format_args!(
-                "the files have pages of {found} bytes, so these are not their server's settings"
-            )));
-        }
-        if !is_backup {
-            check_system_length(&spaces, self.survey(), settings.locations.system_files.last())?;
-        }
-        lineage::check_pages(self, &spaces)?;
-        Ok(spaces)
     }
 
     /// No page is newer once redo is done. An earlier rollback has put pages one beyond the log.

@@ -1,0 +1,60 @@
+//! Opening the tablespaces that the log is for, and checking that they fit it.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use recover_tablespace::{Setup, SkipRule, StagingPlace, TableName, Tablespaces};
+
+use super::{Base, lineage};
+use crate::Options;
+use crate::completeness::check_system_length;
+use crate::error::Result;
+use crate::names::names_table;
+use crate::settings::Settings;
+
+impl Base {
+    /// For a command that publishes nothing.
+    pub(crate) fn look_at_spaces(&self, options: &Options, settings: &Settings) -> Result<Tablespaces> {
+        self.open_spaces(options, settings, StagingPlace::Temporary(options.temporary_folder()), None)
+    }
+
+    pub(crate) fn open_spaces(
+        &self,
+        options: &Options,
+        settings: &Settings,
+        staging: StagingPlace,
+        output: Option<PathBuf>,
+    ) -> Result<Tablespaces> {
+        let (locations, keys, is_backup) =
+            (settings.locations.clone(), Arc::clone(&settings.keys), self.is_backup());
+        let skipped = options.skip_tables.clone();
+        let rule = move |name: &TableName| skipped.iter().any(|typed| names_table(typed, &name.to_string()));
+        let skip_rule = (!options.skip_tables.is_empty()).then(|| Arc::new(rule) as SkipRule);
+        let setup = Setup {
+            locations,
+            storage: options.storage.clone(),
+            keys,
+            staging,
+            smallest_replaced: options.budget().smallest_replaced,
+            output,
+            is_backup,
+            skip_rule,
+        };
+        let spaces = Tablespaces::open(
+            setup,
+            self.checkpoint.lsn..=self.survey().reached,
+            self.survey().end.max(self.page_lsn()),
+        )?;
+        let found = spaces.page_size().bytes() as u64;
+        if let Some((_, place)) = settings.page_size.as_ref().filter(|(size, _)| *size != found) {
+            return Err(place.refuse(format_args!(
+                "the files have pages of {found} bytes, so these are not their server's settings"
+            )));
+        }
+        if !is_backup {
+            check_system_length(&spaces, self.survey(), settings.locations.system_files.last())?;
+        }
+        lineage::check_pages(self, &spaces)?;
+        Ok(spaces)
+    }
+}
