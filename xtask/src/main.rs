@@ -70,7 +70,8 @@ fn main() -> Result<()> {
 }
 
 fn test(arguments: &[String]) -> Result<()> {
-    eprintln!("testing against MariaDB {}", Installation::obtain()?.version());
+    let installation = Installation::obtain()?;
+    eprintln!("testing against MariaDB {}", installation.version());
     let mut command = binary::cargo();
     command.args(["test", "--workspace", "--no-fail-fast"]).args(arguments);
     // This builds the binary too, which the harness would otherwise do again with other features.
@@ -83,7 +84,12 @@ fn test(arguments: &[String]) -> Result<()> {
     if env::var_os("RUST_TEST_THREADS").is_none() {
         command.env("RUST_TEST_THREADS", std::thread::available_parallelism()?.saturating_add(1).to_string());
     }
-    let status = command.status()?;
+    let mut tests = command.spawn()?;
+    // Downloading goes well with compiling. After a failure, the tests that need these try again and say why.
+    if arguments.iter().all(|argument| argument.starts_with('-')) {
+        let _ = (Installation::newer(), installation.extras());
+    }
+    let status = tests.wait()?;
     ensure!(status.success(), "the tests failed");
     Ok(())
 }

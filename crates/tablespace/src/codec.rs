@@ -35,6 +35,13 @@ impl From<Malformed> for Fault {
     }
 }
 
+/// Who encoded a stored page. Ours decrypt under a wrong key too, so they are no evidence for it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Origin {
+    Server,
+    Ours,
+}
+
 /// What page 0 says of encryption. Each page says for itself whether it is encrypted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Encryption {
@@ -119,16 +126,16 @@ impl Codec {
     }
 
     /// Whether a stored page has the right checksum, as far as that can be told without a key.
-    pub(crate) fn is_intact(&self, id: PageId, page: &mut [u8]) -> bool {
+    pub(crate) fn is_intact(&self, id: PageId, page: &mut [u8], origin: Origin) -> bool {
         if self.flags.is_full_crc32() && self.key_version(page) != 0 {
             return stored_size(page, self.flags).is_ok_and(|size| ends_with_crc(&page[..size]))
                 && PageHeader(&*page).number() == id.number;
         }
-        !matches!(self.decode(id, page), Err(Fault::Malformed(_)))
+        !matches!(self.decode(id, page, origin), Err(Fault::Malformed(_)))
     }
 
     /// Verifies a stored page of physical size and makes it plain.
-    pub(crate) fn decode(&self, id: PageId, page: &mut [u8]) -> Result<(), Fault> {
+    pub(crate) fn decode(&self, id: PageId, page: &mut [u8], origin: Origin) -> Result<(), Fault> {
         let (flags, version) = (self.flags, self.key_version(page));
         if flags.is_full_crc32() {
             ensure(ends_with_crc(&page[..stored_size(page, flags)?]), WRONG_CHECKSUM.0)?;
@@ -140,7 +147,7 @@ impl Codec {
         let is_unchecked = !flags.is_full_crc32() && is_compressed(page, flags);
         let is_checked = flags.is_full_crc32()
             || (!is_unchecked && read(page, OLDER_CHECKSUM) == Ok(older_crc(page, flags)));
-        match self.decrypt(id, page, version) {
+        match self.decrypt(id, page, version, origin) {
             // Garbage passes for an encrypted page too, and old files have other checksums there.
             Err(Fault::Key(KeyProblem::Wrong(key)))
                 if !is_checked && (!is_unchecked || self.keys.is_confirmed(key)) =>
@@ -152,7 +159,7 @@ impl Codec {
         }
     }
 
-    fn decrypt(&self, id: PageId, page: &mut [u8], version: u32) -> Result<(), Fault> {
+    fn decrypt(&self, id: PageId, page: &mut [u8], version: u32, origin: Origin) -> Result<(), Fault> {
         ensure(PageHeader(&*page).number() == id.number, "it holds another page")?;
         if version != KEY_VERSION {
             return Err(Fault::Key(KeyProblem::OtherPlugin(version)));
@@ -166,7 +173,7 @@ impl Codec {
             stored.iter().for_each(|stored| page.copy_from_slice(stored));
             cipher.decrypt(*mode, iv, &mut page[range.clone()]);
             if self.open(id, page).is_ok() {
-                if !self.is_confirmed.load(Ordering::Relaxed) {
+                if origin == Origin::Server && !self.is_confirmed.load(Ordering::Relaxed) {
                     self.keys.confirm(key_id, Some(*mode));
                     self.is_confirmed.store(true, Ordering::Relaxed);
                 }

@@ -6,6 +6,7 @@ use recover_format::checksum::{is_intact, is_zero};
 use recover_format::page::{PageHeader, SpaceHeader, SystemPage};
 use recover_format::{Lsn, PageId, PageNumber, PageSize, SpaceId};
 
+use crate::codec::Origin;
 use crate::source::SourceFile;
 use crate::{Result, Space};
 
@@ -58,7 +59,7 @@ impl Doublewrite {
             let id = space.id().page(PageHeader(copy).number());
             if !matters(id)
                 || id.number.0 >= space.pages_on_disk()?
-                || codec.decode(id, &mut copy[..size].to_vec()).is_err()
+                || codec.decode(id, &mut copy[..size].to_vec(), Origin::Server).is_err()
             {
                 continue;
             }
@@ -67,7 +68,7 @@ impl Doublewrite {
             // An LSN beyond the log is damage, unless the buffer too shows that the server went on.
             let is_future = |page: &[u8]| PageHeader(page).lsn() > log_end;
             let is_garbled = is_future(&page) && !self.slots.iter().any(|(_, copy)| is_future(copy));
-            if is_zero(&page) || is_garbled || !codec.is_intact(id, &mut page[..size]) {
+            if is_zero(&page) || is_garbled || !space.is_intact(id.number, &mut page)? {
                 tracing::info!(
                     "repaired page {} of {} from the doublewrite buffer",
                     id.number,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use recover_format::PageNumber;
 use recover_format::checksum::is_zero;
 
-use crate::codec::Fault;
+use crate::codec::{Fault, Origin};
 use crate::{Result, Space, Tablespaces};
 
 /// How many pages from the start of a file are looked at for an encrypted one.
@@ -24,7 +24,7 @@ impl Space {
             self.read_stored(number, &mut [&mut buffer])?;
             let page = &mut buffer[..codec.flags.physical_size()];
             if !is_zero(page) && codec.key_version(page) != 0 {
-                match codec.decode(self.id().page(number), page) {
+                match codec.decode(self.id().page(number), page, Origin::Server) {
                     Ok(()) => break,
                     Err(Fault::Malformed(_)) => {}
                     Err(fault) => return Err(self.fault(number, fault)),

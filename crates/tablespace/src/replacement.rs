@@ -148,7 +148,7 @@ impl Space {
         let mut page = vec![0; size as usize];
         numbers.into_iter().try_for_each(|number| {
             self.read_stored(number, &mut [&mut page])?;
-            self.stage_stored(&[(number, &page)])
+            self.stage_again(number, &page)
         })
     }
 }

@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use recover_format::PageSize;
 use recover_storage::{FileError, Ownership, Storage, WritableFile, WriteBehind};
 
+use crate::codec::Origin;
 use crate::publish::{JOURNAL_HEADER_SIZE, JOURNAL_NAME};
 
 /// How much is written to a file before it is synced in the background.
@@ -32,6 +33,7 @@ pub(crate) struct Slot {
     pub index: Option<u32>,
     /// Of the stored page. Only a run that resumes from the journal needs to check it.
     pub crc: u32,
+    pub origin: Origin,
 }
 
 /// A file, and how much has been written to it.

@@ -39,7 +39,7 @@ const LIBRARIES: &[&str] = &[
 
 impl Installation {
     /// A base directory with the plugins and the test suite of this installation.
-    pub(crate) fn extras(&self) -> Result<PathBuf> {
+    pub fn extras(&self) -> Result<PathBuf> {
         if self.base() != Path::new("/usr") {
             return Ok(self.base().to_owned());
         }

@@ -222,7 +222,7 @@ fn encryption_that_is_turned_on_or_off_within_the_log() -> Result<()> {
             Scenario::on(setup.with(&options).with(&[format!("--innodb-encrypt-tables={before}")]))?;
         scenario.commit(&create("t", ""))?;
         let mut scenario = scenario.record()?;
-        scenario.commit("UPDATE t SET b = REVERSE(b); UPDATE t SET b = REVERSE(b); UPDATE t SET b = REVERSE(b); UPDATE t SET b = REVERSE(b)")?;
+        scenario.commit(&"UPDATE t SET b = REVERSE(b);".repeat(10))?;
         scenario.commit(&format!("SET GLOBAL innodb_encrypt_tables = {after}"))?;
         scenario.server().wait_until("key rotation", |server| {
             let sql = format!("SELECT COUNT(*) FROM information_schema.innodb_tablespaces_encryption WHERE name = 'test/t' AND min_key_version = {scheme} AND NOT rotating_or_flushing");

@@ -13,7 +13,7 @@ use recover_format::checksum::is_zero;
 use recover_format::page::{PageHeader, SpaceHeader};
 use recover_format::{Lsn, Malformed, PageNumber, PageSize, SpaceFlags, SpaceId, ensure};
 
-use crate::codec::{Codec, Fault};
+use crate::codec::{Codec, Fault, Origin};
 use crate::replacement::Replacement;
 use crate::source::SourceFile;
 use crate::staging::{Slot, Staging};
@@ -195,6 +195,12 @@ impl Space {
         Ok(())
     }
 
+    /// It matters only with encryption, so other pages are spared the lock.
+    fn origin(&self, number: PageNumber, codec: &Codec) -> Origin {
+        let slot = codec.encryption.and_then(|_| self.staged.lock().get(&number).copied());
+        slot.map_or(Origin::Server, |slot| slot.origin)
+    }
+
     /// Verifies a page from [`Self::read_stored`] and makes it plain.
     pub fn decode(&self, number: PageNumber, page: &mut [u8]) -> Result<()> {
         let codec = self.codec()?;
@@ -203,7 +209,7 @@ impl Space {
         let decoded = if is_zero(page) {
             Err(Malformed("it is all zeros, but in use").into())
         } else {
-            codec.decode(id, page)
+            codec.decode(id, page, self.origin(number, &codec))
         };
         let lsn = PageHeader(&*page).lsn();
         match (decoded, self.locate(number, size)) {
@@ -225,7 +231,11 @@ impl Space {
     /// Whether a page from [`Self::read_stored`] has the right checksum. This may change its bytes.
     pub fn is_intact(&self, number: PageNumber, page: &mut [u8]) -> Result<bool> {
         let codec = self.codec()?;
-        Ok(codec.is_intact(self.id.page(number), &mut page[..codec.flags.physical_size()]))
+        Ok(codec.is_intact(
+            self.id.page(number),
+            &mut page[..codec.flags.physical_size()],
+            self.origin(number, &codec),
+        ))
     }
 
     /// Reads one plain page, past any cache.

@@ -8,7 +8,7 @@ use recover_format::checksum::{crc, crc_append, is_zero};
 
 use super::Space;
 use crate::Result;
-use crate::codec::Fault;
+use crate::codec::{Fault, Origin};
 use crate::staging::Slot;
 
 impl Space {
@@ -16,7 +16,7 @@ impl Space {
     pub fn stage(&self, pages: &[(PageNumber, &[u8])]) -> Result<()> {
         let codec = self.codec()?;
         let ends_with_crc = codec.flags.is_full_crc32() && !codec.flags.is_page_compressed();
-        self.stage_with(pages, codec.flags.physical_size(), |number, page| {
+        self.stage_with(pages, codec.flags.physical_size(), Origin::Ours, |number, page| {
             codec.encode(self.id.page(number), page)?;
             Ok(match page.last_chunk().filter(|_| ends_with_crc) {
                 Some(of_the_rest) => crc_append(u32::from_be_bytes(*of_the_rest), of_the_rest),
@@ -25,9 +25,16 @@ impl Space {
         })
     }
 
-    /// Stages pages that are already in their stored form.
+    /// Stages pages in their stored form, as a server or a backup wrote them.
     pub(crate) fn stage_stored(&self, pages: &[(PageNumber, &[u8])]) -> Result<()> {
-        self.stage_with(pages, self.flags()?.physical_size(), |_, page| Ok(crc(page)))
+        self.stage_with(pages, self.flags()?.physical_size(), Origin::Server, |_, page| Ok(crc(page)))
+    }
+
+    /// Moves a page that is staged already.
+    pub(crate) fn stage_again(&self, number: PageNumber, stored: &[u8]) -> Result<()> {
+        self.stage_with(&[(number, stored)], self.flags()?.physical_size(), Origin::Ours, |_, page| {
+            Ok(crc(page))
+        })
     }
 
     /// The slot of each page: the one that it has, or else a new one.
@@ -44,6 +51,7 @@ impl Space {
         &self,
         pages: &[(PageNumber, &[u8])],
         size: usize,
+        origin: Origin,
         encode: impl Fn(PageNumber, &mut [u8]) -> Result<u32, Fault>,
     ) -> Result<()> {
         /// Small enough to stay in the processor's cache between encoding and writing.
@@ -66,7 +74,8 @@ impl Space {
                     target[size..].fill(0);
                     let crc =
                         encode(*number, &mut target[..size]).map_err(|fault| self.fault(*number, fault))?;
-                    slots.push((*number, Slot { index: replacement.is_none().then_some(*position), crc }));
+                    let index = replacement.is_none().then_some(*position);
+                    slots.push((*number, Slot { index, crc, origin }));
                 }
                 let (first, bytes) = (run[0].0, &buffer[..run.len() * slot_size]);
                 match replacement {
