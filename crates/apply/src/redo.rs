@@ -7,6 +7,7 @@ use recover_buffer_pool::{BufferPool, Page};
 use recover_format::page::PageHeader;
 use recover_format::{Lsn, PageId};
 use recover_log::{SHARDS, Segment, Survey};
+use recover_tablespace::FinalPages;
 
 use crate::batch::{Batch, Group, LARGEST_GROUP, MOST_SEGMENTS, Member, Run};
 use crate::effect::apply_run;
@@ -44,15 +45,17 @@ pub fn redo(
     progress: &(dyn Fn(u64) + Sync),
 ) -> Result<Totals, Error> {
     let changed: Vec<_> = (0..SHARDS).map(|_| Mutex::default()).collect();
-    let (mut totals, mut rest, spaces) = (Totals::default(), &survey.segments[..], pool.spaces());
+    let (mut totals, batches, spaces) = (Totals::default(), divide(&survey.segments, memory), pool.spaces());
     let group_bytes = GROUP_BYTES.min(memory / 32 / rayon::current_num_threads());
     let group_size = (group_bytes / spaces.page_size().bytes()).clamp(4, LARGEST_GROUP);
-    while !rest.is_empty() {
-        let segments = take_batch(&mut rest, memory);
+    for (position, segments) in batches.iter().enumerate() {
         let open = segments.par_iter().map(Segment::open).collect::<Result<Vec<_>, _>>()?;
         let batch = Batch::new(&open);
-        // With several batches, the device would get each page several times.
-        spaces.set_write_behind(segments.len() == survey.segments.len());
+        spaces.expect_final(match batches.len() {
+            1 => FinalPages::All,
+            count if position + 1 == count => FinalPages::New,
+            _ => FinalPages::None,
+        });
         let length = segments.iter().map(|segment| segment.range.end - segment.range.start).sum();
         totals.records +=
             Applier { pool, survey, batch: &batch, changed: &changed, group_size }.apply(length, progress)?;
@@ -62,13 +65,23 @@ pub fn redo(
     Ok(totals)
 }
 
+/// The first batch is full because the survey has indexed it, and the last because the device works beside it.
+fn divide(segments: &[Segment], memory: usize) -> Vec<&[Segment]> {
+    let (first, mut rest) = segments.split_at(count_fitting(segments.iter(), memory).min(segments.len()));
+    let mut batches = Vec::new();
+    while !rest.is_empty() {
+        batches.extend(rest.split_off(rest.len() - count_fitting(rest.iter().rev(), memory)..));
+    }
+    batches.extend((!first.is_empty()).then_some(first));
+    batches.reverse();
+    batches
+}
+
 /// As many segments as fit `memory`, and one at least.
-fn take_batch<'s>(segments: &mut &'s [Segment], mut memory: usize) -> &'s [Segment] {
-    let fitting = segments
-        .iter()
-        .take_while(|segment| memory.checked_sub(segment.weight).map(|rest| memory = rest).is_some());
-    let count = fitting.count().clamp(1, MOST_SEGMENTS);
-    segments.split_off(..count).unwrap_or_default()
+fn count_fitting<'s>(segments: impl Iterator<Item = &'s Segment>, mut memory: usize) -> usize {
+    let fitting =
+        segments.take_while(|segment| memory.checked_sub(segment.weight).map(|rest| memory = rest).is_some());
+    fitting.count().clamp(1, MOST_SEGMENTS)
 }
 
 struct Applier<'a> {

@@ -18,4 +18,4 @@ pub use files::{Ownership, Storage, WritableFile};
 pub use likeness::{can_replace, free_space};
 pub use lock::Locks;
 pub use text::{read_small_file, text_lines};
-pub use write_behind::WriteBehind;
+pub use write_behind::{Scope, WriteBehind};

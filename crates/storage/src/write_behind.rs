@@ -1,5 +1,6 @@
 //! Syncing files while they are being written, so that the device works while the processors do.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
@@ -7,8 +8,18 @@ use crossbeam_channel::{Receiver, Sender};
 
 use crate::{FileError, WritableFile};
 
-/// A file, and whether it will be read again.
-type Request = (Arc<WritableFile>, bool);
+/// Ranges that lie closer than this are handed to the device as one.
+const LARGEST_GAP: u64 = 256 << 10;
+
+/// What the device is to start on.
+pub enum Scope {
+    /// All of the file. Unless it `is_read_again`, the kernel then gets its cache back.
+    File { is_read_again: bool },
+    /// These bytes, because others are going to change again.
+    Ranges(Vec<Range<u64>>),
+}
+
+type Request = (Arc<WritableFile>, Scope);
 
 pub struct WriteBehind {
     requests: Sender<Request>,
@@ -23,10 +34,9 @@ impl WriteBehind {
         Some(Self { requests, thread })
     }
 
-    /// Has `file` synced soon. Unless it `is_read_again`, the kernel then gets its cache back.
-    pub fn request(&self, file: &Arc<WritableFile>, is_read_again: bool) {
+    pub fn request(&self, file: &Arc<WritableFile>, scope: Scope) {
         // This fails only after an error, which `finish` reports.
-        let _ = self.requests.send((Arc::clone(file), is_read_again));
+        let _ = self.requests.send((Arc::clone(file), scope));
     }
 
     /// Must be called before the files are trusted: the kernel reports a failed write to one sync only.
@@ -38,13 +48,24 @@ impl WriteBehind {
 
 fn serve(requests: &Receiver<Request>) -> Result<(), FileError> {
     while let Ok(first) = requests.recv() {
-        let mut waiting: Vec<_> = std::iter::once(first).chain(requests.try_iter()).collect();
-        waiting.sort_by_key(|(file, _)| Arc::as_ptr(file));
-        waiting.dedup_by_key(|(file, _)| Arc::as_ptr(file));
-        for (file, is_read_again) in waiting {
-            file.sync()?;
-            if !is_read_again {
-                file.release_cache()?;
+        let mut synced = Vec::new();
+        let waiting: Vec<_> = std::iter::once(first).chain(requests.try_iter()).collect();
+        for (file, scope) in waiting {
+            match scope {
+                Scope::File { .. } if synced.iter().any(|done| Arc::ptr_eq(done, &file)) => {}
+                Scope::File { is_read_again } => {
+                    file.sync()?;
+                    if !is_read_again {
+                        file.release_cache()?;
+                    }
+                    synced.push(file);
+                }
+                Scope::Ranges(mut ranges) => {
+                    ranges.sort_unstable_by_key(|range| range.start);
+                    for near in ranges.chunk_by(|left, right| right.start <= left.end + LARGEST_GAP) {
+                        file.start_sync(near[0].start, near[near.len() - 1].end - near[0].start)?;
+                    }
+                }
             }
         }
     }

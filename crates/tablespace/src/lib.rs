@@ -34,5 +34,5 @@ pub use error::{Error, Problem, Result};
 pub use locations::Locations;
 pub use skip::SkipRule;
 pub use space::Space;
-pub use staging::StagingPlace;
+pub use staging::{FinalPages, StagingPlace};
 pub use table_name::TableName;

@@ -14,7 +14,7 @@ use recover_format::{PageNumber, SpaceId};
 use recover_storage::{Ownership, can_replace, free_space};
 
 use crate::staging::Destination;
-use crate::{Result, Space, StagingPlace, Tablespaces};
+use crate::{FinalPages, Result, Space, StagingPlace, Tablespaces};
 
 const COPY_BYTES: usize = 256 << 10;
 
@@ -69,9 +69,8 @@ impl Tablespaces {
         Ok(())
     }
 
-    /// Says whether the pages staged from now on are mostly final, so that the device can start on them.
-    pub fn set_write_behind(&self, is_on: bool) {
-        self.shared.staging.writes_behind.store(is_on, Ordering::Relaxed);
+    pub fn expect_final(&self, pages: FinalPages) {
+        *self.shared.staging.final_pages.write() = pages;
     }
 
     /// Does now what publishing would otherwise have to. No page may be staged meanwhile.
@@ -88,8 +87,9 @@ impl Space {
 
     pub(crate) fn write_replacement(&self, to: &Replacement, first: PageNumber, pages: &[u8]) -> Result<()> {
         let staging = &self.shared.staging;
-        to.destination.file.write(u64::from(first.0) * staging.slot_size, pages)?;
-        staging.note_written(&to.destination, pages.len(), false);
+        let offset = u64::from(first.0) * staging.slot_size;
+        to.destination.file.write(offset, pages)?;
+        staging.note_written(&to.destination, offset, pages.len(), false);
         Ok(())
     }
 

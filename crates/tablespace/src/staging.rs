@@ -1,12 +1,13 @@
 //! The files that hold changed pages, in their stored form, until they are published.
 
+use std::ops::Range;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::sync::{Arc, OnceLock};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use recover_format::PageSize;
-use recover_storage::{FileError, Ownership, Storage, WritableFile, WriteBehind};
+use recover_storage::{FileError, Ownership, Scope, Storage, WritableFile, WriteBehind};
 
 use crate::codec::Origin;
 use crate::publish::{JOURNAL_HEADER_SIZE, JOURNAL_NAME};
@@ -36,15 +37,25 @@ pub(crate) struct Slot {
     pub origin: Origin,
 }
 
-/// A file, and how much has been written to it.
+/// Which staged pages will hardly change again, so that the device can start on them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FinalPages {
+    None,
+    /// Those that are staged from now on.
+    New,
+    All,
+}
+
+/// A file, and what has been written to it since the device was last told.
 pub(crate) struct Destination {
     pub file: Arc<WritableFile>,
-    written: AtomicU64,
+    /// With the sum of their lengths.
+    written: Mutex<(Vec<Range<u64>>, u64)>,
 }
 
 impl From<WritableFile> for Destination {
     fn from(file: WritableFile) -> Self {
-        Self { file: Arc::new(file), written: AtomicU64::new(0) }
+        Self { file: Arc::new(file), written: Mutex::default() }
     }
 }
 
@@ -56,7 +67,7 @@ pub(crate) struct Staging {
     creating: Mutex<()>,
     slots: AtomicU32,
     replacements: Mutex<Vec<PathBuf>>,
-    pub writes_behind: AtomicBool,
+    pub final_pages: RwLock<FinalPages>,
     write_behind: Mutex<Option<WriteBehind>>,
     is_kept: AtomicBool,
 }
@@ -71,7 +82,7 @@ impl Staging {
             creating: Mutex::new(()),
             slots: AtomicU32::new(0),
             replacements: Mutex::default(),
-            writes_behind: AtomicBool::new(false),
+            final_pages: RwLock::new(FinalPages::None),
             write_behind: Mutex::default(),
             is_kept: AtomicBool::new(false),
         }
@@ -136,26 +147,45 @@ impl Staging {
         let destination = self.destination()?;
         destination.file.write(self.offset(first_slot), slots)?;
         if matches!(self.place, StagingPlace::Journal(_)) {
-            self.note_written(destination, slots.len(), true);
+            self.note_written(destination, self.offset(first_slot), slots.len(), true);
         }
         Ok(())
     }
 
     /// For a file that must be synced in the end.
-    pub(crate) fn note_written(&self, destination: &Destination, bytes: usize, is_read_again: bool) {
-        let before = destination.written.fetch_add(bytes as u64, Ordering::Relaxed);
-        if before % WRITE_BEHIND_STRIDE + bytes as u64 >= WRITE_BEHIND_STRIDE
-            && self.writes_behind.load(Ordering::Relaxed)
-        {
-            let mut thread = self.write_behind.lock();
-            *thread = thread.take().or_else(WriteBehind::start);
-            thread.iter().for_each(|thread| thread.request(&destination.file, is_read_again));
+    pub(crate) fn note_written(
+        &self,
+        destination: &Destination,
+        offset: u64,
+        bytes: usize,
+        is_read_again: bool,
+    ) {
+        let final_pages = *self.final_pages.read();
+        if final_pages == FinalPages::None {
+            return;
+        }
+        let mut written = destination.written.lock();
+        written.0.push(offset..offset + bytes as u64);
+        written.1 += bytes as u64;
+        if written.1 < WRITE_BEHIND_STRIDE {
+            return;
+        }
+        let (ranges, _) = std::mem::take(&mut *written);
+        let scope = if final_pages == FinalPages::All {
+            Scope::File { is_read_again }
+        } else {
+            Scope::Ranges(ranges)
+        };
+        let mut thread = self.write_behind.lock();
+        *thread = thread.take().or_else(WriteBehind::start);
+        if let Some(thread) = &*thread {
+            thread.request(&destination.file, scope);
         }
     }
 
     /// Fails if a sync in the background has.
     pub(crate) fn finish_write_behind(&self) -> Result<(), FileError> {
-        self.writes_behind.store(false, Ordering::Relaxed);
+        *self.final_pages.write() = FinalPages::None;
         self.write_behind.lock().take().map_or(Ok(()), WriteBehind::finish)
     }
 

@@ -7,6 +7,7 @@ use recover_btree::{
 };
 use recover_dictionary::{SYS_INDEXES, Table};
 use recover_format::{Malformed, PageId, PageNumber, Stored, TrxId, ensure};
+use recover_tablespace::FinalPages;
 
 use crate::entries::{Absent, EntryBuilder, is_self_contained};
 use crate::record::{Kind, Logged, UndoRecord};
@@ -75,7 +76,7 @@ impl Context<'_> {
             TableRollback { context: self, table, dependencies, observer, entries, blobs, buffers };
         let spaces = self.pages.pool.spaces();
         spaces.expect_changes(table.clustered.root.space, work.records / DENSE_RECORDS_PER_LEAF)?;
-        spaces.set_write_behind(true);
+        spaces.expect_final(FinalPages::All);
         let trees = std::iter::once(&table.clustered).chain(table.secondary.iter().map(|index| &index.tree));
         for tree in trees.filter(|tree| tree.kind != TreeKind::Spatial && !self.can_descend(tree)) {
             tracing::info!("{} is scanned, because the order of its keys is not known", table.describe(tree));

@@ -108,10 +108,9 @@ impl Field {
             "[mysqld]\ninnodb_page_size=16384\ninnodb_data_file_path=ibdata1:12M:autoextend\n".to_owned();
         for option in self.setup.command(datadir)?.get_args().filter_map(|option| option.to_str()) {
             if ["plugin", "key-management", "encrypt"].iter().any(|word| option.contains(word)) {
-                options += &format!(
-                    "{}\n",
-                    option.trim_start_matches('-').replace("plugin-load-add", "plugin-load")
-                );
+                // It looks for the plugin under this very spelling.
+                let line = option.trim_start_matches('-').replace("plugin-load-add", "plugin_load");
+                options += &format!("{line}\n");
             }
         }
         fs::write(datadir.join("backup-my.cnf"), options)?;
