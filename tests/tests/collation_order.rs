@@ -26,7 +26,7 @@ const ALWAYS_TESTED: &str = "binary latin1_swedish_ci latin1_german2_ci latin1_n
     sjis_japanese_ci ujis_japanese_nopad_ci utf8mb3_general_ci utf8mb4_general_ci utf8mb4_bin utf16le_bin \
     utf8mb4_unicode_ci utf8mb4_unicode_520_ci utf8mb4_myanmar_ci ucs2_thai_520_w2 utf8mb4_uca1400_ai_ci \
     utf16_uca1400_danish_as_cs utf32_uca1400_nopad_ai_cs utf8mb4_0900_ai_ci";
-const SAMPLED: usize = 15;
+const SAMPLED: usize = 30;
 
 #[test]
 fn keys_compare_as_mariadb_10_11_does() -> Result<()> {

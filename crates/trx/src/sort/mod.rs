@@ -121,7 +121,7 @@ mod tests {
         let is_kept = |number: u32| number.is_multiple_of(7);
         let mut expected = BTreeMap::<Vec<u8>, bool>::new();
         (0..150_000).for_each(|number| *expected.entry(key(number)).or_default() |= is_kept(number));
-        for memory in [32 << 10, 256 << 10, 64 << 20] {
+        for memory in [4 << 10, 256 << 10, 64 << 20] {
             let sorter = Sorter::new(&place, memory);
             (0..150_000).into_par_iter().for_each(|number| {
                 let key = key(number);
