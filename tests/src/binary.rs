@@ -123,6 +123,9 @@ pub struct Report {
     pub prepared: Vec<Prepared>,
     pub left_for_server: Vec<LeftForServer>,
     pub binlog: Option<BinlogPosition>,
+    pub binlog_caveat: Option<String>,
+    pub gtid_position: Option<String>,
+    pub problems: Vec<Problem>,
     pub warnings: Vec<String>,
     pub seconds: Seconds,
 }
@@ -177,6 +180,15 @@ pub struct LeftForServer {
 pub struct BinlogPosition {
     pub file: String,
     pub offset: u64,
+}
+
+#[derive(Clone, Debug, Deserialize, PartialEq, Eq)]
+pub struct Problem {
+    pub table: Option<String>,
+    pub file: Option<String>,
+    pub problem: String,
+    pub remedy: String,
+    pub prevents_start: bool,
 }
 
 #[derive(Clone, Debug, Deserialize)]

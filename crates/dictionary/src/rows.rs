@@ -12,6 +12,9 @@ use crate::system::SystemTables;
 /// No table has more columns, no index more fields, and no table more indexes.
 const MOST_ROWS: usize = 2048;
 
+/// A bit of `SYS_TABLES.TYPE`.
+const DATA_DIRECTORY: u64 = 1 << 6;
+
 /// A row of `SYS_TABLES`.
 #[derive(Clone, Debug)]
 pub struct TableRow {
@@ -21,6 +24,8 @@ pub struct TableRow {
     pub space: SpaceId,
     pub(crate) format: RecordFormat,
     pub is_discarded: bool,
+    /// It was created with `DATA DIRECTORY`.
+    pub is_remote: bool,
 }
 
 impl TableRow {
@@ -32,6 +37,7 @@ impl TableRow {
             space: SpaceId(row.get(9).integer() as u32),
             format: if is_compact { RecordFormat::Compact } else { RecordFormat::Redundant },
             is_discarded: row.get(7).integer() & 32 != 0,
+            is_remote: row.get(5).integer() & DATA_DIRECTORY != 0,
         }
     }
 
@@ -79,7 +85,7 @@ impl IndexRow {
 
     /// False if it is marked corrupt, is FULLTEXT, or is still being built: the server keeps none of
     /// those in step with the rows.
-    pub(crate) fn is_maintained(&self) -> bool {
+    pub fn is_maintained(&self) -> bool {
         self.flags & (16 | 32) == 0 && self.name.first() != Some(&0xFF)
     }
 }

@@ -81,11 +81,8 @@ pub(crate) enum Cause {
     Redo(#[from] recover_apply::Error),
     #[error(transparent)]
     Tree(#[from] recover_btree::Error),
-    #[error(
-        "{count} transaction(s) were prepared for the binary log, which alone knows whether they committed, but \
-         {problem}. Name its folder with --binlog-dir, or decide with --prepared commit, rollback or keep"
-    )]
-    Undecided { count: usize, problem: String },
+    #[error(transparent)]
+    Prepared(#[from] crate::prepared::Refusal),
     #[error("cannot start threads: {0}. Try a lower --threads")]
     Threads(#[from] rayon::ThreadPoolBuildError),
     #[error(

@@ -41,6 +41,6 @@ pub use progress::{Phase, Progress, Silent};
 pub use recover_format::page::BinlogPosition;
 pub use recover_format::{Lsn, PageNumber, SpaceId, TrxId};
 pub use recover_trx::{RolledBack, TableRows};
-pub use report::{LeftForServer, Prepared, PreparedOutcome, Redo, Report, Seconds};
+pub use report::{LeftForServer, Prepared, PreparedOutcome, Problem, Redo, Report, Seconds};
 pub use run::recover;
 pub use target::Target;

@@ -1,18 +1,6 @@
 //! Table names as people type them.
 
-/// Undoes the server's file name encoding where it has the form `@` and four hexadecimal digits.
-fn decode(name: &str) -> String {
-    let mut parts = name.split('@');
-    let first = parts.next().unwrap_or_default().to_owned();
-    parts.fold(first, |decoded, part| {
-        let character =
-            part.get(..4).and_then(|digits| u32::from_str_radix(digits, 16).ok()).and_then(char::from_u32);
-        character.map_or_else(
-            || format!("{decoded}@{part}"),
-            |character| format!("{decoded}{character}{}", &part[4..]),
-        )
-    })
-}
+use recover_format::decode_name;
 
 /// Whether `typed`, which is `table`, `schema.table` or `schema/table`, means InnoDB's table or file `name`,
 /// or the table that it is a partition of.
@@ -29,7 +17,7 @@ pub(crate) fn names_table(typed: &str, name: &str) -> bool {
         .into_iter()
         .flatten()
         .flat_map(|table| [table.to_owned(), format!("{schema}/{table}"), format!("{schema}.{table}")]);
-    spellings.into_iter().any(|spelling| spelling == typed || decode(&spelling) == typed)
+    spellings.into_iter().any(|spelling| spelling == typed || decode_name(&spelling) == typed)
 }
 
 #[cfg(test)]

@@ -11,6 +11,15 @@ use crate::base::Base;
 use crate::error::{Cause, Result};
 use crate::{Options, PreparedOutcome, PreparedPolicy};
 
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Refusal {
+    #[error(
+        "{count} transaction(s) were prepared for the binary log, which alone knows whether they committed, but \
+         {problem}. Name its folder with --binlog-dir, or decide with --prepared commit, rollback or keep"
+    )]
+    Undecided { count: usize, problem: String },
+}
+
 pub(crate) struct Decision {
     pub transaction: Transaction,
     pub outcome: PreparedOutcome,
@@ -92,7 +101,7 @@ fn find_coordinator(
     if base.is_cut() {
         return Ok(Coordinator::All(PreparedOutcome::RolledBack));
     }
-    let undecided = |problem: String| Cause::Undecided { count: internal.len(), problem };
+    let undecided = |problem: String| Cause::from(Refusal::Undecided { count: internal.len(), problem });
     let (folder, engine) = (binlog_folder(options), system.binlog.as_ref());
     let binlog = Binlog::find(folder, engine).map_err(|error| undecided(error.to_string()))?;
     match binlog {

@@ -24,8 +24,30 @@ pub struct Report {
     /// The tables that were given up.
     pub skipped_tables: Vec<String>,
     pub binlog: Option<BinlogPosition>,
+    /// Why `binlog` may not be exact, and what would make it so. `None` if it is exact.
+    pub binlog_caveat: Option<String>,
+    /// The GTID position that goes with `binlog`, if the binary log is at hand.
+    pub gtid_position: Option<String>,
+    /// Harm that was there before the run, and that it could not mend.
+    pub problems: Vec<Problem>,
     pub warnings: Vec<String>,
     pub seconds: Seconds,
+}
+
+/// Something that is lost, in doubt, or will keep a server from starting.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Problem {
+    /// As SQL shows it: `schema.table`.
+    pub table: Option<String>,
+    pub file: Option<String>,
+    /// What is wrong.
+    pub problem: String,
+    /// What to do about it.
+    pub remedy: String,
+    /// Whether no server starts on the directory until that is done.
+    pub prevents_start: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]

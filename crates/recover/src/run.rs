@@ -162,7 +162,8 @@ impl<'a> Run<'a> {
             };
             let suspects = target.map(check).transpose()?.unwrap_or_default();
             report.seconds.survey += started.elapsed().as_secs_f64();
-            let attempt = Attempt { options, base, spaces: &spaces, threads, progress: *progress };
+            let settings = &self.settings;
+            let attempt = Attempt { options, settings, base, spaces: &spaces, threads, progress: *progress };
             if let Some(lsn) = attempt.run(&mut obstacles, &mut report)? {
                 check_lengths(&spaces)?;
                 check_suspects(&spaces, &suspects)?;

@@ -45,9 +45,9 @@ impl<'a> View<'a> {
         spaces: &Tablespaces,
         look: impl FnOnce(&BufferPool<'_>) -> Result<T> + Send,
     ) -> Result<T> {
-        let Self { options, base, threads, progress, .. } = self;
-        let pool =
-            Attempt { options, base, spaces, threads, progress: *progress }.redo(&mut Report::default())?;
+        let Self { options, settings, base, threads, progress, .. } = self;
+        let pool = Attempt { options, settings, base, spaces, threads, progress: *progress }
+            .redo(&mut Report::default())?;
         threads.install(|| {
             pool.flush()?;
             look(&pool)

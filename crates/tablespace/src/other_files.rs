@@ -42,6 +42,13 @@ impl Tablespaces {
         Ok(())
     }
 
+    /// Cuts a file of any size off after `length` bytes.
+    pub fn shorten_file(&self, path: &Path, length: u64) {
+        let mut directory = self.directory.lock();
+        let full = directory.locations.datadir.join(path);
+        directory.overlay.shortened.insert(full, length);
+    }
+
     /// Adds `extension` to the name of a file, given by its whole path, so that the server no longer sees
     /// it. An output does not get it at all.
     pub fn set_aside(&self, path: &Path, extension: &str) {

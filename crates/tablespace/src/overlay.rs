@@ -20,6 +20,8 @@ pub(crate) struct Overlay {
     pub displaced: BTreeSet<PathBuf>,
     /// Folders of dropped schemas, to be removed if nothing is left in them.
     pub emptied: BTreeSet<PathBuf>,
+    /// Files that keep their name and lose their end, with the length that they get.
+    pub shortened: BTreeMap<PathBuf, u64>,
 }
 
 impl Overlay {

@@ -1,5 +1,6 @@
 //! Crashes of a real server, recovered by the real binary. One program, so that all run side by side.
 
+mod binlog;
 mod blobs;
 mod change_buffer;
 mod collations;
@@ -14,6 +15,7 @@ mod indexes;
 mod judge;
 mod kills;
 mod layouts;
+mod lives;
 mod log;
 mod many_tables;
 mod mtr;

@@ -2,6 +2,7 @@
 
 mod archiver;
 mod backups;
+mod binlog;
 mod browsing;
 mod definitions;
 mod how_to;

@@ -18,7 +18,8 @@ const EXIT_CODES: &str = "Exit codes:
   0  done as asked
   1  refused or failed; the message says whether anything was changed
   2  wrong usage
-  3  redo is done, but the transactions listed are left for the server to roll back";
+  3  redo is done, but the transactions listed are left for the server to roll back
+  4  done as far as the files allow; the report lists what is lost or keeps a server from starting";
 
 /// Offline crash recovery for MariaDB's InnoDB.
 ///

@@ -17,6 +17,7 @@ use crate::meter::Meter;
 
 const FAILED: u8 = 1;
 const LEFT_FOR_SERVER: u8 = 3;
+const HAS_PROBLEMS: u8 = 4;
 
 fn main() -> ExitCode {
     let flags = Flags::parse_from(flags::normalise(std::env::args_os()));
@@ -47,6 +48,9 @@ fn run_recovery(flags: &Flags) -> Result<u8, String> {
     drop(meter);
     let report = report?;
     print::report(&report, flags.basic())?;
+    if !report.problems.is_empty() {
+        return Ok(HAS_PROBLEMS);
+    }
     Ok(if report.left_for_server.is_empty() { 0 } else { LEFT_FOR_SERVER })
 }
 

@@ -3,7 +3,7 @@
 use std::io::{BufWriter, ErrorKind, Stdout, Write};
 
 use indicatif::HumanCount;
-use recover::{PreparedOutcome, Report};
+use recover::{PreparedOutcome, Problem, Report};
 
 use crate::flags::Basic;
 
@@ -174,6 +174,16 @@ fn describe(report: &Report) -> Vec<String> {
             .as_ref()
             .map_or("none".to_owned(), |binlog| format!("{}:{}", binlog.file, binlog.offset)),
     );
+    if let Some(caveat) = &report.binlog_caveat {
+        row("", format!("may not be exact: {caveat}"));
+    }
+    if let Some(position) = &report.gtid_position {
+        row("GTID position", position.clone());
+    }
+    for Problem { table, file, problem, remedy, .. } in &report.problems {
+        let subject = table.as_ref().or(file.as_ref()).map_or(String::new(), |name| format!("{name}: "));
+        row("Problem", format!("{subject}{problem}. {remedy}"));
+    }
     if !report.already_done {
         let phases = format!(
             "survey {:.2}, redo {:.2}, rollback {:.2}, write {:.2}",
@@ -184,6 +194,12 @@ fn describe(report: &Report) -> Vec<String> {
     let closing = match () {
         () if report.already_done => "The directory was already recovered as asked. Nothing was changed.",
         () if report.dry_run => "This was a dry run. Nothing was changed.",
+        () if report.problems.iter().any(|problem| problem.prevents_start) => {
+            "Recovery is done, but no server will start on the directory until the problems above are mended."
+        }
+        () if !report.problems.is_empty() => {
+            "Recovery is done as far as the files allow; see the problems above."
+        }
         () if !report.left_for_server.is_empty() || !report.not_rolled_back.is_empty() => {
             "A server can start on the directory, and will roll back the transactions that are left."
         }

@@ -48,6 +48,11 @@ impl Tablespaces {
                 Content::Bytes(bytes) => manifest.small_files.push((path.clone(), bytes.clone())),
             }
         }
+        for (path, length) in directory.overlay.shortened.clone() {
+            let (page_size, runs) = (manifest.slot_size, Vec::new());
+            let file = DataFile { path, length, page_size, is_sparse: false, runs, replacement: None };
+            manifest.data_files.push(file);
+        }
         // An original that the log deletes is simply not ours to delete.
         moves.retain(|source, target| {
             target.is_some() || source.starts_with(&locations.datadir) || locations.contains(source)

@@ -1,0 +1,1 @@
+//! A few random lives of a server.

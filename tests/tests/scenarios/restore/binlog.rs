@@ -1,0 +1,1 @@
+//! The binary log's position after a restore.
