@@ -235,8 +235,6 @@ fn fetch(
     match is_box {
         false => Ok(Ok(bytes)),
         true if bytes.len() >= limit => Err(Error::unsupported("an indexed geometry has 64 MiB or more")),
-        true => Ok(BoundingBox::of_geometry(&bytes)
-            .map(|bounds| bounds.to_bytes().to_vec())
-            .map_err(|_| Absent::UnfinishedBlob)),
+        true => Ok(Ok(BoundingBox::of_geometry(&bytes).to_bytes().to_vec())),
     }
 }

@@ -1,9 +1,15 @@
 //! The boxes that R-trees are made of.
 
-use recover_format::{Malformed, Reader, ensure};
+use recover_format::{Malformed, Reader};
 
-/// Collections may nest, so parsing must stop somewhere.
-const DEEPEST_COLLECTION: usize = 64;
+/// The types of well-known binary.
+const POINT: u32 = 1;
+const LINE: u32 = 2;
+const POLYGON: u32 = 3;
+const MULTI_POINT: u32 = 4;
+const MULTI_LINE: u32 = 5;
+const MULTI_POLYGON: u32 = 6;
+const COLLECTION: u32 = 7;
 
 /// A minimum bounding rectangle: xmin, xmax, ymin, ymax.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -26,36 +32,57 @@ impl BoundingBox {
         std::array::from_fn(|index| self.0[index / 8].to_le_bytes()[index % 8])
     }
 
-    /// The box around a stored geometry: a 4-byte SRID, then well-known binary.
-    pub fn of_geometry(geometry: &[u8]) -> Result<Self, Malformed> {
+    /// The box under which InnoDB indexes a stored geometry: a 4-byte SRID, then well-known binary.
+    ///
+    /// That is not always the box around all points. InnoDB gives up at the first thing that it cannot
+    /// read, even a collection inside a collection, and uses the box of what came before.
+    pub fn of_geometry(geometry: &[u8]) -> Self {
         let mut bounds = Self::EMPTY;
-        if let Some(well_known) = geometry.get(4..).filter(|rest| !rest.is_empty()) {
-            bounds.add_geometry(&mut Reader::new(well_known), 0)?;
-        }
-        Ok(bounds)
+        let _ = bounds.add_geometry(&mut Reader::new(geometry.get(4..).unwrap_or_default()));
+        bounds
     }
 
-    fn add_geometry(&mut self, reader: &mut Reader<'_>, depth: usize) -> Result<(), Malformed> {
-        // The server stores little-endian only, whatever this byte says.
-        reader.bytes(1)?;
-        let count = |reader: &mut Reader<'_>| reader.fixed().map(u32::swap_bytes);
-        let line = |bounds: &mut Self, reader: &mut Reader<'_>| {
-            (0..count(reader)?).try_for_each(|_| bounds.add_point(reader))
-        };
-        ensure(depth < DEEPEST_COLLECTION, "a geometry nests too deeply")?;
-        match count(reader)? {
-            1 => self.add_point(reader),
-            2 => line(self, reader),
-            3 => (0..count(reader)?).try_for_each(|_| line(self, reader)),
-            4..=7 => (0..count(reader)?).try_for_each(|_| self.add_geometry(reader, depth + 1)),
-            _ => Err(Malformed("a geometry has an unknown type")),
+    fn add_geometry(&mut self, reader: &mut Reader<'_>) -> Result<(), Malformed> {
+        let kind = read_type(reader)?;
+        if kind != COLLECTION {
+            return self.add_shape(kind, reader);
         }
+        for _ in 0..read_count(reader)? {
+            self.add_shape(read_type(reader)?, reader)?;
+        }
+        Ok(())
+    }
+
+    fn add_shape(&mut self, kind: u32, reader: &mut Reader<'_>) -> Result<(), Malformed> {
+        let (part, parts_have_types) = match kind {
+            POINT => return self.add_point(reader),
+            LINE => (POINT, false),
+            POLYGON => (LINE, false),
+            MULTI_POINT => (POINT, true),
+            MULTI_LINE => (LINE, true),
+            MULTI_POLYGON => (POLYGON, true),
+            _ => return Err(Malformed("InnoDB reads no geometry of this type here")),
+        };
+        for _ in 0..read_count(reader)? {
+            if parts_have_types {
+                read_type(reader)?;
+            }
+            self.add_shape(part, reader)?;
+        }
+        Ok(())
     }
 
     fn add_point(&mut self, reader: &mut Reader<'_>) -> Result<(), Malformed> {
-        let mut coordinate = || reader.fixed().map(|bits: u64| f64::from_bits(bits.swap_bytes()));
-        let (x, y) = (coordinate()?, coordinate()?);
-        *self = self.union(Self([x, x, y, y]));
+        for [low, high] in self.0.as_chunks_mut().0 {
+            let coordinate = f64::from_bits(reader.fixed::<u64>()?.swap_bytes());
+            // Unlike `min` and `max`, this keeps the first of 0.0 and -0.0, as the stored box does.
+            if coordinate < *low {
+                *low = coordinate;
+            }
+            if coordinate > *high {
+                *high = coordinate;
+            }
+        }
         Ok(())
     }
 
@@ -72,4 +99,14 @@ impl BoundingBox {
     pub fn may_hold(self, Self(inner): Self) -> bool {
         !(inner[0] < self.0[0] || inner[1] > self.0[1] || inner[2] < self.0[2] || inner[3] > self.0[3])
     }
+}
+
+/// Skips the byte before the type, too: the server stores little-endian only, whatever that says.
+fn read_type(reader: &mut Reader<'_>) -> Result<u32, Malformed> {
+    reader.bytes(1)?;
+    read_count(reader)
+}
+
+fn read_count(reader: &mut Reader<'_>) -> Result<u32, Malformed> {
+    reader.fixed().map(u32::swap_bytes)
 }
