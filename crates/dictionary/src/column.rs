@@ -22,6 +22,9 @@ const GEOMETRY: u64 = 14;
 const NOT_NULL: u64 = 0x100;
 const IS_BINARY: u64 = 0x400;
 const IS_VIRTUAL: u64 = 0x2000;
+/// In a system-versioned table: `row_start` has the first, `row_end` the second, and other columns both or none.
+const VERSION_START: u64 = 0x4000;
+const VERSION_END: u64 = 0x8000;
 
 /// A longer field is stored with its length, so that it can go off page.
 const LONGEST_FIXED: usize = 768;
@@ -71,6 +74,10 @@ impl Column {
 
     pub(crate) fn is_virtual(&self) -> bool {
         self.precise_type & IS_VIRTUAL != 0
+    }
+
+    pub(crate) fn is_row_end(&self) -> bool {
+        self.precise_type & (VERSION_START | VERSION_END) == VERSION_END
     }
 
     fn collation_id(&self) -> CollationId {

@@ -14,6 +14,12 @@ const MOST_ROWS: usize = 2048;
 
 /// A bit of `SYS_TABLES.TYPE`.
 const DATA_DIRECTORY: u64 = 1 << 6;
+/// A bit of `SYS_TABLES.MIX_LEN`.
+const DISCARDED: u64 = 32;
+
+/// Bits of `SYS_INDEXES.TYPE`.
+const CORRUPT: u64 = 16;
+const FULLTEXT: u64 = 32;
 
 /// A row of `SYS_TABLES`.
 #[derive(Clone, Debug)]
@@ -31,12 +37,15 @@ pub struct TableRow {
 impl TableRow {
     pub fn new(row: &Row) -> Self {
         let is_compact = row.get(4).integer() >> 31 == 1;
+        let space = SpaceId(row.get(9).integer() as u32);
+        // Servers that knew only REDUNDANT tables in the system tablespace left garbage in MIX_LEN.
+        let has_flags = is_compact || space != SpaceId::SYSTEM;
         Self {
             id: TableId(row.get(3).integer()),
             name: row.get(0).bytes().to_vec(),
-            space: SpaceId(row.get(9).integer() as u32),
+            space,
             format: if is_compact { RecordFormat::Compact } else { RecordFormat::Redundant },
-            is_discarded: row.get(7).integer() & 32 != 0,
+            is_discarded: has_flags && row.get(7).integer() & DISCARDED != 0,
             is_remote: row.get(5).integer() & DATA_DIRECTORY != 0,
         }
     }
@@ -86,7 +95,20 @@ impl IndexRow {
     /// False if it is marked corrupt, is FULLTEXT, or is still being built: the server keeps none of
     /// those in step with the rows.
     pub fn is_maintained(&self) -> bool {
-        self.flags & (16 | 32) == 0 && self.name.first() != Some(&0xFF)
+        self.flags & (CORRUPT | FULLTEXT) == 0 && !self.is_being_built()
+    }
+
+    pub fn is_being_built(&self) -> bool {
+        self.name.first() == Some(&0xFF)
+    }
+
+    /// The server has found it damaged, and refuses to use it.
+    pub fn is_marked_corrupt(&self) -> bool {
+        self.flags & CORRUPT != 0
+    }
+
+    pub fn display_name(&self) -> String {
+        String::from_utf8_lossy(&self.name).into_owned()
     }
 }
 

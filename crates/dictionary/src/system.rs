@@ -78,5 +78,5 @@ fn table(id: TableId, name: &str, root: PageNumber, key: &[FieldType], rest: &[F
         RecordLayout::new(RecordFormat::Redundant, [key, &[TRX_ID, ROLL_POINTER], rest].concat(), key.len());
     let clustered =
         Tree { id: IndexId(id.0), root: SpaceId::SYSTEM.page(root), kind: TreeKind::Clustered, layout };
-    Table { id, name: name.to_owned(), clustered, secondary: Vec::new(), metadata: None }
+    Table { id, name: name.to_owned(), clustered, secondary: Vec::new(), metadata: None, row_end: None }
 }

@@ -20,6 +20,8 @@ pub struct Table {
     pub secondary: Vec<Index>,
     /// The hidden first row of a table that has been altered instantly.
     pub metadata: Option<Row>,
+    /// Where the rows of a system-versioned table have the time at which they were deleted or replaced.
+    pub row_end: Option<usize>,
 }
 
 #[derive(Clone, Debug)]
@@ -95,7 +97,9 @@ impl Dictionary<'_> {
         for index in indexes.iter().filter(|index| !index.is_clustered() && index.is_maintained()) {
             secondary.extend(self.secondary(row, index, &columns, &natural)?);
         }
-        Ok(Some(Table { id: row.id, name: row.display_name(), clustered, secondary, metadata }))
+        let is_row_end = |column: &Option<usize>| column.is_some_and(|column| columns[column].is_row_end());
+        let row_end = natural.columns.iter().position(is_row_end);
+        Ok(Some(Table { id: row.id, name: row.display_name(), clustered, secondary, metadata, row_end }))
     }
 
     /// The clustered index as it is without instant changes. `None` if the table has no data to change.
@@ -192,6 +196,6 @@ impl Dictionary<'_> {
             layout.pointer_fields = 1;
         }
         let tree = Tree { id: index.id, root: row.space.page(root), kind, layout };
-        Ok(Some(Index { name: String::from_utf8_lossy(&index.name).into_owned(), tree, fields }))
+        Ok(Some(Index { name: index.display_name(), tree, fields }))
     }
 }

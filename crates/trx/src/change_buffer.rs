@@ -4,6 +4,8 @@
 //! before rollback touches a table they are applied, and those for free pages, which it might reuse, are
 //! dropped.
 
+mod root;
+
 use std::collections::BTreeMap;
 use std::ops::Range;
 
@@ -93,8 +95,8 @@ impl Context<'_> {
         let (pool, buffer, space) = (self.pages.pool, buffer_tree(), table.clustered.root.space);
         let is_in_use =
             |page: &[u8]| Ok(IndexPage(page).index_id() == buffer.id && IndexPage(page).record_count() > 0);
-        // Servers from 11.0 on leave the root blank.
-        while !pool.is_blank(buffer.root)? && pool.inspect(buffer.root, is_in_use)? {
+        // Only the dictionary's tables meet a torn root, which is then mended or refused.
+        while self.torn_change_buffer_root().is_none() && pool.inspect(buffer.root, is_in_use)? {
             let batch = self.read_batch(&buffer, table)?;
             if batch.is_empty() {
                 break;

@@ -247,6 +247,7 @@ impl Worker<'_, '_> {
                 )?;
                 touched |= changed;
             }
+            touched |= dependencies.marked_in_passing(&step).map_err(damaged)?;
             match step.old {
                 Some(old) => {
                     dependencies.undo(&step, old, self.version, &mut self.replaced).map_err(damaged)?

@@ -159,6 +159,7 @@ impl Context<'_> {
         let altered = altered.map(|(id, _)| Ok((*id, dictionary.altered_columns(*id)?)));
         let altered = altered.collect::<Result<BTreeMap<_, _>>>()?;
         let undone = self.roll_back_dictionary(&dictionary, work)?;
+        self.mend_change_buffer(&dictionary)?;
         let mut names: BTreeMap<_, _> =
             dictionary.system_tables().map(|table| (table.id, table.name.clone())).into();
         for (id, work) in work {

@@ -163,15 +163,21 @@ pub(crate) struct Dependencies<'a> {
     stored: Vec<IndexSet>,
     virtuals: Vec<IndexSet>,
     pub all: IndexSet,
+    /// Those whose entries can be built without a virtual column.
+    all_stored: IndexSet,
 }
 
 impl<'a> Dependencies<'a> {
     /// `None` if the table has more indexes than a set can hold, which no server allows.
     pub(crate) fn new(table: &'a Table) -> Option<Self> {
-        let mut dependencies = Self { table, stored: Vec::new(), virtuals: Vec::new(), all: 0 };
+        let mut dependencies =
+            Self { table, stored: Vec::new(), virtuals: Vec::new(), all: 0, all_stored: 0 };
         for (position, index) in table.secondary.iter().enumerate() {
             let bit = IndexSet::checked_shl(1, position as u32)?;
             dependencies.all |= bit;
+            if index.fields.iter().all(|field| matches!(field.source, Source::Stored(_))) {
+                dependencies.all_stored |= bit;
+            }
             for field in &index.fields {
                 let (sets, at) = match field.source {
                     Source::Stored(at) => (&mut dependencies.stored, at),
@@ -182,6 +188,21 @@ impl<'a> Dependencies<'a> {
             }
         }
         Some(dependencies)
+    }
+
+    /// The indexes in which an update may have left a delete mark, although it changed no key of theirs.
+    ///
+    /// A DELETE from a system-versioned table only updates `row_end`. But the server then marks each entry of
+    /// the row, and unmarks it in a second step. Its own rollback overlooks a crash between the two.
+    #[inline]
+    pub(crate) fn marked_in_passing(&self, step: &Step<'_>) -> Result<IndexSet, Malformed> {
+        let Some(row_end) = self.table.row_end else { return Ok(0) };
+        let mut ends_row = false;
+        step.each_update(|update| {
+            ends_row |= matches!(update, Update::Stored { position, .. } if position == row_end);
+            Ok(())
+        })?;
+        Ok(if ends_row { self.all_stored } else { 0 })
     }
 
     /// The virtual column that one of `places` holds, if any of those indexes still exists.

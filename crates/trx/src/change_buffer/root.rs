@@ -1,0 +1,100 @@
+//! Replacing the torn root of an empty change buffer.
+//!
+//! The root cannot say any more whether it was empty, but the bitmaps can: each tablespace has a bit for
+//! every page with buffered changes. 10.11 starts on a torn root only while buffering is off, and 11.8 never
+//! does. Both take an empty one.
+
+use recover_btree::{FileSegment, Result};
+use recover_dictionary::Dictionary;
+use recover_format::page::{
+    IndexPage, ListBase, PageHeader, PageType, RecordFormat, SpaceHeader, SpaceLayout,
+};
+use recover_format::{PageId, PageNumber, SpaceId, read, write};
+use recover_tablespace::{Error, Problem, TableName};
+
+use super::buffer_tree;
+use crate::rollback::Context;
+
+/// The page that names the buffer's file segment, and where it does.
+const HEADER: PageId = SpaceId::SYSTEM.page(PageNumber(3));
+const SEGMENT: usize = 94;
+/// Where the root lists the spare pages.
+const FREE_LIST: usize = 74;
+
+/// Among a page's four bits in the bitmap.
+const HAS_BUFFERED_CHANGES: u8 = 4;
+const BELONGS_TO_BUFFER: u8 = 8;
+
+impl Context<'_> {
+    /// What is wrong with the root, if it is damaged.
+    pub(super) fn torn_change_buffer_root(&self) -> Option<Error> {
+        let error = self.pages.pool.get(buffer_tree().root).err()?;
+        matches!(*error.0, Problem::Damaged { .. }).then_some(error)
+    }
+
+    /// Fails if the root is torn and changes may be lost with it.
+    pub(crate) fn mend_change_buffer(&self, dictionary: &Dictionary<'_>) -> Result<()> {
+        let Some(damage) = self.torn_change_buffer_root() else { return Ok(()) };
+        let pool = self.pages.pool;
+        let mut spaces = vec![SpaceId::SYSTEM];
+        for row in dictionary.all_tables()? {
+            if row.space != SpaceId::SYSTEM && !row.is_discarded {
+                let file = pool.spaces().open_table(row.space, &TableName::new(&row.name)?)?;
+                spaces.extend(file.map(|file| file.id()));
+            }
+        }
+        for space in spaces {
+            if !self.pages_with_bit(space, HAS_BUFFERED_CHANGES)?.is_empty() {
+                return Err(damage.owned_by(|| "the change buffer, which is not empty".to_owned()).into());
+            }
+        }
+        let segment =
+            FileSegment::open(self.pages, HEADER, pool.inspect(HEADER, |page| read(page, SEGMENT))?)?;
+        for spare in self.pages_with_bit(SpaceId::SYSTEM, BELONGS_TO_BUFFER)? {
+            segment.release(spare)?;
+            self.pages.clear_change_buffer_bits(SpaceId::SYSTEM.page(spare), BELONGS_TO_BUFFER)?;
+        }
+        tracing::info!("the change buffer is empty, so its torn root is written anew");
+        self.write_empty_root()
+    }
+
+    fn write_empty_root(&self) -> Result<()> {
+        let (pool, tree) = (self.pages.pool, buffer_tree());
+        let mut page = pool.scratch();
+        PageHeader(&mut page[..]).initialise(tree.root);
+        PageHeader(&mut page[..]).set_lsn(self.pages.lsn);
+        IndexPage(&mut page[..]).set_index_id(tree.id);
+        IndexPage(&mut page[..])
+            .create(RecordFormat::Redundant)
+            .and_then(|()| write(&mut page, FREE_LIST, ListBase { length: 0, first: None, last: None }))
+            .map_err(|problem| pool.damaged(tree.root, problem))?;
+        Ok(pool.put(tree.root, page)?)
+    }
+
+    fn pages_with_bit(&self, space: SpaceId, bit: u8) -> Result<Vec<PageNumber>> {
+        let pool = self.pages.pool;
+        let layout = SpaceLayout::new(pool.spaces().space(space)?.flags()?);
+        let limit = pool.inspect(space.first_page(), |page| Ok(SpaceHeader(page).free_limit()))?;
+        let mut found = Vec::new();
+        for first in (0..limit).step_by(layout.physical_size as usize) {
+            let bitmap = space.page(layout.change_buffer_bits(PageNumber(first)).0.page);
+            // From 11.0 on, the bitmaps are only reserved.
+            if pool.is_blank(bitmap)? {
+                continue;
+            }
+            pool.inspect(bitmap, |page| {
+                if PageHeader(page).page_type() != PageType::CHANGE_BUFFER_BITMAP {
+                    return Ok(());
+                }
+                for number in (first..limit.min(first.saturating_add(layout.physical_size))).map(PageNumber) {
+                    let (at, shift) = layout.change_buffer_bits(number);
+                    if read::<u8>(page, at.offset.into())? >> shift & bit != 0 {
+                        found.push(number);
+                    }
+                }
+                Ok(())
+            })?;
+        }
+        Ok(found)
+    }
+}
