@@ -1,7 +1,7 @@
 //! Off-page values: chains of pages, and the references to them.
 
 use recover_buffer_pool::BufferPool;
-use recover_format::page::{BODY, PageHeader, PageType};
+use recover_format::page::{BODY, PageHeader, PageType, SpaceHeader};
 use recover_format::{Malformed, PageId, PageNumber, SpaceFlags, SpaceId, Stored, read, slice};
 use zlib_rs::{Inflate, InflateFlush, Status};
 
@@ -10,6 +10,8 @@ use crate::{Result, Value};
 const NOT_OWNED: u8 = 0x80;
 const INHERITED: u8 = 0x40;
 const FLAGS: usize = 12;
+/// In the flags of a tablespace that is not `full_crc32`: its row format is DYNAMIC or COMPRESSED.
+const NEWER_ROW_FORMAT: u32 = 1 << 5;
 
 /// The last 20 bytes of an off-page field (`BTR_EXTERN_*`).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,16 +52,29 @@ impl BlobReference {
 
 /// The part of the value that a page holds, and the next page. In a compressed table the parts make up one
 /// zlib stream.
-fn parse(page: &[u8], flags: SpaceFlags) -> Result<(&[u8], Option<PageNumber>), Malformed> {
-    match PageHeader(page).page_type() {
+fn read_part<'p>(
+    pool: &BufferPool<'_>,
+    id: PageId,
+    page: &'p [u8],
+) -> Result<(&'p [u8], Option<PageNumber>)> {
+    let flags = pool.spaces().space(id.space)?.flags()?;
+    let plain = || Ok((slice(page, BODY + 8, read::<u32>(page, BODY)? as usize)?, read(page, BODY + 4)?));
+    let parsed = match PageHeader(page).page_type() {
         PageType::COMPRESSED_BLOB_FIRST | PageType::COMPRESSED_BLOB_LATER if flags.is_row_compressed() => {
             Ok((&page[BODY..flags.physical_size()], PageHeader(page).next()))
         }
-        PageType::BLOB => {
-            Ok((slice(page, BODY + 8, read::<u32>(page, BODY)? as usize)?, read(page, BODY + 4)?))
-        }
+        PageType::BLOB => plain(),
+        _ if may_have_untyped_pages(pool, id.space, flags)? => plain(),
         _ => Err(Malformed("it is no BLOB page")),
-    }
+    };
+    Ok(parsed.map_err(|problem| pool.damaged(id, problem))?)
+}
+
+/// Early servers left any value in the type of a BLOB page, so it means nothing in a format that they had.
+#[cold]
+fn may_have_untyped_pages(pool: &BufferPool<'_>, space: SpaceId, flags: SpaceFlags) -> Result<bool> {
+    let bits = pool.inspect(space.first_page(), |page| Ok(SpaceHeader(page).flag_bits()))?;
+    Ok(!flags.is_full_crc32() && bits & NEWER_ROW_FORMAT == 0)
 }
 
 /// Follows a chain by its links, not its length, for as long as `visit` returns true.
@@ -73,7 +88,7 @@ fn follow(
     for _ in 0..space.size() {
         let id = first.space.page(number);
         let page = pool.get_once(id)?;
-        let (part, next) = parse(&page, space.flags()?).map_err(|problem| pool.damaged(id, problem))?;
+        let (part, next) = read_part(pool, id, &page)?;
         match (visit(number, part)?, next) {
             (true, Some(next)) => number = next,
             _ => return Ok(()),
@@ -89,6 +104,11 @@ pub fn blob_pages(
     mut visit: impl FnMut(PageNumber) -> Result<()>,
 ) -> Result<()> {
     follow(pool, first, |number, _| visit(number).map(|()| true))
+}
+
+/// The page that follows `page` in its chain.
+pub fn next_blob_page(pool: &BufferPool<'_>, page: PageId) -> Result<Option<PageNumber>> {
+    Ok(read_part(pool, page, &pool.get_once(page)?)?.1)
 }
 
 /// Hands the whole of an off-page `value` to `sink` in pieces, for as long as that returns true.

@@ -13,7 +13,7 @@ mod record;
 mod space;
 mod tree;
 
-pub use blob::{BlobReference, blob_pages, read_blob};
+pub use blob::{BlobReference, blob_pages, next_blob_page, read_blob};
 pub use error::{Error, Result};
 pub use pages::Pages;
 pub use record::{DELETE_MARK, FieldType, MINIMUM_RECORD, Order, Record, RecordLayout, Row, Span, Value};

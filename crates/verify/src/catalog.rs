@@ -14,9 +14,6 @@ use crate::findings::{Findings, Owner};
 use crate::undo::Transactions;
 
 const REDEFINED: &str = "an unfinished transaction is changing its definition";
-/// Where `SYS_INDEXES` has the name, and what that starts with while the index is being built.
-const INDEX_NAME: usize = 4;
-const UNCOMMITTED_MARK: u8 = 0xFF;
 
 #[derive(Default)]
 pub(crate) struct Catalog<'a> {
@@ -29,6 +26,8 @@ pub(crate) struct Catalog<'a> {
     pub indexes: Vec<IndexRow>,
     /// The tablespaces of the other tables.
     needed: BTreeSet<SpaceId>,
+    /// The names of the tables whose tablespaces are discarded.
+    discarded: BTreeSet<Vec<u8>>,
 }
 
 impl<'a> Catalog<'a> {
@@ -54,7 +53,7 @@ impl<'a> Catalog<'a> {
         })?;
         each_row(pool, sys_indexes, |row| {
             let index = IndexRow::new(row);
-            let is_building = row.get(INDEX_NAME).bytes().first() == Some(&UNCOMMITTED_MARK);
+            let is_building = index.is_being_built();
             building.extend(is_building.then_some(index.table));
             // The rest of the table does not depend on an index that is still being built.
             if !is_building && (is_changing(row) || changing_indexes.contains(&index.id)) {
@@ -81,7 +80,8 @@ impl<'a> Catalog<'a> {
         }
         let needed =
             tables.iter().filter(|row| !unsettled.contains_key(&row.id)).map(|row| row.space).collect();
-        Ok(Self { dictionary: Some(dictionary), tables, unsettled, indexes, needed })
+        let discarded = tables.iter().filter(|row| row.is_discarded).map(|row| row.name.clone()).collect();
+        Ok(Self { dictionary: Some(dictionary), tables, unsettled, indexes, needed, discarded })
     }
 
     /// Opens the file of every table, and then those that the dictionary does not lead to.
@@ -92,7 +92,14 @@ impl<'a> Catalog<'a> {
             let _ = TableName::new(&row.name).and_then(|name| spaces.open_table(row.space, &name));
         }
         for file in findings.accept(&Owner::default(), spaces.all_table_files()).unwrap_or_default() {
-            let opened = name_of(file.path()).and_then(|name| spaces.open_table(file.id(), &name).ok()?);
+            let name = name_of(file.path());
+            if name.as_ref().is_some_and(|name| self.discarded.contains(name)) {
+                let path = file.path().display();
+                findings.note(format_args!("{path}: not checked, because it has not been imported"));
+                continue;
+            }
+            let opened =
+                name.and_then(|name| spaces.open_table(file.id(), &TableName::new(&name).ok()?).ok()?);
             if opened.is_none_or(|space| space.path() != file.path()) {
                 let (path, id) = (file.path().display(), file.id());
                 findings.note(format_args!(
@@ -102,8 +109,14 @@ impl<'a> Catalog<'a> {
         }
     }
 
-    /// False for a table's file that was created just before the crash, and that nothing needs.
-    pub(crate) fn expects_header(&self, space: &Space, findings: &Findings) -> bool {
+    /// False for a file that waits for an IMPORT, and for one that was created just before the crash and that
+    /// nothing needs.
+    pub(crate) fn wants_checked(&self, space: &Space, findings: &Findings) -> bool {
+        if !self.needed.contains(&space.id())
+            && name_of(space.path()).is_some_and(|name| self.discarded.contains(&name))
+        {
+            return false;
+        }
         let is_expected = space.flags().is_ok() || !is_table_file(space) || self.needed.contains(&space.id());
         if !is_expected {
             findings
@@ -122,9 +135,10 @@ fn each_row(pool: &BufferPool<'_>, table: &Table, mut visit: impl FnMut(&Row)) -
     tree.scan(pool, &[], |record| row.load(&tree.layout, record).map(|()| visit(&row)))
 }
 
-fn name_of(path: &Path) -> Option<TableName> {
+/// The name that the dictionary would have for the table in this file.
+fn name_of(path: &Path) -> Option<Vec<u8>> {
     let (schema, table) = (path.parent()?.file_name()?, path.file_stem()?);
-    TableName::new(&[schema.as_bytes(), b"/", table.as_bytes()].concat()).ok()
+    Some([schema.as_bytes(), b"/", table.as_bytes()].concat())
 }
 
 /// The table that one named `FTS_<table id>_...` serves.

@@ -6,7 +6,7 @@ use std::path::Path;
 
 use parking_lot::Mutex;
 use recover_btree::Error;
-use recover_format::PageNumber;
+use recover_format::{PageNumber, decode_name};
 use recover_tablespace::Problem;
 use serde::Serialize;
 
@@ -28,6 +28,8 @@ pub struct Verification {
     /// What was not checked, and why.
     pub notes: Vec<String>,
     pub unlisted_notes: u64,
+    /// Allocated pages that nothing needs, of the kinds that servers leave behind. They only take up room.
+    pub leaked_pages: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -45,7 +47,7 @@ impl fmt::Display for Fault {
         let place = [
             self.file.clone(),
             self.page.map(|page| format!("page {page}")),
-            self.table.as_ref().map(|table| format!("table {table}")),
+            self.table.as_ref().map(|table| format!("table {}", decode_name(table))),
             self.index.as_ref().map(|index| format!("index {index}")),
         ];
         let place = place.into_iter().flatten().collect::<Vec<_>>().join(", ");
@@ -101,11 +103,18 @@ impl<T: Ord> Capped<T> {
 pub(crate) struct Findings {
     faults: Mutex<Capped<Fault>>,
     notes: Mutex<Capped<String>>,
+    leaked_pages: Mutex<u64>,
 }
 
 impl Findings {
     pub(crate) fn note(&self, note: impl ToString) {
         self.notes.lock().add(note.to_string());
+    }
+
+    /// Notes pages that are leaked for a known `cause`.
+    pub(crate) fn leak(&self, file: &Path, pages: u64, cause: &str) {
+        *self.leaked_pages.lock() += pages;
+        self.note(format_args!("{}: {cause}; the leaked pages ({pages}) only take up room", file.display()));
     }
 
     /// A fault that is on no particular page.
@@ -155,6 +164,7 @@ impl Findings {
             unlisted_faults: faults.unlisted,
             notes: notes.listed.into_iter().collect(),
             unlisted_notes: notes.unlisted,
+            leaked_pages: self.leaked_pages.into_inner(),
         }
     }
 }

@@ -3,7 +3,7 @@
 //! [`verify`] first reads which pages each tablespace has allocated, and to which file segment. Then
 //! everything that can own a page is walked: trees, BLOBs, undo logs and the fixed structures of the
 //! system tablespace. Each claims its pages, and reading them verifies their checksums. A page that is
-//! claimed twice is a fault, and so is one that is left over.
+//! claimed twice is a fault, and so is one that is left over, unless servers are known to leak it.
 
 mod allocation;
 mod blob;
@@ -11,6 +11,7 @@ mod catalog;
 mod entries;
 mod findings;
 mod frame;
+mod leaks;
 mod leftovers;
 mod ownership;
 mod system;
@@ -53,7 +54,7 @@ pub fn verify(
     let catalog = Catalog::read(pool, &findings, &transactions);
     catalog.open_files(pool, &findings);
     let spaces: BTreeMap<_, _> = (pool.spaces().open_spaces().into_par_iter())
-        .filter(|space| catalog.expects_header(space, &findings))
+        .filter(|space| catalog.wants_checked(space, &findings))
         .filter_map(|space| {
             let ownership = allocation::read(pool, &space, &findings, progress);
             Some((space.id(), findings.accept(&Owner::default(), ownership)?))

@@ -56,6 +56,10 @@ pub(crate) enum Coverage {
     Partial,
     /// Nothing, and it may be blank: a bulk load allocates pages long before it writes them.
     Loading,
+    /// It has leaked, from a tree whose root is empty.
+    Emptied,
+    /// It has leaked, and so has the whole segment, in a table's file.
+    Abandoned,
 }
 
 pub(crate) struct Segment {

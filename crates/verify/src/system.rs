@@ -4,7 +4,9 @@ use std::collections::BTreeSet;
 
 use parking_lot::Mutex;
 use recover_btree::{FieldType, Order, RecordLayout, Result, Tree, TreeKind, list_nodes};
-use recover_format::page::{Address, DictionaryHeader, PageHeader, PageType, RecordFormat, SystemPage};
+use recover_format::page::{
+    Address, DictionaryHeader, PageHeader, PageType, RecordFormat, SegmentHeader, SystemPage,
+};
 use recover_format::{IndexId, PageId, PageNumber, SpaceId, read};
 
 use crate::Checker;
@@ -28,11 +30,8 @@ impl Checker<'_> {
     pub(crate) fn check_system_tablespace(&self) -> BTreeSet<SpaceId> {
         let Some(ownership) = self.spaces.get(&SpaceId::SYSTEM) else { return BTreeSet::new() };
         let owner = Owner::default();
-        for (page, offset) in
-            [(SystemPage::ID, SYSTEM_PAGE_SEGMENT), (DictionaryHeader::ID, DICTIONARY_SEGMENT)]
-        {
-            self.findings.accept(&owner, self.claim_header(ownership, page, offset));
-        }
+        self.findings.accept(&owner, self.claim_system_page(ownership));
+        self.findings.accept(&owner, self.claim_header(ownership, DictionaryHeader::ID, DICTIONARY_SEGMENT));
         self.findings.accept(&owner, self.check_doublewrite(ownership));
         self.findings.accept(&owner, self.check_change_buffer(ownership)).unwrap_or_default()
     }
@@ -41,6 +40,19 @@ impl Checker<'_> {
         let header = self.pool.inspect(page, |page| read(page, offset))?;
         let segment = ownership.claim_segment(page.number, header, &Owner::default(), Coverage::Whole)?;
         ownership.claim(page.number, segment).map(|()| segment)
+    }
+
+    /// A change of `innodb_undo_tablespaces` writes the page anew, without the name of its segment. The server
+    /// never needs that.
+    fn claim_system_page(&self, ownership: &Ownership<'_>) -> Result<()> {
+        let number = SystemPage::ID.number;
+        let mut header: SegmentHeader =
+            self.pool.inspect(SystemPage::ID, |page| read(page, SYSTEM_PAGE_SEGMENT))?;
+        if header.inode == Some(Address::new(PageNumber(0), 0)) {
+            let segment = ownership.segment_of(number).and_then(|id| ownership.segments.get(&id));
+            header.inode = segment.map(|segment| segment.inode);
+        }
+        ownership.claim(number, ownership.claim_segment(number, header, &Owner::default(), Coverage::Whole)?)
     }
 
     fn check_doublewrite(&self, ownership: &Ownership<'_>) -> Result<()> {

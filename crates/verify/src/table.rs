@@ -48,6 +48,22 @@ impl Checker<'_> {
             return None;
         }
         let owner = Owner::table(&name);
+        for index in self.findings.accept(&owner, dictionary.indexes(row.id))? {
+            let problem = if index.is_marked_corrupt() && !index.is_being_built() {
+                "the server has marked it corrupt, and refuses to use it"
+            } else if index.is_maintained() && !index.is_clustered() && index.root.is_none() {
+                "it has no tree"
+            } else {
+                continue;
+            };
+            let remedy = if index.is_clustered() {
+                "Restore the table from a backup"
+            } else {
+                "Drop the index, then add it again"
+            };
+            self.findings
+                .fault(&Owner::index(&name, &index.display_name()), format_args!("{problem}. {remedy}"));
+        }
         let table = self.findings.accept(&owner, dictionary.load(row))?;
         if table.is_none() {
             self.findings.fault(&owner, "it has no clustered index, or the log has deleted its file");

@@ -72,8 +72,11 @@ impl<'a> Walk<'a> {
                 ensure(end.link.is_none(), "it ends its level, but has a sibling link there"),
             );
         }
-        self.ownership.set_coverage(self.leaf_segment, Coverage::Whole);
-        self.ownership.set_coverage(self.inner_segment, Coverage::Whole);
+        let is_empty =
+            self.checker.pool.inspect(self.tree.root, |root| Ok(IndexPage(root).record_count() == 0));
+        let coverage = if is_empty.unwrap_or(false) { Coverage::Emptied } else { Coverage::Whole };
+        self.ownership.set_coverage(self.leaf_segment, coverage);
+        self.ownership.set_coverage(self.inner_segment, coverage);
         true
     }
 

@@ -254,7 +254,6 @@ fn faults_of_allocation() -> Result<()> {
     file.plant(inodes, "{}*magic number", |page| page.add(leaf_inode + 60, 4, 1))?;
     file.plant(inodes, "page 3*allocated twice", |page| page.set(leaf_inode + 64, 4, ROOT))?;
     file.plant(inodes, "not in the file segment", |page| page.set(leaf_inode + 64, 4, 0xFFFF_FFFF))?;
-    file.plant(inodes, "{}*segment 99 is leaked", |page| page.set(50 + 20 * 192, 8, 99))?;
     file.plant(4, "{}*has another owner", |page| page.set(82, 2, leaf_inode))
 }
 

@@ -1,6 +1,7 @@
 //! `recover verify`.
 
 use recover::verify::{Verification, verify};
+use recover_format::decode_name;
 
 use crate::flags::Common;
 use crate::meter::Meter;
@@ -19,7 +20,7 @@ fn describe(verification: &Verification) -> Vec<String> {
     let more = |count: u64, noun| (count > 0).then(|| format!("… and {}", counted(count, noun)));
     let mut lines: Vec<_> = faults.iter().map(|fault| format!("Fault: {fault}")).collect();
     lines.extend(more(*unlisted_faults, "more fault"));
-    lines.extend(notes.iter().map(|note| format!("Note: {note}")));
+    lines.extend(notes.iter().map(|note| format!("Note: {}", with_sql_name(note))));
     lines.extend(more(*unlisted_notes, "more note"));
     let verdict = match faults.len() as u64 + unlisted_faults {
         0 => "no fault".to_owned(),
@@ -32,4 +33,12 @@ fn describe(verification: &Verification) -> Vec<String> {
         counted(verification.pages, "allocated page"),
     ));
     lines
+}
+
+/// A note on a table starts with its name in the file name encoding, which has no comma or colon.
+fn with_sql_name(note: &str) -> String {
+    match note.find([',', ':']) {
+        Some(end) if note.starts_with("table ") => decode_name(&note[..end]) + &note[end..],
+        _ => note.to_owned(),
+    }
 }
