@@ -3,6 +3,7 @@
 //! A [`Scenario`] drives a [`server`] and kills it. That leaves a [`Crash`], on copies of which the
 //! [`binary`] runs. [`Crash::judge`] compares its results with what the server makes of the same
 //! files. The [`sweep`] does so for random workloads, cut at many points of their log.
+//! [`lives`] restores from the backups and archives of servers that have led random lives.
 //!
 //! The harness shares no code with the product, so that a misreading of the format cannot cancel out.
 
@@ -14,6 +15,7 @@ pub mod files;
 pub mod fixture;
 pub mod fuzz;
 pub mod judge;
+pub mod lives;
 pub mod log_encryption;
 pub mod log_file;
 pub mod mtr;
