@@ -1,5 +1,8 @@
 //! `recover archive` in the background.
 
+mod files;
+mod soak;
+
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
@@ -9,6 +12,9 @@ use anyhow::{Result, ensure};
 use rustix::process::{Pid, Signal, kill_process};
 
 use crate::binary::{self, number_after};
+
+pub use files::{Archive, TIMES};
+pub use soak::{Counts, soak};
 
 /// Killed on drop.
 pub struct Archiver {

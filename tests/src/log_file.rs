@@ -117,6 +117,18 @@ impl LogFile {
         Ok(std::fs::write(&self.path, &self.bytes)?)
     }
 
+    /// The log between two boundaries as an archive has it, with every end byte 1, and all its boundaries.
+    pub fn archived_form(&self, lsns: Range<u64>) -> Result<(Vec<u8>, Vec<u64>)> {
+        let mut bytes = self.file_ranges(lsns.clone()).map(|part| &self.bytes[part]).concat();
+        let (mut lsn, mut boundaries) = (lsns.start, vec![lsns.start]);
+        while lsn < lsns.end {
+            lsn = self.mini_transaction(lsn).with_context(|| format!("the ring has no log at LSN {lsn}"))?.0;
+            *bytes.get_mut((lsn - 5 - lsns.start) as usize).context("the end is no boundary")? = 1;
+            boundaries.push(lsn);
+        }
+        Ok((bytes, boundaries))
+    }
+
     /// Overwrites part of the file, such as its header.
     pub fn patch(self, offset: u64, bytes: &[u8]) -> Result<()> {
         Ok(File::options().write(true).open(self.path)?.write_all_at(bytes, offset)?)
@@ -178,11 +190,12 @@ impl LogFile {
         [start..start + before_wrap, ring..ring + length - before_wrap]
     }
 
-    fn offset(&self, lsn: u64) -> usize {
+    /// Where in the file `lsn` is.
+    pub fn offset(&self, lsn: u64) -> usize {
         (HEADER_SIZE + (lsn - self.first_lsn()) % self.capacity()) as usize
     }
 
-    fn byte(&self, lsn: u64) -> u8 {
+    pub fn byte(&self, lsn: u64) -> u8 {
         self.bytes[self.offset(lsn)]
     }
 

@@ -1,10 +1,12 @@
 //! Development commands, run as `cargo xtask COMMAND`. `docs/testing.md` describes them.
 
+mod archive_soak;
 mod bench;
 mod collations;
 mod demo;
 mod every_collation;
 mod fuzz;
+mod lives;
 mod sweep;
 
 use std::env;
@@ -28,6 +30,10 @@ enum Task {
     },
     /// Cut the logs of random workloads at many points, and compare each result with the server's
     Sweep(sweep::Options),
+    /// Give servers random lives, and compare restores from every backup with what they showed
+    Lives(lives::Options),
+    /// Archive under load, with stops and kills, and compare every byte with the server's log
+    ArchiveSoak(archive_soak::Options),
     /// Run MariaDB's own crash tests, and compare with the server on each directory that they restart
     Mtr {
         /// Such as innodb.doublewrite [default: all]
@@ -59,6 +65,8 @@ fn main() -> Result<()> {
         Task::Demo => demo::run(),
         Task::Test { arguments } => test(&arguments),
         Task::Sweep(options) => sweep::run(&options),
+        Task::Lives(options) => lives::run(&options),
+        Task::ArchiveSoak(options) => archive_soak::run(&options),
         Task::Mtr { tests } => run_mtr(&tests),
         Task::Fuzz { parsers, seconds, seed } => fuzz::run(parsers, seconds, seed),
         Task::Bench(options) => bench::run(&options),

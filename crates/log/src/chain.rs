@@ -10,17 +10,30 @@ use crate::{Error, Log, Scratch, parse_mmap};
 /// How far back a chain goes.
 const LENGTH: u64 = 256 << 10;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug)]
 pub struct Link {
     pub start: Lsn,
-    /// Of its records, decrypted if the log has its key.
-    sum: u32,
+    /// Its checksum, as stored.
+    pub(crate) sum: u32,
+    /// That of its records, decrypted if the log has its key.
+    plain_sum: u32,
+}
+
+impl PartialEq for Link {
+    fn eq(&self, other: &Self) -> bool {
+        (self.start, self.plain_sum) == (other.start, other.plain_sum)
+    }
 }
 
 impl Log {
     /// The last mini-transactions before `end`, in order. None if no mini-transaction ends exactly there.
     pub fn chain_before(&self, end: Lsn) -> Result<Vec<Link>, Error> {
-        let start = Lsn(end.0.saturating_sub(LENGTH.min(self.capacity()))).max(self.first_lsn());
+        self.chain_within(end, LENGTH)
+    }
+
+    /// The same for the last `length` bytes.
+    pub(crate) fn chain_within(&self, end: Lsn, length: u64) -> Result<Vec<Link>, Error> {
+        let start = Lsn(end.0.saturating_sub(length.min(self.capacity()))).max(self.first_lsn());
         let (mut chain, mut scratch, mut offset) = (Vec::new(), Scratch::default(), 0);
         if start >= end {
             return Ok(chain);
@@ -32,7 +45,8 @@ impl Log {
             let mut reader = parse_mmap(&window).starting_at(boundary);
             chain.extend(reader.by_ref().map(|stored| Link {
                 start: stored.start,
-                sum: crc(stored.revealed(&window, &mut scratch).records()),
+                sum: stored.sum(),
+                plain_sum: crc(stored.revealed(&window, &mut scratch).records()),
             }));
             if reader.lsn() == end {
                 return Ok(chain);

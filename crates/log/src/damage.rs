@@ -1,19 +1,34 @@
 //! Telling the end of a log from damage in its middle.
 //!
-//! Both look the same where reading stops. But after the true end there are only zeros and leftovers
-//! of the previous lap, whose sequence bit is the other one; after damage, log of this lap resumes.
+//! Both look the same where reading stops. But after damage, log of this lap resumes. After the true end
+//! there are zeros and the previous lap, whose sequence bit is the other one, and three things that only look
+//! like log of this lap:
+//!
+//! | What | How it is told |
+//! |---|---|
+//! | The rest of the last block ([`crate::tail`]) | It repeats earlier log |
+//! | A user's data, such as a BLOB, in the previous lap | It lies inside a record of that lap |
+//! | An abandoned pass ([`crate::resizing`]) | It ends with the first block of the file |
 
+use std::ops::Range;
+
+use hashbrown::HashSet;
 use recover_format::Lsn;
 use recover_format::checksum::is_zero;
 
-use crate::frame::MAXIMUM_SIZE;
-use crate::scan::find_boundary;
-use crate::{Error, Log, recv_scan_log};
+use crate::encryption::check_sense;
+use crate::frame::{Framing, MAXIMUM_SIZE};
+use crate::record::LONGEST_RECORD;
+use crate::scan::{find_boundary, find_end};
+use crate::tail::{BLOCK, SECTOR};
+use crate::{Error, Log, PAYLOAD_START, Scratch, parse_mmap};
 
-/// The server fills up the last block it writes with stale bytes of its buffer, which can look valid.
-const BLOCK: u64 = 4096;
 /// Longer than the mini-transactions that write whole pages, so that a probe meets a boundary.
 const PROBE: u64 = 32 << 10;
+/// How far around a find the mini-transactions of the previous lap are looked for.
+const SURROUNDINGS: u64 = 256 << 10;
+/// How far back the originals of what fills the last block are looked for.
+const LOOKBACK: u64 = 16 << 20;
 
 /// Fails if there is evidence that the log went on after `end`. `start` is where the scan began.
 pub fn check_end(log: &Log, start: Lsn, end: Lsn) -> Result<(), Error> {
@@ -26,29 +41,124 @@ fn find_damage(log: &Log, start: Lsn, end: Lsn) -> Result<(), Error> {
     let before_wrap = log.capacity() - log.position(end);
     let mut distance = (BLOCK - log.position(end) % BLOCK).min(before_wrap);
     let mut unread = log.capacity().saturating_sub(end - start);
+    let hole = |run: Range<Lsn>| {
+        let (resumes, following) = (run.start, run.end - run.start);
+        Err(Error::Hole { path: log.path_at(end), last_good: end, resumes, following })
+    };
     if let Some(part) = log.parts().iter().rfind(|part| part.first_lsn <= end) {
         unread = log.first_lsn() + log.capacity() - end;
         // A file that used to be a ring has leftovers of its previous lap, and no sequence bit to tell them by.
         let was_ring = part.first_lsn == log.first_lsn()
             && !is_zero(log.window(Lsn(part.end().0 - BLOCK), BLOCK)?.bytes());
         distance = if was_ring { part.end() - end } else { 1 };
+    } else if let Some(run) = find_run_in_last_block(log, end, distance.min(unread))? {
+        return hole(run);
     }
     // Probes adjoin at first, then thin out: log that follows a hole is missed only if it is much
     // shorter than the hole.
     while distance < unread {
         let window = log.window(end + distance, 4 * PROBE)?;
-        if let Some(offset) = find_boundary(&window, PROBE.min(unread - distance) as usize) {
-            let resumes = window.start + offset as u64;
-            let reaches = recv_scan_log(log, resumes, 1 << 20, |(): &mut (), _| Ok(()), |_, ()| true)?;
-            let following = reaches - resumes;
-            return Err(Error::Hole { path: log.path_at(end), last_good: end, resumes, following });
+        let Some(offset) = find_boundary(&window, PROBE.min(unread - distance) as usize) else {
+            distance += PROBE.max(distance / 8);
+            continue;
+        };
+        let resumes = window.start + offset as u64;
+        let run = resumes..find_end(log, resumes)?;
+        if is_abandoned(log, end, &run)? {
+            break;
         }
-        distance += PROBE.max(distance / 8);
+        let Some(data_end) = find_end_of_data(log, end, &run)? else { return hole(run) };
+        distance = (data_end - end).max(distance + 1);
+        if distance > SURROUNDINGS {
+            distance += distance / 8;
+        }
     }
     if !log.is_archive() && unread > 0 && breaks_off_with_the_file(log, end, before_wrap)? {
         return Err(Error::BreaksOff { path: log.path().to_owned(), lsn: end });
     }
     Ok(())
+}
+
+fn is_sealed(log: &Log, end: Lsn) -> Result<bool, Error> {
+    Ok(log.is_sealed_at(&log.window(end, 1)?, end))
+}
+
+/// Log that starts within `span` bytes after `end`, is sealed, and is not what the server's buffer had left.
+fn find_run_in_last_block(log: &Log, end: Lsn, span: u64) -> Result<Option<Range<Lsn>>, Error> {
+    let window = log.window(end, 4 * PROBE)?;
+    let Some(offset) = find_boundary(&window, span as usize) else { return Ok(None) };
+    let run = end + offset as u64..find_end(log, end + offset as u64)?;
+    // If the originals may be gone, only a damaged mini-transaction that leads straight to it is evidence.
+    let has_all_log = log.first_lsn() == Lsn(PAYLOAD_START) && end.0 < LOOKBACK.min(log.capacity());
+    let broken_end = Framing::find_end_byte(window.bytes(), 0).map(|byte| byte + window.framing.trailer());
+    if !(has_all_log || broken_end == Some(offset)) || !is_sealed(log, run.end)? {
+        return Ok(None);
+    }
+    let earlier = log.chain_within(end, LOOKBACK.min(log.capacity() - BLOCK))?;
+    let reaches_back = earlier.first().is_some_and(|first| first.start < log.first_lsn() + BLOCK);
+    let earlier: HashSet<_> = earlier.iter().map(|link| link.sum).collect();
+    let is_new = parse_mmap(&window).starting_at(offset).any(|stored| !earlier.contains(&stored.sum()));
+    let is_evidence = is_new && (reaches_back || broken_end == Some(offset));
+    Ok((is_evidence && makes_sense(log, &run)? && find_end_of_data(log, end, &run)?.is_none()).then_some(run))
+}
+
+/// Whether `run`, and all after it, is what a resizing has left.
+fn is_abandoned(log: &Log, end: Lsn, run: &Range<Lsn>) -> Result<bool, Error> {
+    if !log.is_newly_resized_at(run.start)? {
+        return Ok(false);
+    }
+    // A pass before the last can reach further, by less than one write. What it ended with is overwritten.
+    let is_near_wrap = log.capacity() - log.position(end) < MAXIMUM_SIZE.min(log.capacity() / 8);
+    let is_ordinary_end = is_sealed(log, end)? && !is_zero(log.window(end, 16)?.bytes());
+    let is_on_first_lap = run.end - log.first_lsn() <= log.capacity();
+    Ok(is_on_first_lap && (log.ends_abandoned_pass(run.end)?.is_some() || (is_near_wrap && is_ordinary_end)))
+}
+
+/// If `run` is a user's data in a record of the previous lap: from where to search on.
+fn find_end_of_data(log: &Log, end: Lsn, run: &Range<Lsn>) -> Result<Option<Lsn>, Error> {
+    let has_previous_lap = !log.is_archive() && run.start - log.first_lsn() >= log.capacity();
+    if !has_previous_lap || run.end - run.start > LONGEST_RECORD {
+        return Ok(None);
+    }
+    let start = Lsn(run.start.0.saturating_sub(SURROUNDINGS)).max(end);
+    let mut previous = log.window(start, 3 * SURROUNDINGS)?;
+    previous.framing.end_byte = previous.framing.end_byte.map(|bit| bit ^ 1);
+    // Nothing of this lap has overwritten a whole mini-transaction of the previous one.
+    let (mut offset, first) = (0, (run.start - start) as usize);
+    while offset < first {
+        match parse_mmap(&previous).starting_at(offset).next() {
+            Some(stored) if stored.end >= run.end => return Ok(Some(stored.end)),
+            Some(stored) => offset = (stored.end - start) as usize,
+            None => offset += 1,
+        }
+    }
+    // The end of the log has overwritten the start of the one that it falls into. So there, the signs must do.
+    let after = (run.end - start) as usize;
+    let ends_with_it = after + previous.framing.trailer() < previous.bytes().len()
+        && previous.bytes()[after] <= 1
+        && parse_mmap(&previous).starting_at(after + previous.framing.trailer()).next().is_some();
+    let ends_like_log = is_sealed(log, run.end)? || log.block_start(run.end, SECTOR) == run.end;
+    let is_data = !makes_sense(log, run)?
+        || recurs(log, run)?
+        || (is_sealed(log, end)? && (ends_with_it || !ends_like_log));
+    Ok(is_data.then_some(run.end))
+}
+
+/// Whether the first mini-transaction of `run` is there again after the block in which `run` ends.
+fn recurs(log: &Log, run: &Range<Lsn>) -> Result<bool, Error> {
+    let window = log.window(run.start, run.end - run.start)?;
+    let Some(first) = parse_mmap(&window).next() else { return Ok(false) };
+    let wanted = &window.bytes()[..(first.end - first.start) as usize];
+    let later = log.window(log.block_start(run.end, BLOCK) + BLOCK, SURROUNDINGS)?;
+    Ok(later.bytes().windows(wanted.len()).any(|bytes| bytes[0] == wanted[0] && bytes == wanted))
+}
+
+/// Whether `run` starts with records that a server could have written.
+fn makes_sense(log: &Log, run: &Range<Lsn>) -> Result<bool, Error> {
+    let window = log.window(run.start, (run.end - run.start).min(4 * PROBE))?;
+    let (is_readable, mut scratch) = (window.cipher.is_some() || !log.is_encrypted(), Scratch::default());
+    let first = parse_mmap(&window).next();
+    Ok(!is_readable || first.is_some_and(|first| check_sense(&first.revealed(&window, &mut scratch)).is_ok()))
 }
 
 /// Whether a mini-transaction starts at `end` and runs into the end of the file.
@@ -58,6 +168,8 @@ fn breaks_off_with_the_file(log: &Log, end: Lsn, before_wrap: u64) -> Result<boo
     }
     let window = log.window(end, before_wrap)?;
     let bytes = window.bytes();
-    // On the first lap, a torn write leaves zeros behind it.
-    Ok(window.is_cut_short() && !is_zero(&bytes[bytes.len().saturating_sub(512)..]))
+    // On the first lap, a torn write leaves zeros behind it, or an abandoned pass.
+    Ok(window.is_cut_short(0)
+        && !is_zero(&bytes[bytes.len().saturating_sub(512)..])
+        && !log.is_newly_resized_at(end)?)
 }

@@ -135,7 +135,7 @@ pub struct Scratch {
     pub(crate) bodies: Vec<u8>,
 }
 
-fn check_sense(mini_transaction: &MiniTransaction<'_>) -> Result<(), Malformed> {
+pub(crate) fn check_sense(mini_transaction: &MiniTransaction<'_>) -> Result<(), Malformed> {
     for item in mini_transaction.items() {
         let Item::Run { records, .. } = item? else { continue };
         for change in Changes::new(records) {

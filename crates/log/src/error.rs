@@ -84,6 +84,20 @@ pub enum Error {
     )]
     Diverged { path: PathBuf, archived: Lsn },
     #[error(
+        "the archiver no longer advances, though the server does: {} cannot be read at LSN {unreadable}, and its log \
+         has reached LSN {server}. The archive still serves up to LSN {archived}. Start another in a new folder \
+         after the server's next checkpoint, then take a new backup",
+        path.display()
+    )]
+    Stalled { path: PathBuf, archived: Lsn, unreadable: Lsn, server: Lsn },
+    #[error(
+        "the archive ends with a copy of earlier log, from LSN {copy} to {archived}, which the server probably never \
+         wrote there, and the ring {} has overtaken it since. The archive serves up to LSN {copy}. Start another in \
+         a new folder, then take a new backup",
+        path.display()
+    )]
+    BeyondRepair { path: PathBuf, copy: Lsn, archived: Lsn },
+    #[error(
         "innodb_encrypt_log has been switched for {}, and an archive is all encrypted or all plain. Start another \
          in a new folder, then take a new backup",
         .0.display()

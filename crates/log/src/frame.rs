@@ -141,6 +141,11 @@ impl<'a> MiniTransaction<'a> {
         self.records
     }
 
+    /// Its checksum, as stored.
+    pub(crate) fn sum(&self) -> u32 {
+        self.trailer.last_chunk().map_or(0, |sum| u32::from_be_bytes(*sum))
+    }
+
     pub(crate) fn nonce(&self) -> &'a [u8] {
         &self.trailer[1..self.trailer.len() - 4]
     }

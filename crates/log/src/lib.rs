@@ -16,13 +16,15 @@ mod error;
 mod frame;
 mod header;
 mod record;
+mod resizing;
 mod scan;
 mod segment;
 mod source;
 mod survey;
+mod tail;
 mod window;
 
-pub use archive::{Archiver, is_archive_name};
+pub use archive::{Archiver, PATIENCE, Repair, is_archive_name};
 pub use chain::Link;
 pub use checkpoint::{Checkpoint, find_checkpoint, read_marker};
 pub use clean::CleanLog;
@@ -36,6 +38,7 @@ pub use scan::{recv_scan_log, scan_stretch};
 pub use segment::{OpenSegment, Place, SHARDS, Segment};
 pub use source::Log;
 pub use survey::{FileEvent, FileOperation, Reset, Survey, Trim};
+pub use tail::Ending;
 pub use window::Window;
 
 /// The name of a server's log.

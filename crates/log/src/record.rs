@@ -6,6 +6,9 @@ use recover_format::{Lsn, Malformed, Reader, checksum::is_zero, ensure};
 /// After a page record: "the same page again". Before any: "a file record".
 pub(crate) const SAME_PAGE: u8 = 0x80;
 
+/// No record is longer than the largest page.
+pub(crate) const LONGEST_RECORD: u64 = 64 << 10;
+
 const FREE_PAGE: u8 = 0;
 const INIT_PAGE: u8 = 1;
 const EXTENDED: u8 = 2;

@@ -58,6 +58,7 @@ fn read_chunk<S: Default>(
     log: &Log,
     nominal: Range<Lsn>,
     is_boundary: bool,
+    limit: Lsn,
     visit: &impl Fn(&mut S, &MiniTransaction<'_>) -> Result<(), Malformed>,
     finish: &impl Fn(&mut S, Option<Window>),
 ) -> Result<Option<Chunk<S>>, Error> {
@@ -77,7 +78,7 @@ fn read_chunk<S: Default>(
     let mut reader = decrypted.as_ref().map_or_else(stored, |plain| parse_mmap(plain).verified_before());
     let mut chunk = Chunk { range: reader.lsn()..reader.lsn(), summary: S::default(), problem: None };
     while chunk.range.end < nominal.end {
-        let Some(mini_transaction) = reader.next() else { break };
+        let Some(mini_transaction) = reader.next().filter(|next| next.end <= limit) else { break };
         if let Err(problem) = visit(&mut chunk.summary, &mini_transaction) {
             chunk.problem = Some(problem);
             break;
@@ -99,7 +100,12 @@ pub fn recv_scan_log<S: Default + Send>(
     visit: impl Fn(&mut S, &MiniTransaction<'_>) -> Result<(), Malformed> + Sync,
     merge: impl FnMut(Range<Lsn>, S) -> bool,
 ) -> Result<Lsn, Error> {
-    scan(log, start, chunk_size, visit, |_, _| {}, merge)
+    scan(log, start..Lsn::MAX, chunk_size, visit, |_, _| {}, merge)
+}
+
+/// Where the mini-transactions from the boundary `start` on end.
+pub(crate) fn find_end(log: &Log, start: Lsn) -> Result<Lsn, Error> {
+    recv_scan_log(log, start, 1 << 20, |(): &mut (), _| Ok(()), |_, ()| true)
 }
 
 /// Like [`recv_scan_log`] for a stretch that has been read before. What follows it does not matter.
@@ -122,17 +128,17 @@ pub fn scan_stretch<S: Default + Send>(
     .map(drop)
 }
 
-/// Like [`recv_scan_log`], with `finish` as the last step on a chunk's own thread. It gets the chunk's bytes if they had
-/// to be decrypted.
+/// Like [`recv_scan_log`] within `bounds`, with `finish` as the last step on a chunk's own thread. It gets the
+/// chunk's bytes if they had to be decrypted.
 pub(crate) fn scan<S: Default + Send>(
     log: &Log,
-    start: Lsn,
+    bounds: Range<Lsn>,
     chunk_size: u64,
     visit: impl Fn(&mut S, &MiniTransaction<'_>) -> Result<(), Malformed> + Sync,
     finish: impl Fn(&mut S, Option<Window>) + Sync,
     mut merge: impl FnMut(Range<Lsn>, S) -> bool,
 ) -> Result<Lsn, Error> {
-    let mut position = start;
+    let mut position = bounds.start;
     // Most logs are short, so the rounds start small.
     let mut round = 1;
     loop {
@@ -141,7 +147,9 @@ pub(crate) fn scan<S: Default + Send>(
         let guesses: Vec<_> = (0..round)
             .into_par_iter()
             .with_max_len(1)
-            .map(|index| read_chunk(log, nominal(base, index as u64), index == 0, &visit, &finish))
+            .map(|index| {
+                read_chunk(log, nominal(base, index as u64), index == 0, bounds.end, &visit, &finish)
+            })
             .collect();
         for (index, guess) in guesses.into_iter().enumerate() {
             let until = nominal(base, index as u64).end;
@@ -150,7 +158,7 @@ pub(crate) fn scan<S: Default + Send>(
             }
             let chunk = match guess {
                 Ok(Some(chunk)) if chunk.range.start == position => Some(chunk),
-                _ => read_chunk(log, position..until, true, &visit, &finish)?,
+                _ => read_chunk(log, position..until, true, bounds.end, &visit, &finish)?,
             };
             let Some(Chunk { range, summary, problem }) = chunk else { return Ok(position) };
             position = range.end;

@@ -120,6 +120,10 @@ impl Log {
         if let Files::Archive(parts) = &self.files { parts } else { &[] }
     }
 
+    pub(crate) fn is_live(&self) -> bool {
+        self.is_live
+    }
+
     pub fn is_archive(&self) -> bool {
         !self.parts().is_empty()
     }

@@ -1,6 +1,6 @@
 //! What one pass over the log learns before any page is touched.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -10,6 +10,7 @@ use recover_format::{Lsn, Malformed, PageId, SpaceId};
 
 use crate::scan::scan;
 use crate::segment::{Kept, LARGEST_CHUNK, RunIndex, Runs};
+use crate::tail::BLOCK;
 use crate::{Error, FileRecord, Item, Log, MiniTransaction, RunKind, Segment, Window};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -164,17 +165,47 @@ impl Survey {
 
     /// Continues through `log` from where the survey stands. `progress` gets counts of bytes read.
     pub fn extend(&mut self, log: &Arc<Log>, chunk_size: u64, progress: &dyn Fn(u64)) -> Result<(), Error> {
+        self.extend_with(log, chunk_size, progress, |last| Ok(last.end))
+    }
+
+    /// The same, but `choose_end` is told the last part of the log, and returns where the survey is to end.
+    pub fn extend_with(
+        &mut self,
+        log: &Arc<Log>,
+        chunk_size: u64,
+        progress: &dyn Fn(u64),
+        choose_end: impl FnOnce(Range<Lsn>) -> Result<Lsn, Error>,
+    ) -> Result<(), Error> {
         let (start, target, room) = (self.end, self.target, AtomicUsize::new(self.room));
         let finish = |summary: &mut ChunkSummary, decrypted| summary.finish(decrypted, &room);
         let visit = |summary: &mut ChunkSummary, mini_transaction: &MiniTransaction<'_>| {
             summary.add(mini_transaction, target)
         };
-        let merge = |range: Range<Lsn>, summary| {
+        // The chunks that hold the last block wait until the end is chosen.
+        let (mut waiting, chunk_size) = (VecDeque::<(Range<Lsn>, _)>::new(), chunk_size.min(LARGEST_CHUNK));
+        let mut scanned = scan(log, start..Lsn::MAX, chunk_size, visit, finish, |range, summary| {
             progress(range.end - range.start);
-            self.merge(log, range, summary);
+            while let Some((first, summary)) =
+                waiting.pop_front_if(|(first, _)| first.end + 2 * BLOCK <= range.end)
+            {
+                self.merge(log, first, summary);
+            }
+            waiting.push_back((range, summary));
             true
-        };
-        let scanned = scan(log, start, chunk_size.min(LARGEST_CHUNK), visit, finish, merge);
+        });
+        if let Ok(end) = scanned {
+            let chosen = choose_end(self.end..end)?;
+            if chosen != end || log.is_live() {
+                waiting.clear();
+                scanned = scan(log, self.end..chosen, chunk_size, visit, finish, |range, summary| {
+                    waiting.push_back((range, summary));
+                    true
+                });
+            }
+        }
+        for (range, summary) in waiting {
+            self.merge(log, range, summary);
+        }
         self.room = room.into_inner();
         scanned.map(drop)
     }

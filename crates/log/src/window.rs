@@ -7,6 +7,7 @@ use recover_format::Lsn;
 
 use crate::encryption::LogCipher;
 use crate::frame::Framing;
+use crate::record::{LONGEST_RECORD, split_record};
 
 pub(crate) enum Bytes {
     Mapped(Mmap),
@@ -44,11 +45,19 @@ impl Window {
         self.start + (end_byte + self.framing.trailer()) as u64
     }
 
-    /// Whether a mini-transaction starts the window, and may end beyond it.
-    pub(crate) fn is_cut_short(&self) -> bool {
-        let bytes = self.bytes();
-        bytes.first().is_some_and(|first| *first > 1)
-            && Framing::find_end_byte(bytes, 0).is_none_or(|end| end + self.framing.trailer() > bytes.len())
+    /// Whether a mini-transaction starts at `offset`, and may end beyond it.
+    pub(crate) fn is_cut_short(&self, offset: usize) -> bool {
+        let mut rest = self.bytes().get(offset..).unwrap_or_default();
+        if rest.first().is_none_or(|first| *first <= 1) {
+            return false;
+        }
+        while rest.first().is_some_and(|first| *first > 1) {
+            match split_record(rest) {
+                Ok((.., following)) => rest = following,
+                Err(_) => return rest.len() < LONGEST_RECORD as usize,
+            }
+        }
+        rest.len() < self.framing.trailer()
     }
 
     /// Faults in the first `length` bytes with one call. Without it they come in on first use.

@@ -1,5 +1,7 @@
 //! The shapes that a redo log can have.
 
+mod holes;
+
 use anyhow::Result;
 use recover_tests::Scenario;
 use recover_tests::judge::pages;

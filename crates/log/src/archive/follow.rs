@@ -1,71 +1,88 @@
 //! Copying a running server's ring into an archive.
 
-use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
 
-use recover_crypto::{KeyProblem, Keys, Mode};
+use recover_crypto::Keys;
 use recover_format::Lsn;
-use recover_format::checksum::{crc, crc_append};
 use recover_storage::Storage;
 
+use super::provisional::Provisional;
+use super::ring::{Reading, Ring};
 use super::write::Writer;
-use crate::encryption::{LogCipher, Parameters};
 use crate::frame::MAXIMUM_SIZE;
-use crate::{Error, Log, MiniTransaction, Scratch, parse_mmap};
+use crate::scan::find_end;
+use crate::tail::BLOCK;
+use crate::{Error, Log, check_end};
 
-/// Most polls find little or nothing, so a read starts this small and grows while it finds log.
-const FIRST_READ: u64 = 8 << 10;
+/// How often a ring that shows nothing new is searched for log further on.
+const BETWEEN_SEARCHES: Duration = Duration::from_secs(2);
 
 pub struct Archiver {
-    path: PathBuf,
-    live: Log,
-    keys: Arc<Keys>,
+    ring: Ring,
     writer: Writer,
+    provisional: Provisional,
+    /// The lowest LSN from which log that was seen has turned out false, since that was last asked.
+    retracted: Option<Lsn>,
+    /// Most polls find little or nothing, so a read starts small and grows while it finds log.
     read_size: u64,
     /// The newest marker that is all in the archive.
     marker: Option<Lsn>,
     /// Later ones that the ring's header has named.
     seen_markers: Vec<Lsn>,
+    /// When new log was last found or searched for, and when the ring had been changed at that search.
+    last_news: Instant,
+    searched: Option<SystemTime>,
+    /// The log is known not to be an abandoned pass up to here.
+    genuine: Lsn,
 }
 
 impl Archiver {
     /// Continues the archive in `folder`, or starts one at the checkpoint of the ring at `path`.
+    /// [`crate::Repair`] comes first.
     pub fn new(
         storage: &Storage,
         path: &Path,
         folder: &Path,
         file_size: u64,
-        keys: Arc<Keys>,
+        keys: &Arc<Keys>,
     ) -> Result<Self, Error> {
-        let live = Log::open_without_key(path)?.live();
-        let (writer, archive) = match Writer::resume(storage, folder, file_size)? {
-            Some((writer, archive)) => (writer, Some(archive)),
-            None => {
-                let encryption = live
-                    .header()
-                    .encryption
-                    .map(|parameters| Parameters { is_by_record: false, ..parameters });
-                (Writer::new(storage, folder, file_size, encryption, live.newest_checkpoint()?.0), None)
-            }
-        };
-        let seen_markers = vec![live.newest_checkpoint()?.1];
-        let archiver = Self {
-            path: path.to_owned(),
-            live,
-            keys,
+        let (writer, archive) = Writer::resume(storage, folder, file_size)?.unzip();
+        let ring = Ring::open(path, keys, archive.as_ref())?;
+        let (checkpoint, marker) = ring.log.newest_checkpoint()?;
+        let writer =
+            writer.unwrap_or_else(|| Writer::new(storage, folder, file_size, ring.encryption, checkpoint));
+        let mut archiver = Self {
+            provisional: Provisional::new(std::iter::empty(), writer.end, &[]),
+            ring,
             writer,
-            read_size: FIRST_READ,
+            retracted: None,
+            read_size: 0,
             marker: None,
-            seen_markers,
+            seen_markers: vec![marker],
+            last_news: Instant::now(),
+            searched: None,
+            genuine: Lsn(0),
         };
         archiver.check_continues(archive.as_ref())?;
+        archiver.provisional = archiver.recall(archive.as_ref())?;
         Ok(archiver)
     }
 
-    /// The end of what has been copied.
+    /// The end of what has been copied. The server's log has reached it.
     pub fn end(&self) -> Lsn {
         self.writer.end
+    }
+
+    /// The end of what the ring showed at the last look. The server had written no further.
+    pub fn seen(&self) -> Lsn {
+        self.provisional.seen().max(self.end())
+    }
+
+    /// From where on the log that was [`Self::seen`] has turned out false since the last call.
+    pub fn take_retracted(&mut self) -> Option<Lsn> {
+        self.retracted.take()
     }
 
     /// The end of what is durable.
@@ -78,16 +95,10 @@ impl Archiver {
     }
 
     /// Makes sure that the ring goes on from where `previous`, which ends where the archive does, has got to.
-    fn check_continues(&self, previous: Option<&Log>) -> Result<(), Error> {
-        let (live, end, path) = (&self.live, self.end(), self.path.clone());
-        if live.header().encryption.is_some() != self.writer.encryption.is_some() {
-            return Err(Error::EncryptionSwitched(path));
-        }
-        if self.needs_new_encryption() {
-            self.ciphers(Mode::Cbc)?;
-        }
+    fn check_continues(&mut self, previous: Option<&Log>) -> Result<(), Error> {
+        let (live, end) = (&self.ring.log, self.end());
         if live.first_lsn() > end {
-            return Err(Error::Overtaken { path, archived: end, oldest: live.first_lsn() });
+            return Err(self.overtaken(live.first_lsn()));
         }
         let Some(previous) = previous else { return Ok(()) };
         let (ours, theirs) = (previous.chain_before(end)?, live.chain_before(end)?);
@@ -102,123 +113,161 @@ impl Archiver {
         if agrees && !(must_reach_end && theirs.is_empty() && !live.has_boundary_at(end)?) {
             Ok(())
         } else {
-            Err(Error::Diverged { path, archived: end })
+            Err(self.diverged())
         }
     }
 
-    fn needs_new_encryption(&self) -> bool {
-        self.live.header().encryption != self.writer.encryption
+    /// Keeps watching what the archive has of the ring's last block.
+    fn recall(&self, archive: Option<&Log>) -> Result<Provisional, Error> {
+        let (end, chain) = (self.end(), self.ring.log.chain_before(self.end())?);
+        let archived = archive.map_or(end, Log::first_lsn).max(Lsn(end.0 - BLOCK));
+        let before = chain.partition_point(|link| link.start < archived);
+        let start = chain.get(before).map_or(end, |link| link.start);
+        let mut marks = Vec::new();
+        if let Some(archive) = archive.filter(|_| start < end) {
+            let window = archive.window(start, end - start)?;
+            marks.extend(crate::parse_mmap(&window).map(|stored| (stored.end, stored.sum())));
+        }
+        Ok(Provisional::new(chain[..before].iter().map(|link| link.sum), start, &marks))
     }
 
-    /// The ciphers of the ring and of the archive.
-    fn ciphers(&self, mode: Mode) -> Result<Option<[LogCipher; 2]>, Error> {
-        let cipher = |parameters| {
-            LogCipher::new(parameters, &self.keys, mode).map_err(|problem| match problem {
-                KeyProblem::NoKeyFile => Error::NeedsKey(self.path.clone()),
-                problem => Error::Key { path: self.path.clone(), problem },
-            })
-        };
-        let both =
-            self.live.header().encryption.zip(self.writer.encryption).filter(|_| self.needs_new_encryption());
-        both.map(|(live, archive)| Ok([cipher(live)?, cipher(archive)?])).transpose()
+    /// Copies what the server has written since the last call, or a part of it. Returns whether there is more.
+    ///
+    /// After [`Error::Diverged`], a [`crate::Repair`] may be possible.
+    pub fn copy(&mut self) -> Result<bool, Error> {
+        // What is learnt before a reading holds for all of it.
+        let (is_replaced, (_, known_marker)) = (self.ring.is_replaced(), self.ring.log.newest_checkpoint()?);
+        let (start, asked) = (self.provisional.start, Instant::now());
+        let reading = self.ring.read(start, self.read_size)?;
+        let (end, has_more) = (reading.look.end, reading.look.has_more);
+        self.read_size = (2 * (end - start)).min(MAXIMUM_SIZE);
+        // Read after the log: the server overwrites only what precedes its checkpoint. Two laps on, the
+        // sequence bit is the same again.
+        self.ring.log.refresh_header()?;
+        let (checkpoint, marker) = self.ring.log.newest_checkpoint()?;
+        if checkpoint - start > self.ring.log.capacity() {
+            let oldest = self.ring.extent()?.start;
+            return Err(self.overtaken(oldest));
+        }
+        let change = self.provisional.first_change(&reading);
+        if change.is_some_and(|lsn| lsn < self.end()) {
+            return Err(self.unless_overtaken(self.diverged()));
+        }
+        if end <= known_marker && !has_more && !is_replaced {
+            return Err(self.unless_overtaken(self.stalled(end, known_marker)));
+        }
+        if end > self.seen() && self.is_abandoned_pass(&reading)? {
+            return Ok(false);
+        }
+        if end > self.seen() || change.is_some() {
+            self.last_news = asked;
+        }
+        self.retract(change);
+
+        let successor = (is_replaced && !has_more).then(|| self.ring.successor()).transpose()?;
+        // The server has built on what the new ring does not repeat.
+        let built_on = successor.as_ref().map_or(Lsn(0), |ring| ring.log.first_lsn());
+        self.store(&reading, reading.look.last_block.max(known_marker + 1).max(built_on), asked)?;
+        self.note_marker(marker, !has_more && self.end() == end);
+        if let Some(successor) = successor {
+            self.switch(successor)?;
+            return Ok(true);
+        }
+        self.check_advances(end)?;
+        Ok(has_more)
     }
 
-    /// Copies what the server has written since the last call, or a part of it. Returns how many bytes.
-    pub fn copy(&mut self) -> Result<u64, Error> {
-        let start = self.end();
-        let mut bytes = self.read(start)?;
-        // Read after the log: the server overwrites only what precedes its checkpoint.
-        self.live.refresh_header()?;
-        let (checkpoint, marker) = self.live.newest_checkpoint()?;
-        if bytes.is_empty() && marker >= start {
-            bytes = self.read(start)?;
+    /// Appends what can be trusted of `reading`, in which all that starts before `settled` is final.
+    fn store(&mut self, reading: &Reading, settled: Lsn, asked: Instant) -> Result<(), Error> {
+        let start = self.provisional.start;
+        if self.provisional.update(reading, settled) {
+            let ending = self.ring.log.judge_end(reading.look.end)?;
+            if let Some(copy) = ending.copy.filter(|_| ending.is_proven) {
+                self.provisional.condemn(copy);
+                self.retract(Some(copy));
+            }
         }
-        // Two laps on, the sequence bit is the same again.
-        if checkpoint - start > self.live.capacity()
-            || (bytes.is_empty() && marker >= start && !self.is_replaced())
-        {
-            let oldest = Lsn(checkpoint.0.saturating_sub(self.live.capacity())).max(start + 1);
-            return Err(Error::Overtaken { path: self.path.clone(), archived: start, oldest });
-        }
-        self.writer.append(&bytes)?;
-        // The header names a marker only once all of it is written, so reaching the end of the log, or going
-        // far beyond it, has copied it.
-        self.marker = self
-            .seen_markers
-            .iter()
-            .copied()
-            .rfind(|seen| *seen < self.end() && (bytes.is_empty() || *seen + MAXIMUM_SIZE < self.end()))
-            .or(self.marker);
+        let trusted = self.provisional.trusted(reading.look.is_sealed, asked);
+        let new = reading.bytes.get((self.end() - start) as usize..(trusted - start) as usize);
+        self.writer.append(new.unwrap_or_default())
+    }
+
+    fn retract(&mut self, lsn: Option<Lsn>) {
+        self.retracted = self.retracted.into_iter().chain(lsn).min();
+    }
+
+    /// The header names a marker only once all of it is written, so reaching the end of the log, or going far
+    /// beyond the marker, has copied it.
+    fn note_marker(&mut self, newest: Lsn, is_at_end: bool) {
+        let end = self.end();
+        let is_copied = |seen: &Lsn| *seen < end && (is_at_end || *seen + MAXIMUM_SIZE < end);
+        self.marker = self.seen_markers.iter().copied().rfind(is_copied).or(self.marker);
         self.seen_markers.retain(|seen| Some(*seen) > self.marker);
-        self.seen_markers
-            .extend((self.seen_markers.last().copied().max(self.marker) < Some(marker)).then_some(marker));
-        if bytes.is_empty() && self.is_replaced() {
-            return self.switch();
+        if self.seen_markers.last().copied().max(self.marker) < Some(newest) {
+            self.seen_markers.push(newest);
         }
-        Ok(bytes.len() as u64)
     }
 
-    /// Resizing or rebuilding the log puts a new file under its name. For a moment there may be none.
-    fn is_replaced(&self) -> bool {
-        self.path.metadata().is_ok_and(|metadata| Some(metadata.ino()) != self.live.inode())
+    /// Goes on in a new ring, which has whatever was provisional in the old one.
+    fn switch(&mut self, successor: Ring) -> Result<(), Error> {
+        let old = std::mem::replace(&mut self.ring, successor);
+        self.check_continues(Some(&old.log))?;
+        self.retract((self.seen() > self.end()).then(|| self.end()));
+        (self.provisional, self.genuine) = (self.recall(None)?, Lsn(0));
+        Ok(())
     }
 
-    fn switch(&mut self) -> Result<u64, Error> {
-        // The old file is final only now.
-        let rest = self.read(self.end())?;
-        if !rest.is_empty() {
-            return self.writer.append(&rest).map(|()| rest.len() as u64);
+    /// If the log ends with a block, what a resizing has left in the next can seem to continue it.
+    fn is_abandoned_pass(&mut self, reading: &Reading) -> Result<bool, Error> {
+        let (log, end) = (&self.ring.log, reading.look.end);
+        if end <= self.genuine || !log.is_newly_resized_at(end)? {
+            return Ok(false);
         }
-        let old = std::mem::replace(&mut self.live, Log::open_without_key(&self.path)?.live());
-        self.check_continues(Some(&old))?;
-        self.copy()
+        let reaches = if reading.look.has_more { find_end(log, end)? } else { end };
+        if log.ends_abandoned_pass(reaches)?.is_some_and(|shared| shared >= 8) {
+            return Ok(true);
+        }
+        self.genuine = reaches;
+        Ok(false)
     }
 
-    /// The whole mini-transactions from `start` on, as the archive stores them.
-    fn read(&mut self, start: Lsn) -> Result<Vec<u8>, Error> {
-        let mut window = self.live.window(start, self.read_size)?;
-        let mut end = parse_mmap(&window).last().map_or(start, |last| last.end);
-        if end == start && window.is_cut_short() {
-            window = self.live.window(start, MAXIMUM_SIZE)?;
-            end = parse_mmap(&window).last().map_or(start, |last| last.end);
+    /// Fails if the server writes, and its log goes on somewhere beyond `end`, where reading stops.
+    fn check_advances(&mut self, end: Lsn) -> Result<(), Error> {
+        if self.last_news.elapsed() < BETWEEN_SEARCHES {
+            return Ok(());
         }
-        self.read_size = (2 * (end - start)).clamp(FIRST_READ, MAXIMUM_SIZE);
-        let mut bytes = window.bytes()[..(end - start) as usize].to_vec();
-        let ciphers = if end > start && self.needs_new_encryption() {
-            self.ciphers(self.find_mode(start)?)?
-        } else {
-            None
-        };
-        let mut scratch = Scratch::default();
-        for stored in parse_mmap(&window).verified_before().take_while(|stored| stored.end <= end) {
-            let target = &mut bytes[(stored.start - start) as usize..(stored.end - start) as usize];
-            target[stored.records().len()] = 1;
-            ciphers.iter().for_each(|ciphers| encrypt_again(stored, target, ciphers, &mut scratch));
+        self.last_news = Instant::now();
+        let changed = self.ring.log.path().metadata().and_then(|metadata| metadata.modified()).ok();
+        if std::mem::replace(&mut self.searched, changed) == changed {
+            return Ok(());
         }
-        Ok(bytes)
+        match check_end(&self.ring.log, self.ring.log.newest_checkpoint()?.0.min(end), end) {
+            Err(Error::Hole { resumes, following, .. }) => {
+                Err(self.unless_overtaken(self.stalled(end, resumes + following)))
+            }
+            Err(error @ Error::File(_)) => Err(error),
+            _ => Ok(()),
+        }
     }
 
-    /// Until the log has a record that is long enough to show it, either mode gives the same bytes.
-    fn find_mode(&self, lsn: Lsn) -> Result<Mode, Error> {
-        if let Some(parameters) =
-            self.live.header().encryption.filter(|_| self.keys.mode().is_none() || !self.keys.is_confirmed(1))
-        {
-            self.live.find_cipher(parameters, &self.keys, lsn)?;
+    /// Being overwritten explains any trouble.
+    fn unless_overtaken(&mut self, trouble: Error) -> Error {
+        match self.ring.extent() {
+            Ok(extent) if extent.start > self.provisional.start => self.overtaken(extent.start),
+            _ => trouble,
         }
-        Ok(self.keys.mode().unwrap_or(Mode::Cbc))
     }
-}
 
-fn encrypt_again(
-    stored: MiniTransaction<'_>,
-    target: &mut [u8],
-    [old, new]: &[LogCipher; 2],
-    scratch: &mut Scratch,
-) {
-    let (records, trailer) = target.split_at_mut(stored.records().len());
-    old.decrypt(records, stored.nonce(), &mut scratch.bodies);
-    new.encrypt(records, stored.nonce(), &mut scratch.bodies);
-    if let Some(sum) = trailer.last_chunk_mut() {
-        *sum = crc_append(crc(records), stored.nonce()).to_be_bytes();
+    fn overtaken(&self, oldest: Lsn) -> Error {
+        let (path, archived) = (self.ring.log.path().to_owned(), self.end());
+        Error::Overtaken { path, archived, oldest: oldest.max(archived + 1) }
+    }
+
+    fn diverged(&self) -> Error {
+        Error::Diverged { path: self.ring.log.path().to_owned(), archived: self.end() }
+    }
+
+    fn stalled(&self, unreadable: Lsn, server: Lsn) -> Error {
+        Error::Stalled { path: self.ring.log.path().to_owned(), archived: self.end(), unreadable, server }
     }
 }

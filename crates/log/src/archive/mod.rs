@@ -5,14 +5,19 @@
 //! variant and 8 in the later one, which is the one written here. Encryption parameters come before them.
 
 mod follow;
+mod provisional;
 mod read;
+mod repair;
+mod ring;
 mod write;
 
 use recover_format::Lsn;
 
 pub use follow::Archiver;
+pub use provisional::PATIENCE;
 pub(crate) use read::Part;
 pub use read::is_archive_name;
+pub use repair::Repair;
 
 /// Where the slots of an encrypted archive start.
 const PARAMETERS_SIZE: usize = 32;

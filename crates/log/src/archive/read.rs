@@ -12,6 +12,7 @@ use recover_storage::Context;
 use super::PARAMETERS_SIZE;
 use crate::encryption::Parameters;
 use crate::header::{HeaderBytes, LSN_LIMIT};
+use crate::scan::find_end;
 use crate::source::is_server_size;
 use crate::{Error, Header, LOG_FILE_NAME, Log, PAYLOAD_START};
 
@@ -102,7 +103,7 @@ pub(super) fn list(folder: &Path) -> Result<Vec<Part>, Error> {
 }
 
 /// An unbroken run of files as one log, whose records cannot be read yet if they are encrypted.
-pub(super) fn join(parts: &[Part], neighbour: Option<Parameters>) -> Result<Log, Error> {
+fn join(parts: &[Part], neighbour: Option<Parameters>) -> Result<Log, Error> {
     let mut known = None;
     for part in parts.iter().rev() {
         known = part.slots()?;
@@ -111,6 +112,17 @@ pub(super) fn join(parts: &[Part], neighbour: Option<Parameters>) -> Result<Log,
         }
     }
     Ok(Log::from_parts(parts.to_vec(), known.map_or(neighbour, |(parameters, _)| parameters)))
+}
+
+/// The last unbroken run of files in `folder`, and the end of its log.
+pub(super) fn last_run(folder: &Path) -> Result<Option<(Log, Lsn)>, Error> {
+    let all = list(folder)?;
+    let Some(parts) = all.chunk_by(|left, right| left.end() == right.first_lsn).next_back() else {
+        return Ok(None);
+    };
+    let log = join(parts, None)?;
+    let end = find_end(&log, log.markers()?.pop().unwrap_or(log.first_lsn()))?;
+    Ok(Some((log, end)))
 }
 
 impl Log {

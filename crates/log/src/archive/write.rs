@@ -11,7 +11,7 @@ use recover_storage::{Context, Storage, WritableFile};
 
 use super::{PARAMETERS_SIZE, Part, file_name, read};
 use crate::encryption::Parameters;
-use crate::{Error, Log, PAYLOAD_START, recv_scan_log};
+use crate::{Error, Log, PAYLOAD_START};
 
 const SLOT_SIZE: u64 = 8;
 
@@ -25,7 +25,7 @@ pub(super) struct Writer {
     storage: Storage,
     folder: PathBuf,
     file_size: u64,
-    pub encryption: Option<Parameters>,
+    encryption: Option<Parameters>,
     /// The files from the last one with a checkpoint on. All earlier ones are write-protected.
     open: Vec<OpenPart>,
     pub end: Lsn,
@@ -60,19 +60,8 @@ impl Writer {
         folder: &Path,
         file_size: u64,
     ) -> Result<Option<(Self, Log)>, Error> {
-        let all = read::list(folder)?;
-        let Some(parts) = all.chunk_by(|left, right| left.end() == right.first_lsn).next_back() else {
-            return Ok(None);
-        };
-        let log = read::join(parts, None)?;
-        let marker = log.markers()?.last().copied();
-        let end = recv_scan_log(
-            &log,
-            marker.unwrap_or(log.first_lsn()),
-            1 << 20,
-            |(): &mut (), _| Ok(()),
-            |_, ()| true,
-        )?;
+        let Some((log, end)) = read::last_run(folder)? else { return Ok(None) };
+        let (parts, marker) = (log.parts(), log.markers()?.pop());
         let mut writer = Self::new(storage, folder, file_size, log.header().encryption, end);
         writer.last_marker = marker.unwrap_or_default();
         // Whatever follows the end was never synced, and will be copied again.
@@ -81,8 +70,10 @@ impl Writer {
             storage.sync_directory(folder)?;
         }
         for part in parts.iter().filter(|part| part.end() > writer.last_marker && part.first_lsn <= end) {
-            let (file, slots) =
-                (storage.open(&part.path)?, part.slots()?.map_or(0, |(_, markers)| markers.len() as u64));
+            let (file, slots) = (
+                open_unprotected(storage, part)?,
+                part.slots()?.map_or(0, |(_, markers)| markers.len() as u64),
+            );
             if part.end() > end {
                 file.erase(PAYLOAD_START + (end - part.first_lsn), part.end() - end)?;
             }
@@ -147,9 +138,62 @@ impl Writer {
         file.sync()?;
         (*slots, self.last_marker) = (*slots + 1, marker);
         for OpenPart { part, .. } in self.open.drain(..index) {
-            std::fs::set_permissions(&part.path, PermissionsExt::from_mode(0o400))
-                .context("write-protect", &part.path)?;
+            protect(&part)?;
         }
         Ok(())
     }
+}
+
+fn is_protected(part: &Part) -> bool {
+    part.path.metadata().is_ok_and(|metadata| metadata.permissions().readonly())
+}
+
+fn protect(part: &Part) -> Result<(), Error> {
+    let read_only = PermissionsExt::from_mode(0o400);
+    Ok(std::fs::set_permissions(&part.path, read_only).context("write-protect", &part.path)?)
+}
+
+fn open_unprotected(storage: &Storage, part: &Part) -> Result<WritableFile, Error> {
+    if is_protected(part) {
+        std::fs::set_permissions(&part.path, PermissionsExt::from_mode(0o600))
+            .context("lift the write protection of", &part.path)?;
+    }
+    Ok(storage.open(&part.path)?)
+}
+
+/// Replaces the log from `start` on with `bytes`.
+pub(super) fn overwrite(storage: &Storage, folder: &Path, start: Lsn, bytes: &[u8]) -> Result<(), Error> {
+    let end = start + bytes.len() as u64;
+    for part in read::list(folder)?.iter().filter(|part| part.first_lsn < end && start < part.end()) {
+        let (was_protected, file) = (is_protected(part), open_unprotected(storage, part)?);
+        let (from, to) = (start.max(part.first_lsn), end.min(part.end()));
+        file.write(
+            PAYLOAD_START + (from - part.first_lsn),
+            &bytes[(from - start) as usize..(to - start) as usize],
+        )?;
+        file.sync()?;
+        if was_protected {
+            protect(part)?;
+        }
+    }
+    Ok(())
+}
+
+/// Makes the archive end at `end`. Slots go first, since each promises the log before it.
+pub(super) fn cut(storage: &Storage, folder: &Path, end: Lsn) -> Result<(), Error> {
+    for part in read::list(folder)?.iter().rev().filter(|part| part.end() > end) {
+        let file = open_unprotected(storage, part)?;
+        if let Some((encryption, markers)) = part.slots()? {
+            let kept = markers.partition_point(|marker| *marker < end) as u64;
+            let offset = if encryption.is_some() { PARAMETERS_SIZE as u64 } else { 0 } + kept * SLOT_SIZE;
+            if kept < markers.len() as u64 {
+                file.write(offset, &vec![0; PAYLOAD_START.saturating_sub(offset) as usize])?;
+                file.sync()?;
+            }
+        }
+        let start = end.max(part.first_lsn);
+        file.erase(PAYLOAD_START + (start - part.first_lsn), part.end() - start)?;
+        file.sync()?;
+    }
+    Ok(())
 }

@@ -2,18 +2,18 @@
 //! side files for what redo lacks, namely times and table definitions.
 
 pub(crate) mod definitions;
+mod mend;
 mod side_file;
 pub(crate) mod times;
 mod watch;
 
-use std::path::PathBuf;
-use std::sync::Arc;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use recover_format::Lsn;
-use recover_log::Archiver;
-use recover_storage::{Context, Locks};
+use recover_log::{Archiver, PATIENCE};
+use recover_storage::{Context, Locks, Storage};
 use serde::Serialize;
 
 use crate::error::{Cause, Result};
@@ -53,6 +53,8 @@ pub struct ArchiveStatus {
     pub lag_bytes: u64,
     /// The most that one poll has found waiting. The ring overtakes the archiver if this nears its size.
     pub largest_backlog_bytes: u64,
+    /// How much log this run has taken out of the archive, because the server never wrote it there.
+    pub repaired_bytes: u64,
 }
 
 /// Archives until `stop` is set, and then saves all that can still be read. `report` is called after each sync.
@@ -64,10 +66,28 @@ pub fn archive(
     Follower::start(options).and_then(|follower| follower.run(stop, report)).map_err(Error::source_unchanged)
 }
 
-struct Follower {
+/// What writes each kind of file in an archive.
+struct Writers {
     archiver: Archiver,
     times: TimeWriter,
     definitions: Keeper,
+}
+
+impl Writers {
+    fn open(storage: &Storage, settings: &Settings, folder: &Path, file_size: u64) -> Result<Self> {
+        let locations = &settings.locations;
+        let archiver = Archiver::new(storage, &locations.log_file(), folder, file_size, &settings.keys)?;
+        let definitions = Keeper::open(storage, &locations.datadir, folder, archiver.end())?;
+        Ok(Self { times: TimeWriter::open(storage, folder)?, definitions, archiver })
+    }
+}
+
+struct Follower {
+    storage: Storage,
+    settings: Settings,
+    folder: PathBuf,
+    file_size: u64,
+    writers: Writers,
     status: ArchiveStatus,
     _locks: Locks,
 }
@@ -94,21 +114,26 @@ impl Follower {
             return Err(Cause::Locked(folder));
         }
         let file_size = options.file_size.clamp(4 << 20, 1 << 40).next_multiple_of(4096);
-        let archiver = Archiver::new(storage, &log_file, &folder, file_size, Arc::clone(&settings.keys))?;
-        let status = ArchiveStatus {
-            first_lsn: archiver.end(),
-            archived_lsn: archiver.end(),
-            ..ArchiveStatus::default()
-        };
-        let definitions = Keeper::open(storage, &settings.locations.datadir, &folder, archiver.end())?;
-        Ok(Self { times: TimeWriter::open(storage, &folder)?, definitions, archiver, status, _locks: locks })
+        let repaired_bytes = mend::mend(storage, &settings, &folder)?;
+        let writers = Writers::open(storage, &settings, &folder, file_size)?;
+        let end = writers.archiver.end();
+        let status =
+            ArchiveStatus { first_lsn: end, archived_lsn: end, repaired_bytes, ..ArchiveStatus::default() };
+        Ok(Self { storage: storage.clone(), settings, folder, file_size, writers, status, _locks: locks })
     }
 
     fn run(mut self, stop: &AtomicBool, report: &mut dyn FnMut(ArchiveStatus)) -> Result<ArchiveStatus> {
-        let mut last_sync = None;
+        // Once told to stop: since when, and how far the log went then.
+        let (mut last_sync, mut stopping) = (None, None::<(Instant, Lsn)>);
         loop {
-            let is_last = stop.load(Ordering::Relaxed);
-            let polled = self.poll();
+            let must_stop = stop.load(Ordering::Relaxed);
+            let polled = self.poll().or_else(|error| self.mend(error));
+            let archiver = &self.writers.archiver;
+            // The last of that may have to wait until it can be trusted.
+            let is_last = must_stop && {
+                let (since, goal) = *stopping.get_or_insert((Instant::now(), archiver.seen()));
+                archiver.end() >= goal.min(archiver.seen()) || since.elapsed() > 4 * PATIENCE
+            };
             if is_last
                 || polled.is_err()
                 || last_sync.is_none_or(|last: Instant| last.elapsed() >= BETWEEN_SYNCS)
@@ -121,27 +146,51 @@ impl Follower {
             if is_last {
                 return Ok(self.status);
             }
-            self.definitions.wait(BETWEEN_POLLS);
+            self.writers.definitions.wait(BETWEEN_POLLS);
         }
     }
 
     /// Definitions are read before the log, so that all log that preceded a change is known with it.
     fn poll(&mut self) -> Result<()> {
-        let (start, changes) = (self.archiver.end(), self.definitions.read_changes()?);
-        let started = Instant::now();
-        // A server that never pauses must not keep the archive from being synced.
-        while self.archiver.copy()? > 0 && started.elapsed() < 4 * BETWEEN_SYNCS {}
-        let end = self.archiver.end();
+        let (start, changes) = (self.writers.archiver.end(), self.writers.definitions.read_changes()?);
+        let mut last_sync = Instant::now();
+        while self.writers.archiver.copy()? {
+            // A long backlog must not keep the archive from being synced.
+            if last_sync.elapsed() >= 4 * BETWEEN_SYNCS {
+                self.writers.archiver.sync()?;
+                last_sync = Instant::now();
+            }
+        }
+        let Writers { archiver, times, definitions } = &mut self.writers;
+        let (end, seen) = (archiver.end(), archiver.seen());
         self.status.largest_backlog_bytes = self.status.largest_backlog_bytes.max(end - start);
-        self.times.note(end);
-        self.definitions.keep(changes, end)
+        if let Some(lsn) = archiver.take_retracted() {
+            times.retract(lsn);
+        }
+        times.note(seen, end);
+        definitions.keep(changes, seen)
+    }
+
+    /// Goes on after `error` if it comes from false log that has got into the archive.
+    fn mend(&mut self, error: Cause) -> Result<()> {
+        if !matches!(error, Cause::Log(recover_log::Error::Diverged { .. })) {
+            return Err(error);
+        }
+        self.sync(false)?;
+        match mend::mend(&self.storage, &self.settings, &self.folder)? {
+            0 => return Err(error),
+            bytes => self.status.repaired_bytes += bytes,
+        }
+        self.writers = Writers::open(&self.storage, &self.settings, &self.folder, self.file_size)?;
+        self.poll()
     }
 
     fn sync(&mut self, is_last: bool) -> Result<()> {
-        self.status.lag_bytes = self.archiver.end() - self.archiver.synced();
-        self.archiver.sync()?;
-        self.status.archived_lsn = self.archiver.synced();
-        self.definitions.sync()?;
-        self.times.sync(is_last)
+        let Writers { archiver, times, definitions } = &mut self.writers;
+        self.status.lag_bytes = archiver.seen() - archiver.synced();
+        archiver.sync()?;
+        self.status.archived_lsn = archiver.synced();
+        definitions.sync()?;
+        times.sync(is_last)
     }
 }

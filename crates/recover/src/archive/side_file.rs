@@ -5,7 +5,7 @@ use std::fs::File;
 use std::io::{BufRead, BufReader, Read};
 use std::path::Path;
 
-use recover_storage::{Context, Storage, WritableFile};
+use recover_storage::{Context, Ownership, Storage, WritableFile};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -36,6 +36,29 @@ pub(super) fn read<T: DeserializeOwned>(path: &Path, mut visit: impl FnMut(T)) -
         end += line.len() as u64;
     }
     Ok(Some(end))
+}
+
+/// Replaces the file, if there is one, with what `edit` makes of its entries.
+pub(super) fn rewrite<T: Serialize + DeserializeOwned>(
+    storage: &Storage,
+    path: &Path,
+    mut edit: impl FnMut(T) -> Option<T>,
+) -> Result<()> {
+    if !path.exists() {
+        return Ok(());
+    }
+    let unfinished = path.with_added_extension("unfinished");
+    let file = storage.create(&unfinished, Some(Ownership::of(path)?))?;
+    let (mut new, mut written) = (Appender { file, length: 0, pending: FIRST_LINE.to_vec() }, Ok(()));
+    read(path, |entry| {
+        edit(entry).iter().for_each(|entry| new.push(entry));
+        if new.pending.len() > 1 << 20 && written.is_ok() {
+            written = new.sync();
+        }
+    })?;
+    written.and_then(|()| new.sync())?;
+    storage.rename(&unfinished, path)?;
+    Ok(storage.sync_parent(path)?)
 }
 
 pub(super) struct Appender {

@@ -1,5 +1,6 @@
 //! `recover-times.jsonl`: how far the log had got at which time.
 
+use std::collections::VecDeque;
 use std::path::Path;
 
 use jiff::Timestamp;
@@ -22,6 +23,9 @@ struct Sample {
     /// Milliseconds since 1970.
     time: i64,
     lsn: Lsn,
+    /// Set where the LSN has changed, by an archiver that keeps false log out.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    checked: bool,
 }
 
 impl Sample {
@@ -32,6 +36,8 @@ impl Sample {
 
 pub(super) struct TimeWriter {
     file: Appender,
+    /// Samples whose log is not in the archive yet, and may be false.
+    waiting: VecDeque<Sample>,
     /// The last sample taken, and the last one written.
     taken: Option<Sample>,
     written: Option<Sample>,
@@ -41,13 +47,27 @@ impl TimeWriter {
     pub(super) fn open(storage: &Storage, folder: &Path) -> Result<Self> {
         Ok(Self {
             file: Appender::open(storage, &folder.join(FILE_NAME), |_: Sample| {})?,
+            waiting: VecDeque::new(),
             taken: None,
             written: None,
         })
     }
 
-    pub(super) fn note(&mut self, lsn: Lsn) {
-        let sample = Sample { time: Timestamp::now().as_millisecond(), lsn };
+    /// The log from `lsn` on that was noted as seen was false.
+    pub(super) fn retract(&mut self, lsn: Lsn) {
+        self.waiting.iter_mut().for_each(|sample| sample.lsn = sample.lsn.min(lsn));
+    }
+
+    /// Notes how far the log is `seen` to go now. That counts once it is `archived` as far.
+    pub(super) fn note(&mut self, seen: Lsn, archived: Lsn) {
+        self.waiting.push_back(Sample { time: Timestamp::now().as_millisecond(), lsn: seen, checked: false });
+        while let Some(sample) = self.waiting.pop_front_if(|sample| sample.lsn <= archived) {
+            self.take(sample);
+        }
+    }
+
+    fn take(&mut self, sample: Sample) {
+        let lsn = sample.lsn;
         // The first change after a pause, and the last one before it, are worth their exact times.
         let has_changed = self.written.is_none_or(|written| written.lsn != lsn);
         let has_settled = self.taken.is_some_and(|taken| taken.lsn == lsn);
@@ -61,7 +81,8 @@ impl TimeWriter {
     }
 
     fn write(&mut self, sample: Sample) {
-        self.file.push(&sample);
+        let checked = self.written.is_none_or(|written| written.lsn != sample.lsn);
+        self.file.push(&Sample { checked, ..sample });
         self.written = Some(sample);
     }
 
@@ -70,6 +91,23 @@ impl TimeWriter {
         self.taken.filter(|_| is_last).into_iter().for_each(|sample| self.write(sample));
         self.file.sync()
     }
+}
+
+/// Up to where the archive in `folder` was written or checked by an archiver that keeps false log out.
+pub(crate) fn checked_lsn(folder: &Path) -> Result<Lsn> {
+    let mut checked = Lsn(0);
+    side_file::read(&folder.join(FILE_NAME), |sample: Sample| {
+        if sample.checked {
+            checked = sample.lsn;
+        }
+    })?;
+    Ok(checked)
+}
+
+/// Removes the samples that name false log. The archiver then counts as not running at their times.
+pub(super) fn forget(storage: &Storage, folder: &Path, is_false: impl Fn(Lsn) -> bool) -> Result<()> {
+    let keep = |sample: Sample| (!is_false(sample.lsn)).then_some(sample);
+    side_file::rewrite(storage, &folder.join(FILE_NAME), keep)
 }
 
 /// The samples of an archive, without those in the middle of a pause.
@@ -102,6 +140,12 @@ impl Times {
             .filter(|sample| sample.time != i64::MIN)
             .map(|sample| sample.timestamp())
     }
+}
+
+/// When the archiver first saw the log in `folder` reach `lsn`, if it was watching.
+#[expect(dead_code)]
+pub(crate) fn time_at(folder: Option<&Path>, lsn: Lsn) -> Result<Option<Timestamp>> {
+    Ok(Times::read(folder, lsn)?.time_of(lsn))
 }
 
 /// How far the log in `folder` had got at `time`.

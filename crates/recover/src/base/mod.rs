@@ -1,6 +1,7 @@
 //! What there is to apply: the directory's own log, any increments, and any later log.
 
 mod backup;
+mod ending;
 mod later;
 mod lineage;
 mod own_log;
@@ -11,7 +12,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use recover_format::Lsn;
-use recover_log::{Checkpoint, Log, Survey, check_end, find_checkpoint};
+use recover_log::{Checkpoint, Ending, Log, Survey, check_end, find_checkpoint};
 
 pub(crate) use backup::BackupNotes;
 pub(crate) use later::Gap;
@@ -60,6 +61,8 @@ pub(crate) struct Base {
     pub obstacle: Option<Cause>,
     /// Whether a server would find nothing to redo in the directory as it is.
     was_clean: bool,
+    /// What the user should know of the log that is applied.
+    pub warnings: Vec<String>,
 }
 
 impl Base {
@@ -105,11 +108,14 @@ impl Base {
             later_logs,
             obstacle: None,
             was_clean: !reads_own_log,
+            warnings: Vec::new(),
         };
         if let Some(log) = log.filter(|_| reads_own_log) {
             base.extend(&log, checkpoint.marker_end, options, progress)?;
-            base.was_clean =
-                checkpoint.is_alone_before(base.survey().end) && base.obstacle.is_none() && !log.is_archive();
+            base.was_clean = checkpoint.is_alone_before(base.survey().end)
+                && base.obstacle.is_none()
+                && base.warnings.is_empty()
+                && !log.is_archive();
         }
         base.check_backup(options)?;
         for (index, folder) in options.incremental_dirs.iter().enumerate() {
@@ -123,6 +129,9 @@ impl Base {
             (Some(obstacle), Until::Lsn(target)) if target > base.survey().end => return Err(obstacle),
             (obstacle, _) => base.obstacle = obstacle,
         }
+        if base.survey().reached < base.survey().end {
+            base.warnings.clear();
+        }
         Ok(base)
     }
 
@@ -134,16 +143,23 @@ impl Base {
         options: &Options,
         progress: &dyn Progress,
     ) -> Result<()> {
-        let survey = &mut self.last_stage.survey;
+        let is_own = self.stretches.is_empty() && self.marks.is_none() && self.log.is_some();
+        let (survey, mut ending) = (&mut self.last_stage.survey, None::<Ending>);
         let start = survey.end;
-        let malformed = match survey.extend(log, options.budget().log_chunk, &|bytes| progress.advance(bytes))
-        {
+        let choose_end =
+            |last| Ok(ending::usable_end(*ending.insert(ending::judge(log, last, known_end)?), is_own));
+        let advance = |bytes| progress.advance(bytes);
+        let malformed = match survey.extend_with(log, options.budget().log_chunk, &advance, choose_end) {
             Err(error @ recover_log::Error::Malformed { .. }) => Some(error),
             other => other.map(|()| None)?,
         };
         let end = survey.end;
         self.stretches.push((Arc::clone(log), start..end));
-        let is_own = self.stretches.len() == 1 && self.marks.is_none() && self.log.is_some();
+        // A warning is of the last log that has added something.
+        if end > start {
+            self.warnings.clear();
+        }
+        self.warnings.extend(ending.and_then(|ending| ending::warning(log, ending, is_own)));
         if end < known_end && is_own {
             return Err(recover_log::Error::EndsBeforeMarker {
                 path: log.path().to_owned(),
@@ -152,7 +168,9 @@ impl Base {
             }
             .into());
         }
-        self.obstacle = match malformed.map_or_else(|| check_end(log, start, end), Err) {
+        self.obstacle = match malformed
+            .map_or_else(|| check_end(log, start, ending.map_or(end, |ending| ending.end)), Err)
+        {
             Err(error @ recover_log::Error::File(_)) => return Err(error.into()),
             Err(error) => Some(error.into()),
             Ok(()) if end < known_end => {

@@ -28,7 +28,16 @@ pub(crate) fn run(flags: &ArchiveFlags) -> Result<u8, String> {
     let mut options = ArchiveOptions::new(flags.common.options(), &flags.to);
     options.file_size = flags.file_size;
     let (mut last_line, mut last_lsn) = (None::<Instant>, None);
+    let mut repaired = 0;
     let mut report = |status: ArchiveStatus| {
+        let bytes = status.repaired_bytes - std::mem::replace(&mut repaired, status.repaired_bytes);
+        if bytes > 0 {
+            let _ = writeln!(
+                std::io::stderr(),
+                "warning: repaired the archive: it held {bytes} bytes of log that the server never wrote there. \
+                 Repeat any restore that was made from it"
+            );
+        }
         let has_news = last_lsn != Some(status.archived_lsn);
         if !flags.common.quiet
             && has_news

@@ -47,17 +47,38 @@ pub(crate) fn parse_table(text: &str) -> Result<String, &'static str> {
 
 /// Milliseconds since 1970.
 pub(crate) fn parse_time(text: &str) -> Result<i64, String> {
-    let text = text.trim();
-    let local = || {
-        let time: jiff::civil::DateTime = text
-            .parse()
-            .ok()
-            .filter(|_| text.contains(':'))
-            .ok_or("expected a time such as \"2026-03-01 14:02:00\" or 2026-03-01T14:02:00Z")?;
-        let zoned = jiff::tz::TimeZone::system().to_ambiguous_timestamp(time).unambiguous();
-        zoned.map_err(|_| "the clocks changed then, so give the offset too, as in 2026-10-25T02:30:00+02:00")
+    let expected = "expected a time such as \"2026-03-01 14:02:00\", \"2026-03-01 14:02:00 +0100\", \
+                    2026-03-01T14:02:00Z or \"260301 14:02:00\"";
+    let text = standard_time(text).ok_or(expected)?;
+    if let Ok(exact) = text.parse::<jiff::Timestamp>() {
+        return Ok(exact.as_millisecond());
+    }
+    // A zone that is not understood must not be ignored.
+    let time: jiff::civil::DateTime = text.parse().ok().filter(|_| !text.contains('[')).ok_or(expected)?;
+    let zoned = jiff::tz::TimeZone::system().to_ambiguous_timestamp(time).unambiguous();
+    let problem = "the clocks changed then, so give the offset too, as in 2026-10-25T02:30:00+02:00";
+    Ok(zoned.map_err(|_| problem)?.as_millisecond())
+}
+
+/// Rewrites a time in the form of RFC 3339. The server's error log pads the hour with a blank, and
+/// `mariadb-binlog` also writes the date as `#YYMMDD`.
+fn standard_time(text: &str) -> Option<String> {
+    let (date, rest) = text.trim().trim_start_matches('#').split_once([' ', 'T', 't'])?;
+    let date = if date.len() == 6 && date.bytes().all(|byte| byte.is_ascii_digit()) {
+        format!("20{}-{}-{}", &date[..2], &date[2..4], &date[4..])
+    } else {
+        date.to_owned()
     };
-    Ok(text.parse::<jiff::Timestamp>().or_else(|_| local())?.as_millisecond())
+    let rest = rest.trim_start();
+    let is_of_clock = |character: char| character.is_ascii_digit() || ":.,".contains(character);
+    let (clock, zone) = rest.split_at(rest.find(|character| !is_of_clock(character)).unwrap_or(rest.len()));
+    let (hour, minutes) = clock.split_once(':')?;
+    let zone = zone.trim().to_ascii_uppercase();
+    let zone = match zone.trim_start_matches("UTC").trim_start_matches("GMT") {
+        "" if !zone.is_empty() => "Z",
+        offset => offset,
+    };
+    Some(format!("{date}T{hour:0>2}:{minutes}{zone}"))
 }
 
 #[cfg(test)]
@@ -71,6 +92,34 @@ mod tests {
         }
         assert!(parse_time("2026-03-01 14:02:00").is_ok());
         assert!(["2026-03-01", "14:02", "01/02/2026 14:02:00"].iter().all(|text| parse_time(text).is_err()));
+    }
+
+    #[test]
+    fn times_may_be_spelled_as_the_server_and_its_tools_do() {
+        let exact = parse_time("2026-03-01T04:02:00Z");
+        assert_eq!(exact, Ok(1_772_337_720_000));
+        for text in [
+            "2026-03-01 05:02:00 +0100",
+            "2026-03-01 05:02:00+0100",
+            "2026-03-01T05:02+01",
+            "2026-02-28 23:02:00 -05:00",
+            "2026-03-01 04:02:00 UTC",
+            "2026-03-01  4:02:00 utc",
+            "2026-03-01 04:02:00 Z",
+            "2026-03-01 05:02:00 UTC+01:00",
+            "#260301  4:02:00 GMT",
+        ] {
+            assert_eq!(parse_time(text), exact, "{text}");
+        }
+        let local = parse_time("2026-03-01T04:02:00").expect("a local time");
+        for text in ["2026-03-01  4:02:00", "2026-03-01 4:02", "260301  4:02:00", "#260301 04:02:00"] {
+            assert_eq!(parse_time(text), Ok(local), "{text}");
+        }
+        for text in
+            ["2026-03-01 04:02:00 CET", "2026-03-01 04:02:00 PM", "261301 04:02:00", "260301", "é 4:02"]
+        {
+            assert!(parse_time(text).is_err(), "{text}");
+        }
     }
 
     #[test]

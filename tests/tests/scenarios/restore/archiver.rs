@@ -1,9 +1,12 @@
 //! `recover archive` through everything that can happen to it or to its server.
 
+mod false_end;
+
 use anyhow::Result;
-use recover_tests::archiver::Archiver;
-use recover_tests::on_both_servers;
+use recover_tests::archiver::{Archiver, soak};
+use recover_tests::files::scratch;
 use recover_tests::server::Setup;
+use recover_tests::{binary, on_both_servers};
 use rustix::process::Signal;
 
 use super::Site;
@@ -34,6 +37,15 @@ fn it_carries_on_across_restarts_crashes_and_resizing() -> Result<()> {
         archiver.stop()?;
         site.restore_from_archive(&base, &early)?;
         site.restore(&base, &[&site.archive_flag()], &last).map(drop)
+    })
+}
+
+#[test]
+fn two_sessions_that_race_for_the_last_block() -> Result<()> {
+    on_both_servers(|setup| {
+        let counts = soak(&setup, &binary::debug()?, scratch()?.path(), |counts| counts.rounds == 3)?;
+        assert_eq!(counts.counters, ["30000", "30000"]);
+        Ok(())
     })
 }
 
