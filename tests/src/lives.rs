@@ -10,6 +10,7 @@ mod contents;
 mod judge;
 mod life;
 mod plan;
+mod position;
 mod record;
 mod refusals;
 mod restarts;

@@ -23,26 +23,17 @@ struct Backup {
 }
 
 impl Backup {
-    /// Waits until `condition` holds or the backup has ended, which it must do well.
+    /// Waits until `condition` holds or the backup has ended.
     fn wait_until(&mut self, mut condition: impl FnMut(&Path) -> Result<bool>) -> Result<()> {
-        loop {
-            if let Some(status) = self.child.try_wait()? {
-                ensure!(
-                    status.success(),
-                    "mariadb-backup ended with {status}; see {}",
-                    self.messages.display()
-                );
-                return Ok(());
-            }
-            if condition(&self.messages)? {
-                return Ok(());
-            }
+        while self.child.try_wait()?.is_none() && !condition(&self.messages)? {
             std::thread::sleep(Duration::from_millis(10));
         }
+        Ok(())
     }
 
-    fn finish(mut self) -> Result<()> {
-        self.wait_until(|_| Ok(false))
+    /// Returns whether it has succeeded.
+    fn finish(mut self) -> Result<bool> {
+        Ok(self.child.wait()?.success())
     }
 }
 
@@ -70,14 +61,28 @@ impl Life {
 
         let manner = self.random.u8(..8);
         let is_quiet = manner < 2;
-        match manner {
+        let has_succeeded = match manner {
             0..2 => self.start_backup(newest.as_deref())?.finish()?,
             2..4 => {
                 self.release_clients(60, 40)?;
-                self.start_backup(newest.as_deref())?.finish()?;
+                self.start_backup(newest.as_deref())?.finish()?
             }
-            4..7 => self.backup_during_ddl(newest.as_deref())?,
+            4..6 => self.backup_during_ddl(newest.as_deref())?,
             _ => self.backup_while_ddl_waits(newest.as_deref())?,
+        };
+        let overlaps_ddl = self.record.ddl.len() > ddl_before;
+        if !has_succeeded {
+            // It can copy a file twice, and then give up, if a table is created while it walks their list.
+            ensure!(
+                overlaps_ddl,
+                "mariadb-backup has failed; see backup-{}.messages",
+                self.record.bases.len()
+            );
+            self.note(&format!("backup {name} has failed, and another is taken"))?;
+            fs::remove_dir_all(self.unfinished_backup())?;
+            self.is_marked = false;
+            self.end_traffic()?;
+            return self.backup();
         }
         self.note(&format!("backup {name} has ended"))?;
         // With holes for its zeros, it takes a fraction of the memory.
@@ -97,7 +102,7 @@ impl Life {
             },
         };
         (base.next_mark, base.equals_next_mark) = (self.record.marks.len(), is_quiet);
-        base.overlaps_ddl |= self.record.ddl.len() > ddl_before;
+        base.overlaps_ddl |= overlaps_ddl;
         self.record.bases.push(base);
         self.is_marked = false;
         self.end_traffic()
@@ -117,7 +122,7 @@ impl Life {
         Ok(Backup { child, messages })
     }
 
-    fn backup_during_ddl(&mut self, previous: Option<&Path>) -> Result<()> {
+    fn backup_during_ddl(&mut self, previous: Option<&Path>) -> Result<bool> {
         let statements = self.draw(|author| author.logged())?;
         self.release_clients(60, 40)?;
         let mut backup = self.start_backup(previous)?;
@@ -133,7 +138,7 @@ impl Life {
         backup.finish()
     }
 
-    fn backup_while_ddl_waits(&mut self, previous: Option<&Path>) -> Result<()> {
+    fn backup_while_ddl_waits(&mut self, previous: Option<&Path>) -> Result<bool> {
         let Some((table, sql)) = self.draw(|author| author.long_alter())? else {
             return self.backup_during_ddl(previous);
         };
@@ -159,8 +164,8 @@ impl Life {
         join(alter)?;
         let end = self.lsn()?;
         self.record.ddl.push(start..end);
-        backup.finish()?;
-        self.let_archiver_look()
+        self.let_archiver_look()?;
+        backup.finish()
     }
 
     /// Waits until the statement that begins with `verb` waits for a lock, or has ended.

@@ -5,7 +5,7 @@ use std::io::Write;
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
 
 use super::clients::{Clients, STEADY_TABLES};
@@ -15,6 +15,7 @@ use super::record::{Mark, Record, Statement};
 use super::ring::Ring;
 use super::statements::{ASIDE_DOMAIN, Author, Effect, Sql, changing_tables};
 use crate::archiver::Archiver;
+use crate::binary::number_after;
 use crate::server::{Connection, Server, Setup, server_error_code};
 
 const OPTIONS: &[&str] = &[
@@ -36,6 +37,9 @@ const EXPECTED_ERRORS: [u16; 6] = [
     1526, // no partition for a row
     1736, // the tables of an exchange differ
 ];
+
+/// Two would do for one whole look, but the archiver may also sleep inside one.
+const ARCHIVER_SLEEPS: u64 = 6;
 
 pub(super) struct Life {
     pub random: Rng,
@@ -203,20 +207,21 @@ impl Life {
         self.archiver.as_mut().map_or(Ok(()), |archiver| archiver.wait_for(lsn))
     }
 
-    /// Waits until the archiver has seen the definition files as they are now. It reports after each sync,
-    /// and the first report may be of a look that had already begun.
+    /// Waits until the archiver has seen the definition files as they are now. It prints nothing while the log
+    /// stands still, but it sleeps after each look, and the kernel counts that.
     pub(super) fn let_archiver_look(&mut self) -> Result<()> {
-        if self.archiver.is_none() {
-            return Ok(());
-        }
-        let path = self.record.archive().with_added_extension("messages");
-        let reports = || anyhow::Ok(fs::read_to_string(&path)?.matches("archived up to").count());
-        let (goal, mut waits) = (reports()? + 2, 0);
-        while reports()? < goal {
-            waits += 1;
-            ensure!(waits < 2000, "the archiver has fallen silent:\n{}", fs::read_to_string(&path)?);
+        let Some(archiver) = &self.archiver else { return Ok(()) };
+        let path = format!("/proc/{}/status", archiver.process_id());
+        let mut goal = None;
+        loop {
+            let status = fs::read_to_string(&path)?;
+            ensure!(!status.contains("(zombie)"), "the archiver has ended; see archive.messages");
+            let sleeps =
+                number_after(&status, "\nvoluntary_ctxt_switches:\t").context("no count of sleeps")?;
+            if sleeps >= *goal.get_or_insert(sleeps + ARCHIVER_SLEEPS) {
+                return Ok(());
+            }
             std::thread::sleep(Duration::from_millis(30));
         }
-        Ok(())
     }
 }

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use fastrand::Rng;
 
-use super::record::{Base, BaseKind, Record, Statement};
+use super::record::{Base, BaseKind, Record, Statement, overlaps};
 use super::{chance, pick};
 
 #[derive(Clone, Copy)]
@@ -154,7 +154,12 @@ fn draw_target<'a>(record: &'a Record, base: &Base, kind: usize, random: &mut Rn
     let marks = base.next_mark..record.marks.len();
     let statements = |is_ddl: bool| -> Vec<_> {
         let later = record.statements.iter().filter(|statement| statement.before >= base.next_mark);
-        later.filter(|statement| statement.is_ddl == is_ddl).collect()
+        // Where a restore may be refused, `recover trx` may stop too.
+        let is_listed = |statement: &&Statement| {
+            let way = base.first_lsn..statement.lsns.start;
+            !record.imports.iter().chain(&record.new_undo_files).any(|obstacle| overlaps(obstacle, &way))
+        };
+        later.filter(|statement| statement.is_ddl == is_ddl).filter(is_listed).collect()
     };
     match kind {
         0 | 5 => random.choice(marks).map(Target::Mark),

@@ -100,6 +100,10 @@ impl Record {
     }
 }
 
+pub(super) fn overlaps(left: &Range<u64>, right: &Range<u64>) -> bool {
+    left.start < right.end && right.start < left.end
+}
+
 /// The errors in a server's error log, without their times.
 pub(super) fn errors_in(log: &str) -> impl Iterator<Item = &str> {
     log.lines().filter_map(|line| Some(line.split_once("[ERROR] ")?.1))

@@ -6,7 +6,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::Tally;
 use super::plan::{Plan, Target};
-use super::record::Record;
+use super::record::{Record, overlaps};
 use crate::binary::{Run, number_after};
 
 struct Reason {
@@ -46,7 +46,7 @@ const REASONS: &[Reason] = &[
     },
     Reason {
         name: "an upgrade made new undo tablespaces",
-        words: &["innodb_undo_tablespaces", "undo tablespaces"],
+        words: &["innodb_undo_tablespaces"],
         holds: |record, _, way| record.new_undo_files.as_ref().is_some_and(|restart| overlaps(restart, way)),
     },
 ];
@@ -54,10 +54,6 @@ const REASONS: &[Reason] = &[
 /// What comes before each LSN that a message offers as a target.
 const ADVICE: &[&str] =
     &["--target-lsn ", "--target-lsn=", "can be reached is ", "safe LSNs are ", " before it and "];
-
-fn overlaps(left: &Range<u64>, right: &Range<u64>) -> bool {
-    left.start < right.end && right.start < left.end
-}
 
 /// Fails unless the refusal is right. Returns the LSNs that it advises.
 pub(super) fn judge(record: &Record, plan: &Plan<'_>, run: &Run, tally: &mut Tally) -> Result<Vec<u64>> {

@@ -46,8 +46,7 @@ impl Life {
     /// Kills the server under its clients, and perhaps inside DDL. The next mark is its own recovery.
     pub(super) fn kill(&mut self) -> Result<()> {
         let start = self.record.last_mark().lsn;
-        let statement =
-            self.draw(|author| author.logged())?.into_iter().next().filter(|_| self.random.bool());
+        let statement = self.draw(|author| author.crash_safe())?.filter(|_| chance(&mut self.random, 70));
         let mut connection = self.server.connect()?;
         self.release_clients(120, 1)?;
         self.clients.wait_for_turns_left(80);
@@ -121,7 +120,7 @@ impl Life {
             self.setup = self.setup.with(&[format!("--innodb-log-file-size={}M", self.random.u8(4..8))]);
         }
         self.server = Server::start(&self.setup, &self.record.datadir())?;
-        self.ring.follow_resize()?;
+        self.ring.follow_restart()?;
         self.server.wait_for_rollback()?;
         self.control = self.server.connect()?;
         self.clients = Clients::connect(&self.server, &mut self.random)?;

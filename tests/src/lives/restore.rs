@@ -96,9 +96,10 @@ impl Restore<'_> {
         };
         let mut flags: Vec<_> =
             plan.base.increments.iter().map(|path| flag("incremental-dir", path)).collect();
-        // A backup holds the tables of a DATA DIRECTORY itself. Only those that the log creates need a place.
+        // A backup holds the tables of a DATA DIRECTORY itself. Only those that later log creates need a place.
+        let has_later_log = !matches!(plan.target, Target::OwnEnd);
         let mut mapping = Vec::new();
-        if plan.base.kind != BaseKind::Backup || plan.is_in_place {
+        if plan.base.kind != BaseKind::Backup || (plan.is_in_place && has_later_log) {
             fs::create_dir_all(outside(&source))?;
             let (live, copy) = (self.record.remote_folder(), outside(&source));
             mapping.push(format!("--map-data-directory={}={}", live.display(), copy.display()));
@@ -123,13 +124,13 @@ impl Restore<'_> {
             }
         }
         flags.extend(mapping);
-        if !matches!(plan.target, Target::OwnEnd) {
+        if has_later_log {
             flags.push(flag("log-dir", &self.record.archive()));
         }
         flags.extend(self.target_flag()?);
         flags.extend(self.given_series().map(|series| flag("binlog-dir", &self.record.binlogs(series))));
         flags.extend((!plan.is_in_place).then(|| flag("output", &result)));
-        flags.extend(["--json", "--threads=2"].map(str::to_owned));
+        flags.extend(["--json", "--quiet", "--threads=2"].map(str::to_owned));
 
         let sources = [outside(&source), source.clone()];
         let before = Stamps::of(&sources)?;
@@ -178,12 +179,14 @@ impl Restore<'_> {
 
     /// An id that `recover trx` gives for the statement: any of a DDL statement, and the user's own of a write.
     fn transaction_of(&self, statement: &Statement) -> Result<u64> {
-        // The first backup sees the whole life.
-        let arguments = ["trx".to_owned(), "--json".to_owned(), flag("log-dir", &self.record.archive())];
-        let is_full = self.plan.base.kind == BaseKind::Backup && self.plan.base.increments.is_empty();
-        let base = if is_full { self.plan.base } else { &self.record.bases[0] };
+        let arguments = [
+            "trx".to_owned(),
+            "--json".to_owned(),
+            "--quiet".to_owned(),
+            flag("log-dir", &self.record.archive()),
+        ];
         self.note(&format!("# {}", statement.sql.split_whitespace().collect::<Vec<_>>().join(" ")))?;
-        let listed = self.recover(&base.folder, &arguments)?.exited_with(0)?.json()?;
+        let listed = self.recover(&self.plan.base.folder, &arguments)?.exited_with(0)?.json()?;
         let is_user_table =
             |table: &serde_json::Value| table["name"].as_str().is_some_and(|name| !name.contains("/FTS_"));
         let mut ids = Vec::new();

@@ -56,12 +56,22 @@ impl Ring {
         Ok(())
     }
 
-    /// Moves on to a new file, if the server has made one. That is complete from its first checkpoint on.
+    /// Moves on to the file that a running server has resized its log into. Both files were written for a while,
+    /// and the new one is complete from its first checkpoint on.
     pub(super) fn follow_resize(&mut self) -> Result<()> {
+        let checkpoints = LogFile::read(&self.datadir)?.checkpoints();
+        self.move_on(checkpoints.first().context("the new log has no checkpoint")?.lsn)
+    }
+
+    /// Moves on to the file that a server has made at its start, if it has.
+    pub(super) fn follow_restart(&mut self) -> Result<()> {
+        self.move_on(LogFile::read(&self.datadir)?.first_lsn())
+    }
+
+    fn move_on(&mut self, lsn: u64) -> Result<()> {
         let file = File::open(self.datadir.join(NAME))?;
         if file.metadata()?.ino() != self.file.metadata()?.ino() {
-            let checkpoints = LogFile::read(&self.datadir)?.checkpoints();
-            self.follow(checkpoints.first().context("the new log has no checkpoint")?.lsn)?;
+            self.follow(lsn)?;
             self.file = file;
         }
         Ok(())

@@ -25,7 +25,7 @@ const COLUMNS: &str = "id INT PRIMARY KEY, k INT, c TEXT";
 pub(super) enum Effect {
     Rows,
     Ddl,
-    /// No transaction: it concerns a view, a trigger, a schema, a sequence's value or another engine.
+    /// No transaction: it concerns only the SQL layer's files, a sequence's value or another engine.
     Unlogged,
 }
 
@@ -124,6 +124,15 @@ impl Author<'_> {
             _ => self.write(&[Shape::Fulltext]),
         };
         drawn.unwrap_or_else(|| self.create_rarest())
+    }
+
+    /// One from which the server recovers if it is killed in it. It does not from those on partitions.
+    pub(super) fn crash_safe(&mut self) -> Option<Sql> {
+        let sql = self.logged().into_iter().next()?;
+        let mut named = self.contents.tables.iter().filter(|(name, _)| sql.text.contains(&name.to_string()));
+        let is_safe =
+            !sql.text.contains("PARTITION") && named.all(|(_, table)| Shape::of(table) != Shape::Partitioned);
+        is_safe.then_some(sql)
     }
 
     /// An `ALTER TABLE` that takes a while between its first lock and its last.
@@ -245,7 +254,7 @@ impl Author<'_> {
             5 if has("FULLTEXT") => "DROP INDEX words".to_owned(),
             5 if Shape::of(table) != Shape::Partitioned => "ADD FULLTEXT words (c)".to_owned(),
             6 => format!("MODIFY k {}", if has("`k` int") { "BIGINT" } else { "INT" }),
-            7 => format!("ALTER k SET DEFAULT {number}, COMMENT 'version {number}'"),
+            7 if has("`extra`") && !has("(\n  `extra`") => "MODIFY extra INT FIRST".to_owned(),
             // This fails half way, unless the table is nearly empty.
             8 if Shape::of(table) != Shape::Partitioned && !has("UNIQUE") => "ADD UNIQUE (k)".to_owned(),
             9 => "FORCE, ALGORITHM = COPY".to_owned(),

@@ -1,4 +1,4 @@
-//! Statements of which InnoDB's log has no transaction: views, triggers, schemas and the values of sequences.
+//! Statements of which InnoDB's log has no transaction: on views, triggers, schemas, defaults and sequences.
 
 use super::{Author, Effect, Name, PASSING_SCHEMAS, Shape, Sql, pick};
 
@@ -7,12 +7,15 @@ const VIEW: &str = "вид-1";
 impl Author<'_> {
     pub(in crate::lives) fn unlogged(&mut self) -> Sql {
         let number = self.random.u32(..100_000);
-        let drawn = match self.random.u8(..7) {
+        let drawn = match self.random.u8(..8) {
             0..2 => self.change_trigger(number),
             2..4 => Some(self.change_schema(number)),
             4 => self.sequence().map(|name| match self.random.bool() {
                 true => format!("SELECT NEXTVAL({name})"),
                 false => format!("ALTER SEQUENCE {name} RESTART WITH {}", number + 1),
+            }),
+            5 => self.table(&[Shape::Plain, Shape::Fulltext, Shape::Remote]).map(|name| {
+                format!("ALTER TABLE {name} ALTER k SET DEFAULT {number}, COMMENT 'version {number}'")
             }),
             _ => None,
         };
