@@ -8,7 +8,7 @@
 //! |---|---|
 //! | The rest of the last block ([`crate::tail`]) | It repeats earlier log |
 //! | A user's data, such as a BLOB, in the previous lap | It lies inside a record of that lap |
-//! | An abandoned pass ([`crate::resizing`]) | It ends with the first block of the file |
+//! | An abandoned pass ([`crate::resizing`]) | Its end fits the start of the file |
 
 use std::ops::Range;
 
@@ -83,23 +83,34 @@ fn is_sealed(log: &Log, end: Lsn) -> Result<bool, Error> {
     Ok(log.is_sealed_at(&log.window(end, 1)?, end))
 }
 
-/// Log that starts within `span` bytes after `end`, is sealed, and is not what the server's buffer had left.
+/// Whether the bytes from `start` to `end` are a mini-transaction of this lap in all but its checksum.
+fn is_framed(log: &Log, start: Lsn, end: Lsn) -> Result<bool, Error> {
+    let window = log.window(start, (end - start).min(MAXIMUM_SIZE))?;
+    let (bytes, framing) = (window.bytes(), window.framing);
+    let end_byte = Framing::find_end_byte(bytes, 0).filter(|byte| framing.is_of_this_lap(bytes, *byte));
+    Ok(end_byte.is_some_and(|byte| start + (byte + framing.trailer()) as u64 == end))
+}
+
+/// Log that starts within `span` bytes after `end`, and is not what the server's buffer had left.
 fn find_run_in_last_block(log: &Log, end: Lsn, span: u64) -> Result<Option<Range<Lsn>>, Error> {
     let window = log.window(end, 4 * PROBE)?;
     let Some(offset) = find_boundary(&window, span as usize) else { return Ok(None) };
     let run = end + offset as u64..find_end(log, end + offset as u64)?;
+    let has_all_log = log.first_lsn() == Lsn(PAYLOAD_START) && end.0 < LOOKBACK.min(log.capacity() - BLOCK);
+    // In a mapped log, a crash can stop one thread before its checksum, when the next has finished.
+    let was_finished = !is_zero(&window.bytes()[offset.saturating_sub(4)..offset]);
     // If the originals may be gone, only a damaged mini-transaction that leads straight to it is evidence.
-    let has_all_log = log.first_lsn() == Lsn(PAYLOAD_START) && end.0 < LOOKBACK.min(log.capacity());
-    let broken_end = Framing::find_end_byte(window.bytes(), 0).map(|byte| byte + window.framing.trailer());
-    if !(has_all_log || broken_end == Some(offset)) || !is_sealed(log, run.end)? {
+    let is_framed = is_framed(log, end, run.start)?;
+    if !was_finished || !(is_framed || (has_all_log && is_sealed(log, run.end)?)) {
         return Ok(None);
     }
     let earlier = log.chain_within(end, LOOKBACK.min(log.capacity() - BLOCK))?;
     let reaches_back = earlier.first().is_some_and(|first| first.start < log.first_lsn() + BLOCK);
     let earlier: HashSet<_> = earlier.iter().map(|link| link.sum).collect();
     let is_new = parse_mmap(&window).starting_at(offset).any(|stored| !earlier.contains(&stored.sum()));
-    let is_evidence = is_new && (reaches_back || broken_end == Some(offset));
-    Ok((is_evidence && makes_sense(log, &run)? && find_end_of_data(log, end, &run)?.is_none()).then_some(run))
+    let is_evidence = is_new && (reaches_back || is_framed) && makes_sense(log, &run)?;
+    Ok((is_evidence && !is_abandoned(log, end, &run)? && find_end_of_data(log, end, &run)?.is_none())
+        .then_some(run))
 }
 
 /// Whether `run`, and all after it, is what a resizing has left.
@@ -111,7 +122,7 @@ fn is_abandoned(log: &Log, end: Lsn, run: &Range<Lsn>) -> Result<bool, Error> {
     let is_near_wrap = log.capacity() - log.position(end) < MAXIMUM_SIZE.min(log.capacity() / 8);
     let is_ordinary_end = is_sealed(log, end)? && !is_zero(log.window(end, 16)?.bytes());
     let is_on_first_lap = run.end - log.first_lsn() <= log.capacity();
-    Ok(is_on_first_lap && (log.ends_abandoned_pass(run.end)?.is_some() || (is_near_wrap && is_ordinary_end)))
+    Ok(is_on_first_lap && (log.ends_abandoned_pass(run.end, 0)? || (is_near_wrap && is_ordinary_end)))
 }
 
 /// If `run` is a user's data in a record of the previous lap: from where to search on.
@@ -124,24 +135,40 @@ fn find_end_of_data(log: &Log, end: Lsn, run: &Range<Lsn>) -> Result<Option<Lsn>
     let mut previous = log.window(start, 3 * SURROUNDINGS)?;
     previous.framing.end_byte = previous.framing.end_byte.map(|bit| bit ^ 1);
     // Nothing of this lap has overwritten a whole mini-transaction of the previous one.
-    let (mut offset, first) = (0, (run.start - start) as usize);
-    while offset < first {
-        match parse_mmap(&previous).starting_at(offset).next() {
-            Some(stored) if stored.end >= run.end => return Ok(Some(stored.end)),
-            Some(stored) => offset = (stored.end - start) as usize,
-            None => offset += 1,
+    let (mut offset, after) = (0, (run.end - start) as usize);
+    let (mut ends_with_it, mut has_log_nearby) = (false, false);
+    while offset < previous.bytes().len().min(after + 2 * LONGEST_RECORD as usize) && !has_log_nearby {
+        let Some(stored) = parse_mmap(&previous).starting_at(offset).next() else {
+            offset += 1;
+            continue;
+        };
+        if stored.start < run.start && run.end <= stored.end {
+            return Ok(Some(stored.end));
         }
+        if stored.start >= run.end {
+            ends_with_it |= offset == after + previous.framing.trailer() && previous.bytes()[after] <= 1;
+            has_log_nearby = holds_log(log, stored.start..stored.end)?;
+        }
+        offset = (stored.end - start) as usize;
     }
-    // The end of the log has overwritten the start of the one that it falls into. So there, the signs must do.
-    let after = (run.end - start) as usize;
-    let ends_with_it = after + previous.framing.trailer() < previous.bytes().len()
-        && previous.bytes()[after] <= 1
-        && parse_mmap(&previous).starting_at(after + previous.framing.trailer()).next().is_some();
+    // The end of the log has overwritten the start of the one that it falls into. So there, signs must do.
+    let gap = log.window(end, (run.start - end).min(SURROUNDINGS))?;
+    let looks_damaged = gap.bytes().windows(32).any(is_zero) || is_framed(log, end, run.start)?;
     let ends_like_log = is_sealed(log, run.end)? || log.block_start(run.end, SECTOR) == run.end;
-    let is_data = !makes_sense(log, run)?
-        || recurs(log, run)?
-        || (is_sealed(log, end)? && (ends_with_it || !ends_like_log));
+    let looks_like_data = has_log_nearby || (is_sealed(log, end)? && (ends_with_it || !ends_like_log));
+    let is_data = !makes_sense(log, run)? || recurs(log, run)? || (looks_like_data && !looks_damaged);
     Ok(is_data.then_some(run.end))
+}
+
+/// Whether a mini-transaction of the previous lap has what passes for log of this one in its data.
+fn holds_log(log: &Log, outer: Range<Lsn>) -> Result<bool, Error> {
+    let length = outer.end - outer.start;
+    if length < SECTOR {
+        return Ok(false);
+    }
+    let window = log.window(outer.start + 1, length - 1)?;
+    let Some(offset) = find_boundary(&window, length as usize) else { return Ok(false) };
+    makes_sense(log, &(window.start + offset as u64..outer.end))
 }
 
 /// Whether the first mini-transaction of `run` is there again after the block in which `run` ends.

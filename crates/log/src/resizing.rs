@@ -8,6 +8,8 @@
 //! ```text
 //! | Z | log |0| abandoned pass | Z |0| zeros |
 //! ```
+//!
+//! A server that maps its log has no blocks. It starts again with the mini-transaction that did not fit.
 
 use recover_format::Lsn;
 
@@ -25,21 +27,27 @@ impl Log {
         Ok(!self.header().checkpoints.contains(&(first, first)) && crate::read_marker(self, first)?.is_none())
     }
 
-    /// If mini-transactions that reach `end` end as an abandoned pass does: how many bytes show it.
-    pub(crate) fn ends_abandoned_pass(&self, end: Lsn) -> Result<Option<u64>, Error> {
+    /// Whether mini-transactions that reach `end` end as an abandoned pass does. If that is by its last block,
+    /// at least `evidence` bytes must show it.
+    pub(crate) fn ends_abandoned_pass(&self, end: Lsn, evidence: u64) -> Result<bool, Error> {
         if self.position(end) < BLOCK {
-            return Ok(None);
+            return Ok(false);
+        }
+        let first = self.window(self.first_lsn(), 32 * BLOCK)?;
+        let room = self.capacity() - self.position(end);
+        if parse_mmap(&first).next().is_some_and(|stored| stored.end - stored.start >= room) {
+            return Ok(true);
         }
         for size in [BLOCK, BLOCK / 2, BLOCK / 4, SECTOR] {
             let start = self.block_start(end, size);
-            let (last, first) = (self.window(start, size)?, self.window(self.first_lsn(), size)?);
             let shared = (end - start) as usize;
-            if last.bytes().get(..shared) == first.bytes().get(..shared)
-                && parse_mmap(&self.window(self.first_lsn() + shared as u64, 32 * BLOCK)?).next().is_some()
+            if end - start >= evidence
+                && self.window(start, size)?.bytes().get(..shared) == first.bytes().get(..shared)
+                && parse_mmap(&first).starting_at(shared).next().is_some()
             {
-                return Ok(Some(shared as u64));
+                return Ok(true);
             }
         }
-        Ok(None)
+        Ok(false)
     }
 }

@@ -13,6 +13,8 @@
 //!
 //! So a block is final once log has been seen in a later one, and a sealed end is true. A false end is a
 //! copy of what lies a whole number of blocks earlier, and the copy goes on beyond the end.
+//!
+//! On persistent memory, and in `/dev/shm`, a server maps its log. There is then no seal and no false end.
 
 use std::ops::Range;
 

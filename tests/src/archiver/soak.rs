@@ -12,7 +12,6 @@ use anyhow::{Result, anyhow, ensure};
 use rustix::process::Signal;
 
 use super::{Archive, Archiver};
-use crate::Scenario;
 use crate::binary::succeed;
 use crate::log_file::LogFile;
 use crate::server::{Connection, Server, Setup};
@@ -33,22 +32,26 @@ pub struct Counts {
     pub counters: Vec<String>,
 }
 
-/// Runs rounds until `is_enough`, with `binary` as the archiver, and restores from the archive in `folder`.
+/// Runs rounds until `is_enough`, with `binary` as the archiver, and restores from the archive.
+///
+/// `folder` must be on a disk: in `/dev/shm` the server maps its log, and writes no blocks.
 pub fn soak(
     setup: &Setup,
     binary: &Path,
     folder: &Path,
     is_enough: impl Fn(&Counts) -> bool,
 ) -> Result<Counts> {
-    let setup = setup.with(&["--innodb-log-file-size=16M"]);
-    let (mut scenario, mut counts) = (Scenario::on(setup.clone())?, Counts::default());
-    let (datadir, base, to) = (scenario.datadir(), folder.join("base"), folder.join("archive"));
-    scenario.commit("CREATE TABLE c (id INT PRIMARY KEY, n BIGINT); INSERT INTO c VALUES (1, 0), (2, 0)")?;
+    let setup = setup.with(&["--innodb-log-file-size=16M", "--innodb-flush-log-at-trx-commit=2"]);
+    let [datadir, base, to] = ["live", "base", "archive"].map(|name| folder.join(name));
+    setup.install(&datadir)?;
+    setup.install(&base)?;
     let start = || Archiver::start_binary(binary, &datadir, &to, &[]);
-    let mut archiver = start()?;
+    let (mut archiver, mut counts) = (start()?, Counts::default());
     archiver.wait_for(0)?;
-    scenario.backup(&base, None)?;
-    let (mut short, mut long) = (scenario.server().connect()?, scenario.server().connect()?);
+    let server = Server::start(&setup, &datadir)?;
+    ensure!(!server.error_log()?.contains("memory-mapped"), "{} is not on a disk", folder.display());
+    let (mut short, mut long) = (server.connect()?, server.connect()?);
+    short.run("CREATE TABLE c (id INT PRIMARY KEY, n BIGINT); INSERT INTO c VALUES (1, 0), (2, 0)")?;
     let (mut compared, mut times) = (Archive::open(&to)?.first_lsn()?, Times::default());
     while !is_enough(&counts) {
         counts.rounds += 1;
@@ -67,8 +70,8 @@ pub fn soak(
             join(clients).map(|()| archiver)
         })?;
         long.run("COMMIT")?;
-        scenario.purge()?;
-        let end = scenario.lsn()?;
+        short.purge()?;
+        let end = short.status("Innodb_lsn_current")?;
         short.flush_log()?;
         archiver.wait_for(end)?;
         let (ring, archive) = (LogFile::read(&datadir)?, Archive::open(&to)?);

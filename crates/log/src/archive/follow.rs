@@ -2,22 +2,20 @@
 
 use std::path::Path;
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::Instant;
 
 use recover_crypto::Keys;
 use recover_format::Lsn;
 use recover_storage::Storage;
 
-use super::provisional::Provisional;
+use super::provisional::{PATIENCE, Provisional};
 use super::ring::{Reading, Ring};
+use super::watchdog::Watchdog;
 use super::write::Writer;
 use crate::frame::MAXIMUM_SIZE;
 use crate::scan::find_end;
 use crate::tail::BLOCK;
-use crate::{Error, Log, check_end};
-
-/// How often a ring that shows nothing new is searched for log further on.
-const BETWEEN_SEARCHES: Duration = Duration::from_secs(2);
+use crate::{Error, Log};
 
 pub struct Archiver {
     ring: Ring,
@@ -31,9 +29,7 @@ pub struct Archiver {
     marker: Option<Lsn>,
     /// Later ones that the ring's header has named.
     seen_markers: Vec<Lsn>,
-    /// When new log was last found or searched for, and when the ring had been changed at that search.
-    last_news: Instant,
-    searched: Option<SystemTime>,
+    watchdog: Watchdog,
     /// The log is known not to be an abandoned pass up to here.
     genuine: Lsn,
 }
@@ -61,8 +57,7 @@ impl Archiver {
             read_size: 0,
             marker: None,
             seen_markers: vec![marker],
-            last_news: Instant::now(),
-            searched: None,
+            watchdog: Watchdog::new(),
             genuine: Lsn(0),
         };
         archiver.check_continues(archive.as_ref())?;
@@ -159,9 +154,6 @@ impl Archiver {
         if end > self.seen() && self.is_abandoned_pass(&reading)? {
             return Ok(false);
         }
-        if end > self.seen() || change.is_some() {
-            self.last_news = asked;
-        }
         self.retract(change);
 
         let successor = (is_replaced && !has_more).then(|| self.ring.successor()).transpose()?;
@@ -173,7 +165,9 @@ impl Archiver {
             self.switch(successor)?;
             return Ok(true);
         }
-        self.check_advances(end)?;
+        if let Some(server) = self.watchdog.find_log_beyond(&self.ring, end)? {
+            return Err(self.unless_overtaken(self.stalled(end, server)));
+        }
         Ok(has_more)
     }
 
@@ -187,7 +181,10 @@ impl Archiver {
                 self.retract(Some(copy));
             }
         }
-        let trusted = self.provisional.trusted(reading.look.is_sealed, asked);
+        // A server that maps its log seals nothing, and leaves the file's time alone.
+        let is_quiet =
+            self.ring.written().and_then(|time| time.elapsed().ok()).is_some_and(|age| age > 2 * PATIENCE);
+        let trusted = self.provisional.trusted(reading.look.is_sealed || is_quiet, asked);
         let new = reading.bytes.get((self.end() - start) as usize..(trusted - start) as usize);
         self.writer.append(new.unwrap_or_default())
     }
@@ -217,37 +214,18 @@ impl Archiver {
         Ok(())
     }
 
-    /// If the log ends with a block, what a resizing has left in the next can seem to continue it.
+    /// Where the end has no seal, what a resizing has left behind it can seem to continue it.
     fn is_abandoned_pass(&mut self, reading: &Reading) -> Result<bool, Error> {
         let (log, end) = (&self.ring.log, reading.look.end);
         if end <= self.genuine || !log.is_newly_resized_at(end)? {
             return Ok(false);
         }
         let reaches = if reading.look.has_more { find_end(log, end)? } else { end };
-        if log.ends_abandoned_pass(reaches)?.is_some_and(|shared| shared >= 8) {
+        if log.ends_abandoned_pass(reaches, 8)? {
             return Ok(true);
         }
         self.genuine = reaches;
         Ok(false)
-    }
-
-    /// Fails if the server writes, and its log goes on somewhere beyond `end`, where reading stops.
-    fn check_advances(&mut self, end: Lsn) -> Result<(), Error> {
-        if self.last_news.elapsed() < BETWEEN_SEARCHES {
-            return Ok(());
-        }
-        self.last_news = Instant::now();
-        let changed = self.ring.log.path().metadata().and_then(|metadata| metadata.modified()).ok();
-        if std::mem::replace(&mut self.searched, changed) == changed {
-            return Ok(());
-        }
-        match check_end(&self.ring.log, self.ring.log.newest_checkpoint()?.0.min(end), end) {
-            Err(Error::Hole { resumes, following, .. }) => {
-                Err(self.unless_overtaken(self.stalled(end, resumes + following)))
-            }
-            Err(error @ Error::File(_)) => Err(error),
-            _ => Ok(()),
-        }
     }
 
     /// Being overwritten explains any trouble.

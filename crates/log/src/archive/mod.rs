@@ -9,6 +9,7 @@ mod provisional;
 mod read;
 mod repair;
 mod ring;
+mod watchdog;
 mod write;
 
 use recover_format::Lsn;

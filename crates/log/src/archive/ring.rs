@@ -3,6 +3,7 @@
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use recover_crypto::{KeyProblem, Keys, Mode};
 use recover_format::Lsn;
@@ -56,6 +57,12 @@ impl Ring {
     /// Resizing or rebuilding the log puts a new file under its name. For a moment there may be none.
     pub(super) fn is_replaced(&self) -> bool {
         self.log.path().metadata().is_ok_and(|metadata| Some(metadata.ino()) != self.log.inode())
+    }
+
+    /// When the file was last written, other than through a mapping.
+    pub(super) fn written(&self) -> Option<SystemTime> {
+        let metadata = self.log.path().metadata().ok()?;
+        metadata.modified().ok().filter(|_| Some(metadata.ino()) == self.log.inode())
     }
 
     /// From where to where it holds log now.

@@ -1,7 +1,8 @@
 //! What follows the end of a sound log can look like more of it. A real hole must be found all the same.
 
-use anyhow::{Context, Result, ensure};
-use recover_tests::log_file::HEADER_SIZE;
+use anyhow::{Result, ensure};
+use recover_tests::binary::Run;
+use recover_tests::log_file::{HEADER_SIZE, LogFile};
 use recover_tests::{Crash, Scenario, on_both_servers};
 
 use crate::TABLE;
@@ -34,7 +35,7 @@ fn check_flipped_bit(crash: &Crash, count: usize) -> Result<()> {
 fn finish(mut scenario: Scenario) -> Result<Crash> {
     scenario.hold_purge()?;
     scenario.commit(&"UPDATE t SET k = k + 1 WHERE id = 1;".repeat(100))?;
-    let first = recover_tests::log_file::LogFile::read(&scenario.datadir())?.first_lsn();
+    let first = LogFile::read(&scenario.datadir())?.first_lsn();
     while !(100..400).contains(&((scenario.lsn()? - first) % 512)) {
         scenario.commit("UPDATE t SET k = k + 1 WHERE id = 1")?;
     }
@@ -50,7 +51,7 @@ fn small_holes_near_the_end() -> Result<()> {
     for count in [2, 5, 150] {
         check_flipped_bit(&crash, count)?;
     }
-    check_hole(&crash, 6, 0, |_| vec![0; 40])?;
+    check_hole(&crash, 6, 0, |_| vec![0; 10])?;
     check_hole(&crash, 40, 3, |_| vec![0; 512])
 }
 
@@ -60,7 +61,7 @@ fn blobs_of_the_previous_lap_that_hold_log() -> Result<()> {
     scenario.commit(&format!("{TABLE}; CREATE TABLE b (b LONGBLOB)"))?;
     scenario.checkpoint()?;
     scenario.commit(&"UPDATE t SET k = k + 1 WHERE id = 1;".repeat(200))?;
-    let log = recover_tests::log_file::LogFile::read(&scenario.datadir())?;
+    let log = LogFile::read(&scenario.datadir())?;
     let ends = log.scan()?.boundaries;
     // With the sequence bit of the second lap, which is the one that will look at them.
     let hex = |count: usize| -> String {
@@ -82,17 +83,7 @@ fn blobs_of_the_previous_lap_that_hold_log() -> Result<()> {
         while scenario.lsn()? < goal {
             scenario.commit("UPDATE t SET c = REVERSE(c) WHERE id <= 200")?;
         }
-        scenario.purge()?;
-        scenario.commit(&"UPDATE t SET k = k + 1 WHERE id = 1;".repeat(50))?;
-        scenario.purge()?;
-        let mut copy = None;
-        scenario.server().connect()?.flush_log()?;
-        let datadir = scenario.datadir();
-        scenario.restart(&[], |_| {
-            copy = Some(recover_tests::binary::Run::new(&datadir, &["--dry-run"])?);
-            Ok(())
-        })?;
-        copy.context("no run")?.exited_with(0)?;
+        scenario.restart(&[], |datadir| Run::new(datadir, &["--dry-run"])?.exited_with(0).map(drop))?;
     }
     let crash = finish(scenario)?;
     check_sound(&crash)?;

@@ -4,7 +4,7 @@ mod false_end;
 
 use anyhow::Result;
 use recover_tests::archiver::{Archiver, soak};
-use recover_tests::files::scratch;
+use recover_tests::files::target_directory;
 use recover_tests::server::Setup;
 use recover_tests::{binary, on_both_servers};
 use rustix::process::Signal;
@@ -43,7 +43,8 @@ fn it_carries_on_across_restarts_crashes_and_resizing() -> Result<()> {
 #[test]
 fn two_sessions_that_race_for_the_last_block() -> Result<()> {
     on_both_servers(|setup| {
-        let counts = soak(&setup, &binary::debug()?, scratch()?.path(), |counts| counts.rounds == 3)?;
+        let folder = tempfile::tempdir_in(target_directory())?;
+        let counts = soak(&setup, &binary::debug()?, folder.path(), |counts| counts.rounds == 3)?;
         assert_eq!(counts.counters, ["30000", "30000"]);
         Ok(())
     })
