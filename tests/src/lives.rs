@@ -88,6 +88,7 @@ impl Lives {
         let mut random = Rng::with_seed(seed);
         let record = script::live(seed, random.fork(), folder)?;
         tally.lives += 1;
+        tally.failed_backups += record.failed_backups;
         match ring::compare(&record.log, &record.archive()) {
             Ok(bytes) => tally.archived_bytes += bytes,
             Err(error) => tally.failures.push(format!("the archive: {error:#}")),

@@ -70,19 +70,8 @@ impl Life {
             4..6 => self.backup_during_ddl(newest.as_deref())?,
             _ => self.backup_while_ddl_waits(newest.as_deref())?,
         };
-        let overlaps_ddl = self.record.ddl.len() > ddl_before;
         if !has_succeeded {
-            // It can copy a file twice, and then give up, if a table is created while it walks their list.
-            ensure!(
-                overlaps_ddl,
-                "mariadb-backup has failed; see backup-{}.messages",
-                self.record.bases.len()
-            );
-            self.note(&format!("backup {name} has failed, and another is taken"))?;
-            fs::remove_dir_all(self.unfinished_backup())?;
-            self.is_marked = false;
-            self.end_traffic()?;
-            return self.backup();
+            return self.backup_again();
         }
         self.note(&format!("backup {name} has ended"))?;
         // With holes for its zeros, it takes a fraction of the memory.
@@ -102,10 +91,26 @@ impl Life {
             },
         };
         (base.next_mark, base.equals_next_mark) = (self.record.marks.len(), is_quiet);
-        base.overlaps_ddl |= overlaps_ddl;
+        base.overlaps_ddl |= self.record.ddl.len() > ddl_before;
         self.record.bases.push(base);
         self.is_marked = false;
         self.end_traffic()
+    }
+
+    /// `mariadb-backup` can copy a file twice, and then give up, if a table is created while it walks their list.
+    fn backup_again(&mut self) -> Result<()> {
+        self.record.failed_backups += 1;
+        let messages = self.backup_messages();
+        ensure!(self.record.failed_backups < 5, "mariadb-backup keeps failing; see {}", messages.display());
+        self.note("it has failed, and another is taken")?;
+        fs::remove_dir_all(self.unfinished_backup())?;
+        self.is_marked = false;
+        self.end_traffic()?;
+        self.backup()
+    }
+
+    fn backup_messages(&self) -> PathBuf {
+        self.record.folder.join(format!("backup-{}.messages", self.record.bases.len()))
     }
 
     fn unfinished_backup(&self) -> PathBuf {
@@ -113,7 +118,7 @@ impl Life {
     }
 
     fn start_backup(&self, previous: Option<&Path>) -> Result<Backup> {
-        let messages = self.record.folder.join(format!("backup-{}.messages", self.record.bases.len()));
+        let messages = self.backup_messages();
         let mut command = self.setup.installation().program("mariadb-backup")?;
         command.args(["--no-defaults", "--backup", "--user=root", "--skip-ssl", "--log-copy-interval=50"]);
         command.arg("--socket").arg(self.server.socket()).arg("--target-dir").arg(self.unfinished_backup());

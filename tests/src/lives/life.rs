@@ -13,7 +13,7 @@ use super::contents::Contents;
 use super::pick;
 use super::record::{Mark, Record, Statement};
 use super::ring::Ring;
-use super::statements::{ASIDE_DOMAIN, Author, Effect, Sql, changing_tables};
+use super::statements::{ASIDE_DOMAIN, Author, Effect, Sql, shared_tables};
 use crate::archiver::Archiver;
 use crate::binary::number_after;
 use crate::server::{Connection, Server, Setup, server_error_code};
@@ -190,7 +190,7 @@ impl Life {
     /// Lets the clients work until the next mark at most.
     pub(super) fn release_clients(&mut self, turns: u32, longest_pause: u64) -> Result<()> {
         self.is_marked = false;
-        self.clients.allow(turns, longest_pause, changing_tables(&self.record.last_mark().contents));
+        self.clients.allow(turns, longest_pause, shared_tables(&self.record.last_mark().contents));
         self.note(&format!("clients take up to {turns} turns"))
     }
 

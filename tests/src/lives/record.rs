@@ -71,6 +71,7 @@ pub(super) struct Record {
     pub imports: Vec<Range<u64>>,
     /// The restart at which the server made new undo tablespaces, if any.
     pub new_undo_files: Option<Range<u64>>,
+    pub failed_backups: u64,
     /// The errors that the live servers logged.
     pub logged_errors: BTreeSet<String>,
     pub log: WrittenLog,

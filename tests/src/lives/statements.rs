@@ -4,6 +4,7 @@
 
 mod aside;
 mod partitions;
+mod renames;
 mod unlogged;
 
 use std::path::Path;
@@ -75,8 +76,15 @@ impl Shape {
     }
 }
 
-/// The tables that DDL and clients both work on.
-pub(super) fn changing_tables(contents: &Contents) -> Vec<Name> {
+/// The tables that clients write to while DDL may change them.
+pub(super) fn shared_tables(contents: &Contents) -> Vec<Name> {
+    let mut names = changing_tables(contents);
+    names.extend(renames::wanderer(contents));
+    names
+}
+
+/// The tables to which any DDL may happen.
+fn changing_tables(contents: &Contents) -> Vec<Name> {
     contents.tables.keys().filter(|name| TABLE_NAMES.contains(&name.table.as_str())).cloned().collect()
 }
 
@@ -100,6 +108,13 @@ impl Author<'_> {
         self.random.shuffle(&mut names);
         for (index, shape) in Shape::ALL.into_iter().enumerate() {
             all.extend(self.create("CREATE", &Name::new(schemas[index], names[index]), shape));
+        }
+        if self.random.bool() {
+            all.extend(self.create(
+                "CREATE",
+                &Name::new(LASTING_SCHEMAS[0], renames::WANDERER[0]),
+                Shape::Remote,
+            ));
         }
         all.extend(self.first_aside_tables());
         all
@@ -227,18 +242,6 @@ impl Author<'_> {
             format!("DROP TABLE {first}, {second}")
         } else {
             format!("DROP TABLE {first}")
-        })])
-    }
-
-    fn rename(&mut self) -> Option<Vec<Sql>> {
-        let (first, second, free) = (self.table(&Shape::ALL)?, self.table(&Shape::ALL)?, self.free_name());
-        Some(vec![ddl(match self.random.u8(..5) {
-            0 if first != second => format!("RENAME TABLE {first} TO {free}, {second} TO {first}"),
-            1 if first != second => {
-                format!("RENAME TABLE {first} TO {free}, {second} TO {first}, {free} TO {second}")
-            }
-            2 => format!("ALTER TABLE {first} RENAME TO {free}, FORCE"),
-            _ => format!("RENAME TABLE {first} TO {free}"),
         })])
     }
 

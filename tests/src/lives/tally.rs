@@ -7,6 +7,8 @@ use std::fmt;
 pub struct Tally {
     /// The lives that ran to their end.
     pub lives: u64,
+    /// How often `mariadb-backup` gave up in them, and was run again.
+    pub failed_backups: u64,
     /// How much of their archives was found equal to the servers' logs.
     pub archived_bytes: u64,
     /// The restores that ended with exit 0 and passed every check.
@@ -27,6 +29,7 @@ pub struct Tally {
 impl Tally {
     pub(super) fn add(&mut self, other: Self) {
         self.lives += other.lives;
+        self.failed_backups += other.failed_backups;
         self.archived_bytes += other.archived_bytes;
         self.restores += other.restores;
         self.compared += other.compared;
@@ -57,6 +60,7 @@ impl Tally {
 impl fmt::Display for Tally {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(formatter, "{} lives: {}", self.lives, self.summary())?;
+        writeln!(formatter, "{} runs of mariadb-backup failed and were repeated", self.failed_backups)?;
         writeln!(formatter, "{} bytes of archive equal the servers' logs", self.archived_bytes)?;
         writeln!(
             formatter,
