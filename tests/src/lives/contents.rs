@@ -143,6 +143,12 @@ impl Contents {
         self
     }
 
+    pub(super) fn has_lost_matches_since(&self, earlier: &Self) -> bool {
+        self.tables.iter().any(|(name, table)| {
+            earlier.tables.get(name).is_some_and(|old| !old.matches.is_subset(&table.matches))
+        })
+    }
+
     /// Compares all but the tables that `is_left_out`.
     pub(super) fn compare(&self, expected: &Self, is_left_out: impl Fn(&Name) -> bool) -> Result<()> {
         let names = |contents: &Self| {

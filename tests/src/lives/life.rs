@@ -161,7 +161,8 @@ impl Life {
         let [old, new] = [before, before + 1].map(|mark| &self.record.marks[mark].contents);
         let is_ddl = sql.effect == Effect::Ddl;
         if is_done && (is_ddl || new.compare(old, |_| false).is_err()) {
-            self.record.statements.push(Statement { sql: sql.text.clone(), is_ddl, before, lsns });
+            let (sql, removes_matches) = (sql.text.clone(), new.has_lost_matches_since(old));
+            self.record.statements.push(Statement { sql, is_ddl, removes_matches, before, lsns });
         }
         Ok(())
     }

@@ -171,7 +171,11 @@ fn draw_target<'a>(record: &'a Record, base: &Base, kind: usize, random: &mut Rn
         4 => (base.kind == BaseKind::Backup).then_some(Target::OwnEnd),
         6 => {
             let side = if chance(random, 70) { Target::Before } else { Target::After };
-            random.choice(statements(false)).map(side)
+            let mut writes = statements(false);
+            if writes.iter().any(|write| write.removes_matches) && chance(random, 75) {
+                writes.retain(|write| write.removes_matches);
+            }
+            random.choice(writes).map(side)
         }
         7 => Some(Target::EndOfLog),
         8 => {

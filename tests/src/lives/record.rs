@@ -27,6 +27,8 @@ pub(super) struct Mark {
 pub(super) struct Statement {
     pub sql: String,
     pub is_ddl: bool,
+    /// A FULLTEXT search has lost a result by it, which InnoDB notes in a transaction of its own.
+    pub removes_matches: bool,
     /// The mark before it. The next one is after it.
     pub before: usize,
     pub lsns: Range<u64>,

@@ -18,7 +18,8 @@ type Episode = fn(&mut Life) -> Result<()>;
 
 /// Each episode, how often it may come, and the percentage of those times that it does.
 const EPISODES: &[(Episode, usize, u8)] = &[
-    (Life::statement, 11, 100),
+    (Life::statement, 10, 100),
+    (Life::fulltext_write, 2, 100),
     (Life::unlogged_statement, 3, 80),
     (Life::statement_on_other_engine, 2, 60),
     (Life::change_engine, 2, 20),
@@ -67,6 +68,13 @@ pub(super) fn live(seed: u64, mut random: Rng, folder: &Path) -> Result<Record> 
 impl Life {
     fn statement(&mut self) -> Result<()> {
         for sql in self.draw(|author| author.logged())? {
+            self.run_alone(&sql)?;
+        }
+        Ok(())
+    }
+
+    fn fulltext_write(&mut self) -> Result<()> {
+        for sql in self.draw(|author| author.fulltext_write())? {
             self.run_alone(&sql)?;
         }
         Ok(())

@@ -122,7 +122,7 @@ impl Author<'_> {
 
     /// One or a few statements, each of which commits in InnoDB.
     pub(super) fn logged(&mut self) -> Vec<Sql> {
-        let drawn = match self.random.u8(..24) {
+        let drawn = match self.random.u8(..22) {
             0..2 => None,
             2 => self.create_select(),
             3 => self.replace(),
@@ -135,10 +135,13 @@ impl Author<'_> {
             15..19 => self.change_partitions(),
             19 => self.drop_schema(),
             20 => Some(vec![self.create_or_drop_sequence()]),
-            21 => self.write(&Shape::ALL),
-            _ => self.write(&[Shape::Fulltext]),
+            _ => self.write(&Shape::ALL),
         };
         drawn.unwrap_or_else(|| self.create_rarest())
+    }
+
+    pub(super) fn fulltext_write(&mut self) -> Vec<Sql> {
+        self.write(&[Shape::Fulltext]).unwrap_or_else(|| self.create_rarest())
     }
 
     /// One from which the server recovers if it is killed in it. It does not from those on partitions.

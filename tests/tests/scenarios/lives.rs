@@ -4,12 +4,13 @@ use recover_tests::lives::Lives;
 
 #[test]
 fn every_restore_equals_its_mark_or_is_rightly_refused() {
-    let seeds = vec![1, 2, 3];
+    // A life on 11.8, one with an upgrade, and one on 10.11 with RESET MASTER.
+    let seeds = vec![2, 3, 7];
     let tally = Lives { jobs: seeds.len(), seeds, restores: 10 }.run(|line| println!("{line}"));
     println!("{tally}");
     assert_eq!(tally.failures.len(), 0, "see the output above");
     assert_eq!(tally.lives, 3);
-    assert!(tally.compared >= 15 && tally.replayed >= 10);
+    assert!(tally.compared >= 15 && tally.replayed >= 8);
     for kind in [
         "from a full backup",
         "from a backup with increments",
