@@ -38,16 +38,17 @@ impl Checker<'_> {
         coverage: Coverage,
     ) -> Result<Leak> {
         let id = ownership.space.id().page(number);
-        match coverage {
-            Coverage::Abandoned => return self.read_unless_blank(id).map(|()| Leak::Index),
-            Coverage::Emptied => return self.read_unless_blank(id).map(|()| Leak::Load),
-            _ => {}
+        if coverage == Coverage::Abandoned {
+            return self.read_unless_blank(id).map(|()| Leak::Index);
         }
         let page_type = self.pool.get_once(id).map(|page| PageHeader(&page[..]).page_type());
         let is_blob = matches!(
             page_type,
             Ok(PageType::BLOB | PageType::COMPRESSED_BLOB_FIRST | PageType::COMPRESSED_BLOB_LATER)
         );
+        if !is_blob && coverage == Coverage::Emptied {
+            return self.read_unless_blank(id).map(|()| Leak::Load);
+        }
         ownership.require(is_blob, number, UNEXPLAINED)?;
         // Chains leak whole. A page that leads into one in use is a part that its row has lost.
         let is_lost_part =
