@@ -5,11 +5,12 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
 use crate::binary::{Report, Run, command_line};
 use crate::files::{Fingerprint, copy_datadir, for_copy, scratch};
+use crate::judge::structure::Structure;
 use crate::judge::{self, Reference};
 use crate::log_file::LogFile;
 use crate::server::Setup;
@@ -210,11 +211,12 @@ impl Crash {
     }
 
     fn verify(&self, datadir: &Path, servers_result: &str) -> Result<()> {
-        let verify = |datadir: &Path| self.run_command(datadir, &["verify"])?.exited_with(0);
-        verify(datadir).map(drop).with_context(|| match verify(&self.path(servers_result)) {
-            Ok(_) => "verify rejects our result and accepts the server's",
-            Err(_) => "verify rejects our result, and the server's too",
-        })
+        let (ours, servers_result) = (Structure::of(self, datadir)?, self.path(servers_result));
+        if !ours.faults.is_empty() {
+            let theirs = Structure::of(self, &servers_result).map(|theirs| theirs.faults);
+            bail!("verify rejects our result: {:#?}\nIn the server's it finds: {theirs:#?}", ours.faults);
+        }
+        ours.check_leaks(self, &servers_result)
     }
 
     /// Records how a server is started on `datadir`.

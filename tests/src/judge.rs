@@ -3,6 +3,7 @@
 mod contents;
 mod index;
 pub mod pages;
+pub(crate) mod structure;
 mod table;
 
 use std::path::{Path, PathBuf};
@@ -22,22 +23,50 @@ const DDL_LOG: &str = "ddl_recovery.log";
 
 /// Lets the server apply the log and roll nothing back. Returns the stopped directory.
 pub fn redo_by_server(crash: &Crash) -> Result<PathBuf> {
+    redo_with_error_log(crash).map(|(datadir, _)| datadir)
+}
+
+fn redo_with_error_log(crash: &Crash) -> Result<(PathBuf, String)> {
     let datadir = crash.copy_for_server("server-redo")?;
     // Level 3 still rolls back the dictionary, and no level keeps the server from finishing DDL.
     if datadir.join(DDL_LOG).exists() {
         std::fs::remove_file(datadir.join(DDL_LOG))?;
     }
-    start(crash, &datadir, &["--innodb-force-recovery=4"])?.stop()?;
-    Ok(datadir)
+    let log = start(crash, &datadir, &["--innodb-force-recovery=4"])?.stop()?;
+    Ok((datadir, log))
 }
 
-/// Is redo exact? Every allocated `.ibd` page of `redone` must equal the server's.
+/// Is redo exact? Every allocated page of `redone` must equal the server's.
 pub fn check_redo(crash: &Crash, redone: &Path) -> Result<()> {
-    let expected = redo_by_server(crash)?;
+    let (expected, log) = redo_with_error_log(crash)?;
     // The server leaves a file in place whose deletion is only logged; we finish the job.
     pages::compare(redone, &expected, |space| {
         Ok(LogFile::read(&crash.datadir())?.scan()?.deleted_spaces.contains(&space))
+    })?;
+    // Only a page that was written after redo has an LSN beyond the log. The server may write some as it
+    // starts, and we do where the binary log decides a prepared transaction.
+    let (end, has_prepared) = (end_of_log(&log)?, log.contains("in the XA prepared state"));
+    pages::compare_system(crash.setup(), redone, &expected, |ours, theirs| {
+        theirs > end || (has_prepared && ours > end)
     })
+}
+
+/// The tables that CHECK TABLE calls corrupt once the server has recovered a crash by itself.
+pub(crate) fn corrupt_by_server(crash: &Crash) -> Result<Vec<String>> {
+    let mut server = start(crash, &crash.copy_for_server("server")?, &[NO_PURGE])?;
+    server.wait_for_rollback()?;
+    let (mut connection, mut corrupt) = (connect(&server)?, Vec::new());
+    for row in connection.text_rows(table::LIST_TABLES)? {
+        let name = format!("{}.{}", table::quote(&row[0]), table::quote(&row[1]));
+        if connection.text_rows(&format!("CHECK TABLE {name}"))?.iter().any(|line| line[3] == "Corrupt") {
+            corrupt.push(name);
+        }
+    }
+    Ok(corrupt)
+}
+
+fn end_of_log(error_log: &str) -> Result<u64> {
+    number_after(error_log, "End of log at LSN=").context("the server gave no end of log")
 }
 
 /// What the server makes of a crash by itself.
@@ -77,8 +106,7 @@ impl<'a> Reference<'a> {
 
     /// Does the report agree with what the server found?
     pub(crate) fn check_report(&self, report: &Report) -> Result<()> {
-        let end =
-            number_after(&self.error_log, "End of log at LSN=").context("the server gave no end of log")?;
+        let end = end_of_log(&self.error_log)?;
         ensure!(report.reached_lsn == end, "we reached LSN {}, the server {end}", report.reached_lsn);
         let (found, prepared) = (self.transactions_found, self.recovered.prepared());
         let kept = report.prepared.iter().filter(|transaction| transaction.outcome == "kept").count() as u64;
@@ -161,12 +189,22 @@ impl<'a> Reference<'a> {
     }
 
     fn check_tables(&self, connection: &mut Connection, expected: &Contents) -> Result<()> {
-        Contents::read(connection, &self.tables)?.compare(expected)?;
+        Contents::read(connection, &self.tables)?.compare(expected, &self.tables)?;
         let mut complaints = self.complaints(connection)?;
-        if !complaints.is_empty() {
-            let server = start(self.crash, &self.datadir, &[NO_PURGE])?;
+        // The server's own result may have the same, after purge or before it.
+        for is_purged in [true, false] {
+            if complaints.is_empty() {
+                break;
+            }
+            let datadir = if is_purged {
+                self.datadir.clone()
+            } else {
+                self.crash.copy_for_server("server-unpurged")?
+            };
+            let mut server = start(self.crash, &datadir, &[NO_PURGE])?;
+            server.wait_for_rollback()?;
             let excused = self.complaints(&mut connect(&server)?)?;
-            complaints.retain(|complaint| !excused.contains(complaint));
+            complaints.retain(|complaint| !excused.iter().any(|theirs| gist(theirs) == gist(complaint)));
         }
         ensure!(complaints.is_empty(), "CHECK TABLE complains:\n{}", complaints.join("\n"));
         Ok(())
@@ -187,9 +225,20 @@ impl<'a> Reference<'a> {
         let messages = log
             .lines()
             .filter_map(|line| line.find("[ERROR]").or(line.find("[Warning] InnoDB")).map(|at| &line[at..]));
+        // What CHECK TABLE says of a delete-marked entry comes here too, and has been judged as its complaint.
+        let messages = messages.filter(|message| gist(message) == *message);
         let new: Vec<_> = messages.filter(|message| !self.error_log.contains(message)).take(10).collect();
         ensure!(new.is_empty(), "the server's error log complains:\n{}", new.join("\n"));
         Ok(())
+    }
+}
+
+/// A complaint without the entry, if that is a delete-marked one without a row. The server's purge leaves such
+/// entries in indexes on virtual columns, and CHECK TABLE names only the first that it meets in each.
+fn gist(complaint: &str) -> &str {
+    match complaint.split_once("RECORD(info_bits=32,") {
+        Some((index, _)) if index.contains("Clustered index record not found") => index,
+        _ => complaint,
     }
 }
 

@@ -1,5 +1,6 @@
 //! MariaDB's own crash tests as a source of directories: each one that a test restarts a server on.
 
+mod causes;
 mod collect;
 mod judge;
 

@@ -7,6 +7,7 @@ mod schema;
 mod statement;
 mod workload;
 
+use std::fmt;
 use std::fs;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -16,7 +17,7 @@ use fastrand::Rng;
 
 use crate::binary::Report;
 use crate::server::Setup;
-use crate::{Crash, Recording};
+use crate::{Crash, Recording, judge};
 
 pub struct Sweep {
     /// The seed of the first workload; the following ones count up from it.
@@ -36,7 +37,24 @@ pub struct Outcome {
     /// How many of the cuts that passed had something to roll back.
     pub with_rollback: u64,
     pub rows_rolled_back: u64,
+    /// Workloads that were given up, because the running server had corrupted a table by itself.
+    pub spoiled: u64,
     pub failures: Vec<String>,
+}
+
+/// The tables that the server calls corrupt after the whole workload. It was killed between two statements, so
+/// that is no work of a cut or of ours.
+#[derive(Debug)]
+struct Spoiled(Vec<String>);
+
+impl fmt::Display for Spoiled {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            formatter,
+            "the running server has corrupted {}, as its CHECK TABLE says",
+            self.0.join(" and ")
+        )
+    }
 }
 
 impl Sweep {
@@ -88,6 +106,10 @@ impl Outcome {
                 self.rows_rolled_back += rows;
                 format!("{:>5} ok  {name}: {rows} rows rolled back", self.passed)
             }
+            Err(error) if error.is::<Spoiled>() => {
+                self.spoiled += 1;
+                format!("GIVEN UP {name}: {error}")
+            }
             Err(error) => self.failures.push_mut(format!("FAILED {name}: {error:?}")).clone(),
         }
     }
@@ -114,7 +136,14 @@ fn judge_workload(
             _ => crash,
         };
         fs::write(crash.path("workload.sql"), &transcript)?;
-        if !tally(&format!("seed {seed}, {kind}"), crash.judge()) {
+        let (name, result) = (format!("seed {seed}, {kind}"), crash.judge());
+        if result.is_err() {
+            let corrupt = judge::corrupt_by_server(&recording.killed)?;
+            if !corrupt.is_empty() {
+                return Ok(tally(&name, result.context(Spoiled(corrupt))));
+            }
+        }
+        if !tally(&name, result) {
             return Ok(false);
         }
     }

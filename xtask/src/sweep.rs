@@ -71,6 +71,9 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         "{} cuts without a difference; in {} of them, {} rows were rolled back",
         outcome.passed, outcome.with_rollback, outcome.rows_rolled_back
     );
+    if outcome.spoiled > 0 {
+        println!("workloads given up, because the running server corrupted a table: {}", outcome.spoiled);
+    }
     ensure!(outcome.failures.is_empty(), "{} failed; see above", outcome.failures.len());
     Ok(())
 }

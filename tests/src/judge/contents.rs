@@ -51,10 +51,10 @@ impl Contents {
         Ok(self.prepared() > 0)
     }
 
-    pub(super) fn compare(&self, expected: &Self) -> Result<()> {
+    pub(super) fn compare(&self, expected: &Self, tables: &[Table]) -> Result<()> {
         for (sql, theirs) in &expected.0 {
             let ours = self.0.get(sql).with_context(|| format!("a prepared transaction prevents `{sql}`"))?;
-            if ours != theirs {
+            if ours != theirs && !self.is_lost_by_server(sql, theirs, tables) {
                 bail!(
                     "rows differ in `{sql}`: we have {}, the server has {}\nonly ours:\n{}only the server's:\n{}",
                     ours.len(),
@@ -65,6 +65,19 @@ impl Contents {
             }
         }
         Ok(())
+    }
+
+    /// Whether the server's result lacks a row in an index of a system-versioned table, and ours has them all.
+    /// A DELETE there marks and unmarks each entry, and the server's rollback overlooks a crash in between.
+    fn is_lost_by_server(&self, sql: &String, theirs: &[Row], tables: &[Table]) -> bool {
+        let ours = &self.0[sql];
+        tables.iter().filter(|table| table.is_versioned()).any(|table| {
+            let (rows, indexes) = (&table.reads.scans[0], &table.reads.scans[1..]);
+            (indexes.contains(sql) || table.reads.locking_scans.contains(sql))
+                && ours.len() == self.0[rows].len()
+                && theirs.len() < ours.len()
+                && theirs.iter().all(|row| ours.binary_search(row).is_ok())
+        })
     }
 }
 

@@ -70,6 +70,10 @@ impl Table {
         self.kind == Kind::Sequence
     }
 
+    pub(super) fn is_versioned(&self) -> bool {
+        self.kind == Kind::Versioned
+    }
+
     /// Deletes, purges and inserts every row, which visits every index entry and frees and allocates pages.
     pub(super) fn rewrite(tables: &[Self], connection: &mut Connection) -> Result<()> {
         let of_kind = |kind| tables.iter().filter(move |table| table.kind == kind).enumerate();

@@ -8,8 +8,11 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 
+use super::causes::{Evidence, is_logged, is_shared_cause};
 use crate::Crash;
+use crate::binary::Problem;
 use crate::files::{Fingerprint, content_hash, copy_datadir, for_copy};
+use crate::judge::structure::Structure;
 use crate::server::{Server, Setup, server_error_code};
 
 /// Directories that the server starts on and we refuse, because it would silently lose something or start anew.
@@ -21,6 +24,7 @@ pub enum Verdict {
     SameRowsAfterCrash,
     SameRowsAfterShutdown,
     BothRefuse,
+    NeitherStarts,
     RefusedByDesign,
 }
 
@@ -30,6 +34,7 @@ impl fmt::Display for Verdict {
             Self::SameRowsAfterCrash => "killed; the same rows as the server",
             Self::SameRowsAfterShutdown => "shut down; the same rows as the server",
             Self::BothRefuse => "refused, as by the server",
+            Self::NeitherStarts => "we report why no server starts, and none does",
             Self::RefusedByDesign => "refused by design",
         })
     }
@@ -106,7 +111,7 @@ fn observe(server: &mut Server) -> Result<BTreeMap<String, String>> {
     Ok(seen)
 }
 
-/// Returns the verdict, with our message if we refused.
+/// Returns the verdict, with our message if we refused or found harm.
 pub(super) fn judge(name: &str, start: &Path) -> Result<(Verdict, String)> {
     let options = read_options(start)?;
     let setup =
@@ -129,58 +134,96 @@ pub(super) fn judge(name: &str, start: &Path) -> Result<(Verdict, String)> {
         );
         let flags: Vec<_> = flags.iter().map(String::as_str).collect();
         let before = Fingerprint::of(&ours)?;
-        let run = crash.run(&ours, &flags)?;
-        let message =
-            run.stderr.lines().last().unwrap_or_default().replace(&format!("{}/", ours.display()), "");
+        let run = crash.run(&ours, &[&flags[..], &["--json"]].concat())?;
         if run.code == Some(1) {
+            let message = run.json()?["error"].as_str().context("a refusal without a message")?.to_owned();
+            let message = message.replace(&format!("{}/", ours.display()), "");
             ensure!(
                 before.differences(&Fingerprint::of(&ours)?).is_empty(),
                 "we refused, but changed files: {message}"
             );
-            let is_by_design = REFUSED_BY_DESIGN
-                .iter()
-                .any(|(start, words)| name.starts_with(start) && message.contains(words));
-            return match expected {
-                Err(_) => Ok((Verdict::BothRefuse, message)),
-                Ok(_) if is_by_design => Ok((Verdict::RefusedByDesign, message)),
-                Ok(_) => bail!("the server starts, and we say: {message}"),
-            };
+            return judge_refusal(name, message, expected);
         }
-        if run.exited_with(0)?.stderr.contains("ib_logfile1") {
+        let mut problems = run.report()?.problems;
+        let run = run.exited_with(if problems.is_empty() { 0 } else { 4 })?;
+        if run.stdout.contains("ib_logfile1") {
             // Follow our advice, without which neither directory starts.
+            ensure!(expected.is_err(), "the server does not mind ib_logfile1");
             let theirs = crash.copy("server")?;
             [&ours, &theirs].iter().try_for_each(|datadir| fs::remove_file(datadir.join("ib_logfile1")))?;
             expected = Server::start(&setup, &theirs);
+            problems.retain(|problem| !format!("{problem:?}").contains("ib_logfile1"));
         }
-        let mut expected = expected.context("we accept what the server refuses")?;
+        let harm = problems.iter().map(|problem| problem.problem.as_str()).collect::<Vec<_>>().join("; ");
+        let mut expected = match expected {
+            Ok(server) => server,
+            Err(error) => {
+                let log = format!("{error:#}");
+                let is_foretold = problems.iter().any(|it| it.prevents_start && is_logged(it, &log));
+                ensure!(is_foretold, "we accept, with {problems:?}, what the server refuses: {log}");
+                ensure!(Server::start(&setup, &ours).is_err(), "a server starts in spite of {problems:?}");
+                return Ok((Verdict::NeitherStarts, harm));
+            }
+        };
         let (rows, prepared) =
             (observe(&mut expected)?, expected.connect()?.rows("XA RECOVER")?.len() as u64);
-        let verify = |datadir: &Path| crash.run(datadir, &[&["verify"], &flags[..]].concat());
-        let verified = verify(&ours)?;
-        let mut server = Server::start(&setup, &ours)?;
-        let log = server.error_log()?;
-        ensure!(
-            !log.contains("Starting crash recovery") && server.transactions_found()? == prepared,
-            "work is left:\n{log}"
-        );
-        let found = observe(&mut server)?;
-        let differing: Vec<_> = rows
-            .iter()
-            .filter(|(sql, answer)| found.get(*sql) != Some(answer))
-            .map(|(sql, answer)| (sql, answer, found.get(sql)))
-            .collect();
-        ensure!(
-            differing.is_empty() && found.len() == rows.len(),
-            "the server has, and we have: {differing:?}"
-        );
-        // Damage that recovery has no business with stays, and is then in the input too.
-        ensure!(
-            verified.code == Some(0) || verify(&crash.copy("ours")?)?.code == Some(1),
-            "verify rejects only our result: {verified:?}"
-        );
-        Ok((
-            if was_killed { Verdict::SameRowsAfterCrash } else { Verdict::SameRowsAfterShutdown },
-            String::new(),
-        ))
+        check_problems(&problems, &expected, &crash.path("server"), &rows)?;
+        let verify = |datadir: &Path| {
+            Structure::read(&crash.run(datadir, &[&["verify", "--json"], &flags[..]].concat())?, datadir)
+        };
+        let structure = verify(&ours)?;
+        check_rows(Server::start(&setup, &ours)?, &rows, prepared)?;
+        if !structure.faults.is_empty() {
+            // Damage that recovery has no business with stays, and is then in the same place in the input.
+            let new = structure.faults_beyond(&verify(&crash.copy("ours")?)?);
+            ensure!(new.is_empty(), "verify finds faults that the input does not have: {new:#?}");
+        }
+        Ok((if was_killed { Verdict::SameRowsAfterCrash } else { Verdict::SameRowsAfterShutdown }, harm))
     })
+}
+
+fn judge_refusal(name: &str, message: String, server: Result<Server>) -> Result<(Verdict, String)> {
+    let is_by_design =
+        REFUSED_BY_DESIGN.iter().any(|(start, words)| name.starts_with(start) && message.contains(words));
+    match server.map_err(|error| format!("{error:#}")) {
+        Err(log) if is_shared_cause(&message, &log) => Ok((Verdict::BothRefuse, message)),
+        _ if is_by_design => Ok((Verdict::RefusedByDesign, message)),
+        Err(log) => bail!("we say: {message}\nThe server fails for another cause: {log}"),
+        Ok(_) => bail!("the server starts, and we say: {message}"),
+    }
+}
+
+/// Exit 4 is right only for harm that the server's own result shows.
+fn check_problems(
+    problems: &[Problem],
+    server: &Server,
+    datadir: &Path,
+    answers: &BTreeMap<String, String>,
+) -> Result<()> {
+    let names = server.connect()?.text_rows("SELECT name FROM information_schema.innodb_sys_tables")?;
+    let evidence =
+        Evidence { datadir, error_log: &server.error_log()?, answers, dictionary: &names.concat() };
+    let unseen: Vec<_> = problems.iter().filter(|problem| !evidence.shows(problem)).collect();
+    ensure!(unseen.is_empty(), "the server's result does not show {unseen:#?}");
+    Ok(())
+}
+
+/// `server` runs on our result.
+fn check_rows(mut server: Server, expected: &BTreeMap<String, String>, prepared: u64) -> Result<()> {
+    let log = server.error_log()?;
+    ensure!(
+        !log.contains("Starting crash recovery") && server.transactions_found()? == prepared,
+        "work is left:\n{log}"
+    );
+    let found = observe(&mut server)?;
+    let differing: Vec<_> = expected
+        .iter()
+        .filter(|(sql, answer)| found.get(*sql) != Some(answer))
+        .map(|(sql, answer)| (sql, answer, found.get(sql)))
+        .collect();
+    ensure!(
+        differing.is_empty() && found.len() == expected.len(),
+        "the server has, and we have: {differing:?}"
+    );
+    Ok(())
 }

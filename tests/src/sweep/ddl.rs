@@ -4,6 +4,7 @@ mod aftermath;
 mod definitions;
 mod files;
 mod random;
+mod unfinished;
 
 use std::fs;
 use std::ops::Range;
@@ -11,12 +12,14 @@ use std::ops::Range;
 use anyhow::{Context, Result, ensure};
 
 use crate::binary::Report;
+use crate::judge::structure::Structure;
 use crate::log_file::LogFile;
 use crate::server::Server;
 use crate::{Crash, Recording, Scenario};
 pub use aftermath::Aftermath;
 use definitions::Definitions;
 pub(super) use random::judge_workload;
+pub use unfinished::{Unfinished, unfinished};
 
 /// A recorded run of DDL statements on tables in `test`.
 pub struct History {
@@ -67,7 +70,7 @@ impl Statement {
 
     /// Recovers `crash`, a cut within this statement. The result must be like `expected`.
     pub fn compare(&self, crash: &Crash, expected: &Aftermath) -> Result<Report> {
-        compare(crash, Some(&self.definitions), expected)
+        compare(crash, Some(&self.definitions), expected).map(|(report, _)| report)
     }
 
     /// Puts every question to `crash`, a cut within this statement, whose files it brings up to date.
@@ -82,37 +85,44 @@ impl Statement {
         if expected.has_corrupt_table() && self.sql.starts_with("ALTER") {
             return self.compare(crash, &self.by_server(&crash.cut(self.boundaries[0])?)?);
         }
-        compare(crash, None, &expected)?;
-        crash.judge()
+        judge_against(crash, &expected)
     }
 }
 
 /// Puts every question to a crash whose `.frm` files fit, or will once `ddl_recovery.log` is carried out.
 pub fn judge(crash: &Crash) -> Result<Report> {
-    compare(crash, None, &Aftermath::of(crash, &crash.copy_for_server("server")?, None)?)?;
-    crash.judge()
+    judge_against(crash, &Aftermath::of(crash, &crash.copy_for_server("server")?, None)?)
 }
 
-fn compare(crash: &Crash, definitions: Option<&Definitions>, expected: &Aftermath) -> Result<Report> {
+fn judge_against(crash: &Crash, expected: &Aftermath) -> Result<Report> {
+    let (report, is_half_loaded) = compare(crash, None, expected)?;
+    // The other questions need tables that can be read and written.
+    if is_half_loaded { Ok(report) } else { crash.judge() }
+}
+
+/// Also returns whether a table is half loaded, in the server's result as in ours.
+fn compare(crash: &Crash, definitions: Option<&Definitions>, expected: &Aftermath) -> Result<(Report, bool)> {
     crash.keep_on_failure(|| {
         let recovered = crash.copy("ours")?;
         let report = crash.recover(&recovered, &[])?;
-        let verified = crash.run_command(&recovered, &["verify"])?;
+        let structure = Structure::of(crash, &recovered)?;
         let ours = Aftermath::of(crash, &crash.copy_of(&recovered, "ours-served")?, definitions)?;
         fs::write(crash.path("error-logs.txt"), format!("ours:\n{}\nexpected:\n{}", ours.log, expected.log))?;
         let is_done =
             !ours.log.contains("Starting crash recovery") && !ours.log.contains("must be rolled back");
         ensure!(is_done, "work is left for the server:\n{}", ours.log);
         ours.compare(expected).context("DDL has left something else behind")?;
-        // A load without undo leaves a half-built table, in the server's own result too.
-        let is_shared = || {
-            let theirs = crash.run_command(&crash.path("server"), &["verify"]);
-            expected.has_corrupt_table()
-                || theirs.is_ok_and(|run| run.stderr.contains("leaked") || run.stdout.contains("leaked"))
-        };
-        if verified.code != Some(0) && !(report.rolled_back.is_empty() && is_shared()) {
-            verified.exited_with(0)?;
+        structure.check_leaks(crash, &crash.path("server"))?;
+        if structure.faults.is_empty() {
+            return Ok((report, false));
         }
-        Ok(report)
+        // CREATE TABLE … SELECT fills one index after the other without an undo log. So there is nothing to roll
+        // back, and what is missing was missing before.
+        let input = Structure::of(crash, &crash.copy_for_server("input")?)?;
+        let is_half_loaded = !expected.log.contains("must be rolled back")
+            && expected.has_corrupt_table()
+            && structure.faults_beyond(&input).is_empty();
+        ensure!(is_half_loaded, "verify rejects our result: {:#?}", structure.faults);
+        Ok((report, true))
     })
 }

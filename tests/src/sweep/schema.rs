@@ -179,7 +179,14 @@ impl Table {
     fn add_secondary_keys(&mut self, random: &mut Rng, speciality: Speciality) {
         let is_altered = !self.alterations.is_empty();
         let mut candidates: Vec<_> = self.columns.iter().filter(|column| column.is_indexable()).collect();
-        let bases: Vec<_> = (0..*pick(random, &[0, 0, 1, 2])).map(|_| *pick(random, &candidates)).collect();
+        let mut bases: Vec<_> =
+            (0..*pick(random, &[0, 0, 1, 2])).map(|_| *pick(random, &candidates)).collect();
+        // Without a primary key, a DELETE of a versioned row marks and unmarks its entries and logs no virtual
+        // column. After a crash in between, neither the server nor we can find such an entry again.
+        let has_primary_key = self.definitions.iter().any(|definition| definition.starts_with("PRIMARY"));
+        if speciality == Speciality::Versioned && !has_primary_key {
+            bases.clear();
+        }
         let virtuals: Vec<_> =
             bases.iter().zip(0..).map(|(base, number)| base.mirrored(format!("v{number}"))).collect();
         // Each has two chances to be in a key.
@@ -200,6 +207,10 @@ impl Table {
         } else {
             self.definitions.extend(additions);
         }
+    }
+
+    pub(super) fn has_vector_index(&self) -> bool {
+        self.definitions.iter().any(|definition| definition.starts_with("VECTOR"))
     }
 
     /// Statements that create the table, with the rows numbered in `rows`.

@@ -1,13 +1,15 @@
 //! A random workload: several connections take turns, so that a seed always gives the same statements.
 
+use std::fs;
 use std::ops::Range;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use fastrand::Rng;
 
 use super::column::Collations;
 use super::schema::{Palette, SEQUENCE, Table};
 use super::{chance, pick, statement};
+use crate::files::scratch;
 use crate::server::{Connection, Setup, server_error_code};
 use crate::{Recording, Scenario, collations};
 
@@ -15,6 +17,7 @@ use crate::{Recording, Scenario, collations};
 /// key in a cascade. Each undoes one statement.
 const EXPECTED_ERRORS: [u16; 6] = [1062, 1118, 1205, 1452, 1713, 1761];
 
+const NO_SUCH_RECORD: u16 = 1032;
 const NOT_SUPPORTED: u16 = 1235;
 const TIME_IS_UP: u16 = 1969;
 
@@ -89,9 +92,14 @@ pub(super) fn record(random: &mut Rng, setup: &Setup) -> Result<(Recording, Stri
         if step == STEPS / 2 {
             scenario.checkpoint()?;
         }
-        workload.step(step).with_context(|| {
-            format!("the server's error log:\n{}", scenario.server().error_log().unwrap_or_default())
-        })?;
+        if let Err(error) = workload.step(step) {
+            let folder = scratch()?.keep();
+            fs::write(folder.join("workload.sql"), &workload.transcript)?;
+            fs::write(folder.join("error.log"), scenario.server().error_log()?)?;
+            return Err(
+                error.context(format!("kept the statements and the error log in {}", folder.display()))
+            );
+        }
     }
     Ok((scenario.crash_recorded()?, workload.transcript))
 }
@@ -200,7 +208,18 @@ impl Workload<'_> {
             let table = pick(self.random, &self.tables);
             statement::change(self.random, table, rows_of(owner))
         });
-        run(&mut client.connection, &format!("client {}", client.number), &sql, &mut self.transcript)
+        let result =
+            run(&mut client.connection, &format!("client {}", client.number), &sql, &mut self.transcript);
+        // Once statements on a table with a vector index have failed, 11.8 can miss a row's node in that index.
+        let uses_vectors =
+            self.tables.iter().any(|table| table.has_vector_index() && sql.contains(&table.name));
+        if uses_vectors
+            && result.as_ref().is_err_and(|error| server_error_code(error) == Some(NO_SUCH_RECORD))
+        {
+            self.transcript += &format!("-- error {NO_SUCH_RECORD}\n");
+            return Ok(());
+        }
+        result
     }
 
     fn toggle_purge(&mut self) -> Result<()> {

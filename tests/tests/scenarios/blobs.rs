@@ -1,7 +1,10 @@
 //! Values stored off the page: rollback must free those the transaction made, and only those.
 
+use std::fs;
+use std::path::Path;
+
 use anyhow::Result;
-use recover_tests::Scenario;
+use recover_tests::{Scenario, on_both_servers};
 
 use crate::{in_each_format, roll_back};
 
@@ -80,4 +83,68 @@ fn half_written_values() -> Result<()> {
         assert_eq!(report.rows_rolled_back(), 1);
     }
     Ok(())
+}
+
+/// Lets `edit` change pages of a file in the `crc32` layout, and returns how many it did change.
+fn edit_pages(file: &Path, edit: impl Fn(&mut [u8]) -> bool) -> Result<usize> {
+    let (mut bytes, mut count) = (fs::read(file)?, 0);
+    for page in bytes.as_chunks_mut::<16384>().0 {
+        if edit(page) {
+            let sum = (crc32c::crc32c(&page[4..26]) ^ crc32c::crc32c(&page[38..16376])).to_be_bytes();
+            page[..4].copy_from_slice(&sum);
+            page[16376..16380].copy_from_slice(&sum);
+            count += 1;
+        }
+    }
+    fs::write(file, bytes)?;
+    Ok(count)
+}
+
+/// Sets every bit of `MIX_LEN` in the row that `SYS_TABLES`, whose index has the id 1, has for a table.
+fn spoil_mix_len(page: &mut [u8], name: &[u8]) -> bool {
+    let found = page.windows(name.len()).position(|bytes| bytes == name);
+    let Some(start) = found.filter(|_| page[66..74] == 1_u64.to_be_bytes()) else { return false };
+    // After the name: DB_TRX_ID, DB_ROLL_PTR, ID, N_COLS, TYPE and MIX_ID.
+    page[start + name.len() + 6 + 7 + 8 + 4 + 4 + 8..][..4].fill(0xFF);
+    true
+}
+
+/// Early servers left garbage in `MIX_LEN` of the dictionary, and in the type of BLOB pages.
+#[test]
+fn tables_as_the_earliest_servers_wrote_them() -> Result<()> {
+    on_both_servers(|setup| {
+        let mut scenario = Scenario::on(setup.with(&["--innodb-checksum-algorithm=crc32"]))?;
+        scenario.commit(&format!(
+            "{}; SET GLOBAL innodb_file_per_table = 0; {}",
+            TABLES.replace("{format}", "COMPACT"),
+            TABLES.replace("{format}", "REDUNDANT")
+        ))?;
+        scenario.restart(&[], |datadir| {
+            assert!(
+                edit_pages(&datadir.join("ibdata1"), |page| spoil_mix_len(page, b"test/t_REDUNDANT"))? > 0
+            );
+            for name in ["ibdata1", "test/t_COMPACT.ibd"] {
+                let changed = edit_pages(&datadir.join(name), |page| {
+                    let (is_blob, is_even) = (page[24..26] == [0, 10], page[7] % 2 == 0);
+                    if is_blob {
+                        page[24..26].copy_from_slice(if is_even { &[0, 0] } else { &[0x45, 0xBF] });
+                    }
+                    is_blob
+                })?;
+                assert!(changed > 20, "{name} has {changed} BLOB pages");
+            }
+            Ok(())
+        })?;
+        // Rollback reads the old chains for the prefix, and frees those of the reused row.
+        scenario.commit("ALTER TABLE t_COMPACT ADD KEY (a(20))")?;
+        scenario.hold_purge()?;
+        for table in ["t_COMPACT", "t_REDUNDANT"] {
+            scenario.commit(&format!("DELETE FROM {table} WHERE id = 12"))?;
+            scenario.leave_open(&format!(
+                "INSERT INTO {table} VALUES (12, 0, '', ''); UPDATE {table} SET a = 'short', k = 0 WHERE id < 9"
+            ))?;
+        }
+        assert_eq!(scenario.crash()?.judge()?.rows_rolled_back(), 18);
+        Ok(())
+    })
 }

@@ -2,14 +2,15 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
+use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
-use std::process::{Command, Stdio};
+use std::process::{Child, Command, Stdio};
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use recover_tests::files::{Fingerprint, list_files};
 use recover_tests::server::Server;
 use recover_tests::{Crash, Scenario, binary};
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process, waitid};
 
 use crate::TABLE;
 
@@ -200,6 +201,32 @@ fn a_path_in_the_log_cannot_leave_the_directory() -> Result<()> {
     Ok(())
 }
 
+/// A run on a new copy, `disturbed`, that stands still while the file `sign` exists. A run that gets past that
+/// unseen is repeated.
+fn stopped_at(crash: &Crash, sign: &str) -> Result<Child> {
+    const ATTEMPTS: u32 = 50;
+    for _ in 0..ATTEMPTS {
+        let copy = crash.copy("disturbed")?;
+        let mut command = Command::new(binary::debug()?);
+        command.args(["--threads=1", "-q", "--datadir"]).arg(&copy);
+        let mut child = command.stdout(Stdio::null()).stderr(Stdio::piped()).spawn()?;
+        while !copy.join(sign).exists() && child.try_wait()?.is_none() {
+            std::thread::yield_now();
+        }
+        if child.try_wait()?.is_none() {
+            let id = Pid::from_child(&child);
+            kill_process(id, Signal::STOP)?;
+            waitid(WaitId::Pid(id), WaitIdOptions::STOPPED | WaitIdOptions::EXITED | WaitIdOptions::NOWAIT)?;
+            if copy.join(sign).exists() && child.try_wait()?.is_none() {
+                return Ok(child);
+            }
+            child.kill()?;
+        }
+        child.wait()?;
+    }
+    bail!("none of {ATTEMPTS} runs was seen with {sign}")
+}
+
 #[test]
 fn signals_at_any_moment_of_a_large_run() -> Result<()> {
     let mut scenario =
@@ -216,33 +243,21 @@ fn signals_at_any_moment_of_a_large_run() -> Result<()> {
         ("ib_logfile0.recovering", Signal::KILL),
     ];
     for (sign, signal) in cases {
-        crash.copy("disturbed")?;
-        let mut command = Command::new(binary::debug()?);
-        command
-            .args(["--threads=1", "-q", "--datadir"])
-            .arg(&copy)
-            .stdout(Stdio::null())
-            .stderr(Stdio::piped());
-        let mut child = command.spawn()?;
-        while !copy.join(sign).exists() && child.try_wait()?.is_none() {
-            std::thread::yield_now();
+        let child = stopped_at(&crash, sign)?;
+        if signal == Signal::INT {
+            assert!(crash.run(&copy, &[])?.exited_with(1)?.stderr.contains("locked"));
+            assert!(Server::start(&crash.setup().with(&["--aria-log-dir-path={datadir}"]), &copy).is_err());
         }
-        if child.try_wait()?.is_none() {
-            kill_process(Pid::from_child(&child), Signal::STOP)?;
-            if signal == Signal::INT {
-                assert!(crash.run(&copy, &[])?.exited_with(1)?.stderr.contains("locked"));
-                assert!(
-                    Server::start(&crash.setup().with(&["--aria-log-dir-path={datadir}"]), &copy).is_err()
-                );
-            }
-            kill_process(Pid::from_child(&child), signal)?;
-            kill_process(Pid::from_child(&child), Signal::CONT)?;
-        }
+        kill_process(Pid::from_child(&child), signal)?;
+        kill_process(Pid::from_child(&child), Signal::CONT)?;
         let output = child.wait_with_output()?;
-        assert!(
-            signal != Signal::INT || String::from_utf8_lossy(&output.stderr).contains("same command"),
-            "{output:?}"
-        );
+        if signal == Signal::INT {
+            let advises = String::from_utf8_lossy(&output.stderr).contains("same command");
+            assert!(advises && !output.status.success(), "{output:?}");
+        } else {
+            assert_eq!(output.status.signal(), Some(signal.as_raw()), "{output:?}");
+            assert!(copy.join(sign).exists(), "the kill came after {sign} was gone");
+        }
         crash.recover(&copy, &["--threads=1"])?;
         for name in list_files(&expected)?.iter().filter(|name| name.to_string_lossy().contains("ibd")) {
             assert!(fs::read(copy.join(name))? == fs::read(expected.join(name))?, "{name:?} after {sign}");

@@ -115,11 +115,11 @@ fn indexes_being_built_beside_open_transactions() -> Result<()> {
         let history = History::record(scenario, &statements)?;
         let crash = &history.recording.unflushed;
         for statement in &history.statements {
-            let second_half = statement.boundaries.iter().copied().skip(statement.boundaries.len() / 2);
-            let lsns = cuts::unfinished(crash, second_half.step_by(7), cuts::thoroughness()?.unwrap_or(1))?;
-            assert!(!lsns.is_empty(), "nothing is unfinished in {}", statement.sql);
-            for lsn in lsns {
-                let cut = crash.cut(lsn)?;
+            let cuts = cuts::unfinished(crash, statement)?;
+            assert!(!cuts.is_empty(), "nothing is unfinished in {}", statement.sql);
+            let second_half = cuts.iter().skip(cuts.len() / 2);
+            for unfinished in second_half.step_by(7).take(cuts::thoroughness()?.unwrap_or(1)) {
+                let cut = crash.cut(unfinished.lsn)?;
                 statement.compare(&cut, &statement.by_server(&cut)?)?;
             }
         }

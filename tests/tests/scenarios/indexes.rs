@@ -2,6 +2,9 @@
 
 use anyhow::Result;
 
+use recover_tests::server::Server;
+use recover_tests::{Scenario, on_both_servers};
+
 use crate::{in_each_format, roll_back_on_both};
 
 #[test]
@@ -116,6 +119,66 @@ fn spatial_indexes() -> Result<()> {
         UPDATE few_{format} SET g = POINT(500, 500) WHERE id = 77;
         DELETE FROM few_{format} WHERE id = 2900";
     roll_back_on_both(&in_each_format(committed), &in_each_format(open))
+}
+
+/// InnoDB's box ends at the first collection inside another, so it need not hold all points.
+#[test]
+fn geometries_that_innodb_reads_only_in_part() -> Result<()> {
+    let empty = "ST_GeomFromText('GEOMETRYCOLLECTION EMPTY')";
+    let deep = format!("{}POINT(seq, 9){}", "GeometryCollection(".repeat(70), ")".repeat(70));
+    let shapes = [
+        "GeometryCollection(POINT(5, seq), GeometryCollection(POINT(9, 9)))",
+        "GeometryCollection(GeometryCollection(POINT(9, seq)), POINT(5, 5))",
+        &format!("GeometryCollection(POINT(seq, 1), {empty}, POINT(-seq, 70))"),
+        &format!("GeometryCollection({empty})"),
+        &format!("GeometryCollection(POINT(1, seq), {deep})"),
+        "GeometryCollection(MultiPoint(POINT(1, 1), POINT(seq, 2)),
+            ST_GeomFromText('MULTILINESTRING((0 0, -3 1), (1 9, 2 2))'),
+            ST_GeomFromText('MULTIPOLYGON(((0 0, 1 -7, 1 1, 0 0)))'),
+            GeometryCollection(MultiPoint(POINT(999, 999))), POINT(-999, 0))",
+        "GeometryCollection(ST_GeomFromText(CONCAT('LINESTRING(', REPEAT('1 2, ', 1500), seq, ' -9)')),
+            GeometryCollection(POINT(-50, 50)))",
+        "MultiPoint(POINT(0e0, -0e0), POINT(-0e0, 0e0))",
+    ];
+    let insert = |first: usize| {
+        let rows = shapes.iter().enumerate().map(|(number, shape)| {
+            format!("INSERT INTO g SELECT {first} + {number} * 10 + seq, {shape} FROM seq_0_to_9")
+        });
+        rows.collect::<Vec<_>>().join(";")
+    };
+    roll_back_on_both(
+        &format!("CREATE TABLE g (id INT PRIMARY KEY, g GEOMETRY NOT NULL, SPATIAL (g)); {}", insert(0)),
+        &format!(
+            "{}; DELETE FROM g WHERE id % 5 = 0; UPDATE g SET g = POINT(id, id) WHERE id % 5 = 1;
+             UPDATE g SET g = GeometryCollection(POINT(0, id), g) WHERE id % 5 = 2",
+            insert(1000)
+        ),
+    )
+}
+
+/// The server marks each entry and unmarks it again. Its own rollback then loses the row from that index.
+#[test]
+fn a_crash_inside_the_delete_of_a_versioned_row() -> Result<()> {
+    on_both_servers(|setup| {
+        let mut scenario = Scenario::on(setup)?;
+        scenario.commit(
+            "CREATE TABLE t (a INT, b INT, KEY (a), KEY (b)) WITH SYSTEM VERSIONING;
+             INSERT INTO t SELECT seq, seq FROM seq_1_to_50",
+        )?;
+        scenario.purge()?;
+        let mut scenario = scenario.record()?;
+        scenario.leave_open("DELETE FROM t WHERE a = 7")?;
+        let recording = scenario.crash_recorded()?;
+        let boundaries = recording.unflushed.log()?.scan()?.boundaries;
+        let crash = recording.unflushed.cut(boundaries[boundaries.len() - 2])?;
+        assert_eq!(crash.judge()?.rows_rolled_back(), 1);
+        for (result, rows) in [("ours", "1"), ("server", "0")] {
+            let server = Server::start(crash.setup(), &crash.path(result))?;
+            let found = server.connect()?.value("SELECT COUNT(*) FROM t FORCE INDEX (b) WHERE b = 7")?;
+            assert_eq!(found, rows, "in {result}");
+        }
+        Ok(())
+    })
 }
 
 #[test]

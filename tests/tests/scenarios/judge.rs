@@ -1,13 +1,14 @@
-//! The judge accepts the server's own results, and rejects each kind of wrong one. No binary runs here.
+//! The judge accepts the server's own results, and rejects each kind of wrong one.
 
 use std::fs;
 use std::path::Path;
 
 use anyhow::Result;
+use recover_tests::binary::succeed;
 use recover_tests::files::copy_directory;
-use recover_tests::judge::{Reference, check_redo, redo_by_server};
+use recover_tests::judge::{Reference, check_redo, pages, redo_by_server};
 use recover_tests::server::Server;
-use recover_tests::{Crash, Scenario};
+use recover_tests::{Crash, Scenario, on_both_servers};
 
 use crate::TABLE;
 
@@ -72,6 +73,64 @@ fn redo_must_match_to_the_byte_and_file_by_file() -> Result<()> {
     fs::remove_file(result.join("test/u.ibd"))?;
     assert_rejected(check_redo(&crash, &result), "we lack test/t.ibd");
     Ok(())
+}
+
+#[test]
+fn redo_must_match_in_system_and_undo_pages() -> Result<()> {
+    let mut scenario = Scenario::with_options(&["--innodb-undo-tablespaces=2"])?;
+    scenario.commit(TABLE)?;
+    let crash = scenario.crash()?;
+    let result = crash.path("result");
+    copy_directory(&redo_by_server(&crash)?, &result)?;
+    // The root of SYS_TABLES, and the header of a rollback segment.
+    for (name, number) in [("ibdata1", 8), ("undo002", 3)] {
+        edit_page(&result.join(name), number, |page| page[9000] ^= 1)?;
+        assert_rejected(check_redo(&crash, &result), &format!("{name}: 1 pages differ, first page {number}"));
+        edit_page(&result.join(name), number, |page| page[9000] ^= 1)?;
+    }
+    check_redo(&crash, &result)
+}
+
+/// The judge passes over the pages that a server writes as it starts. This reference writes none.
+#[test]
+fn every_page_equals_that_of_mariadb_backup() -> Result<()> {
+    on_both_servers(|setup| {
+        let mut scenario = Scenario::on(setup.with(&["--innodb-undo-tablespaces=3"]))?;
+        scenario.commit(&format!("{TABLE}; ALTER TABLE t ADD d INT; DELETE FROM t WHERE id % 3 = 0"))?;
+        scenario.leave_open("UPDATE t SET c = 'open' WHERE id <= 900")?;
+        let crash = scenario.crash()?;
+        let (ours, prepared) = (crash.copy("ours")?, crash.copy("prepared")?);
+        assert!(crash.recover(&ours, &["--no-rollback"])?.redo.records > 1000);
+        let checkpoints = "backup_type = full-backuped\nfrom_lsn = 0\nto_lsn = 0\nlast_lsn = 0\n";
+        fs::write(prepared.join("xtrabackup_checkpoints"), checkpoints)?;
+        let options = prepared.join("backup-my.cnf");
+        fs::write(&options, "[mysqld]\ninnodb_undo_tablespaces=3\n")?;
+        let mut command = setup.installation().program("mariadb-backup")?;
+        command.arg(format!("--defaults-file={}", options.display()));
+        succeed(command.arg("--prepare").arg(format!("--target-dir={}", prepared.display())))?;
+        pages::compare(&ours, &prepared, |_| Ok(false))?;
+        pages::compare_system(crash.setup(), &ours, &prepared, |_, _| false)
+    })
+}
+
+#[test]
+fn a_leak_that_the_server_does_not_have() -> Result<()> {
+    let mut scenario = Scenario::new()?;
+    scenario.commit("CREATE TABLE b (id INT PRIMARY KEY, v LONGBLOB)")?;
+    scenario.commit("INSERT INTO b VALUES (1, REPEAT('a', 40000))")?;
+    let crash = scenario.crash()?;
+    let result = crash.copy("result")?;
+    crash.recover(&result, &[])?;
+    // The only row, at 128, is marked as deleted and gives its BLOB away.
+    edit_page(&result.join("test/b.ibd"), 3, |page| {
+        page[128 - 5] |= 0x20;
+        page[128 + 17 + 12] |= 0x80;
+    })?;
+    assert_rejected(crash.judge_result(&result), "we leak 3 pages");
+    // A crash keeps its folder once it has failed.
+    let folder = crash.path("");
+    drop(crash);
+    Ok(fs::remove_dir_all(folder)?)
 }
 
 #[test]

@@ -1,5 +1,7 @@
 //! `recover verify` passes what a server leaves behind, and finds and names each fault planted in that.
 
+mod operations;
+
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -55,8 +57,12 @@ struct Victim {
 
 impl Victim {
     fn new(crash: &Crash, name: &'static str) -> Result<Self> {
-        verify(&crash.datadir(), 0)?;
-        Ok(Self { datadir: crash.datadir(), name, sound: fs::read(crash.datadir().join(name))? })
+        Self::of(&crash.datadir(), name)
+    }
+
+    fn of(datadir: &Path, name: &'static str) -> Result<Self> {
+        verify(datadir, 0)?;
+        Ok(Self { datadir: datadir.to_owned(), name, sound: fs::read(datadir.join(name))? })
     }
 
     fn page(&self, number: usize) -> Page {

@@ -1,11 +1,11 @@
 //! Choosing where to cut a DDL statement. The tests take a seeded sample, unless `RECOVER_DDL_CUTS=N`
-//! asks for up to `N` cuts of every statement.
+//! asks for up to `N` cuts of every statement. The product has no say in the choice.
 
 use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
 use recover_tests::binary::Report;
 use recover_tests::server::Setup;
-use recover_tests::sweep::ddl::{History, Statement};
+use recover_tests::sweep::ddl::{self, History, Statement, Unfinished};
 use recover_tests::{Crash, Scenario};
 
 /// Statistics that change in the background would differ from one server to the next.
@@ -25,17 +25,11 @@ pub(super) fn undoes_dictionary(report: &Report) -> bool {
     report.rolled_back.iter().flat_map(|it| &it.tables).any(|table| table.name.starts_with("SYS_"))
 }
 
-/// The first `count` of `lsns` at which there is something to roll back.
-pub(super) fn unfinished(crash: &Crash, lsns: impl Iterator<Item = u64>, count: usize) -> Result<Vec<u64>> {
-    let mut found = Vec::new();
-    for lsn in lsns {
-        let report = crash.recover(&crash.datadir(), &["--dry-run", &format!("--target-lsn={lsn}")])?;
-        found.extend((report.rows_rolled_back() > 0).then_some(lsn));
-        if found.len() == count {
-            break;
-        }
-    }
-    Ok(found)
+/// The cuts of `statement` at which the log shows something to roll back, in order.
+pub(super) fn unfinished(crash: &Crash, statement: &Statement) -> Result<Vec<Unfinished>> {
+    let mut cuts = ddl::unfinished(&crash.log()?)?;
+    cuts.retain(|cut| statement.boundaries.binary_search(&cut.lsn).is_ok());
+    Ok(cuts)
 }
 
 fn context(statement: &Statement, lsn: u64) -> String {
@@ -54,13 +48,22 @@ pub(super) fn judge_sample(history: &History, count: usize) -> Result<()> {
         if thoroughness.is_none() && dictionary_cuts >= count {
             break;
         }
-        let mut lsns = statement.boundaries.clone();
-        random.shuffle(&mut lsns);
-        for lsn in unfinished(crash, lsns.into_iter(), thoroughness.unwrap_or(1))? {
+        let mut cuts = unfinished(crash, statement)?;
+        random.shuffle(&mut cuts);
+        for Unfinished { lsn, in_dictionary } in cuts.into_iter().take(thoroughness.unwrap_or(1)) {
             let cut = if random.bool() { crash.cut(lsn)? } else { crash.with_target(lsn)? };
-            let report = statement.by_server(&cut).and_then(|expected| statement.compare(&cut, &expected));
-            dictionary_cuts +=
-                usize::from(undoes_dictionary(&report.with_context(|| context(statement, lsn))?));
+            let judge = || {
+                let expected = statement.by_server(&cut)?;
+                ensure!(expected.log.contains("must be rolled back"), "the server finds no transaction");
+                let report = statement.compare(&cut, &expected)?;
+                ensure!(
+                    !in_dictionary || undoes_dictionary(&report),
+                    "the report lacks the dictionary: {report:?}"
+                );
+                Ok(())
+            };
+            judge().with_context(|| context(statement, lsn))?;
+            dictionary_cuts += usize::from(in_dictionary);
         }
     }
     ensure!(dictionary_cuts > 0, "no cut was inside a dictionary transaction");
@@ -69,9 +72,8 @@ pub(super) fn judge_sample(history: &History, count: usize) -> Result<()> {
 
 /// The cuts inside the one transaction of `statement`, from its commit backwards.
 pub(super) fn before_commit(crash: &Crash, statement: &Statement) -> Result<Vec<u64>> {
-    let backwards = || statement.boundaries.iter().rev().copied();
-    let last = *unfinished(crash, backwards(), 1)?.first().context("it has no transaction")?;
-    Ok(backwards().filter(|lsn| *lsn <= last).collect())
+    let last = unfinished(crash, statement)?.last().context("it has no transaction")?.lsn;
+    Ok(statement.boundaries.iter().rev().copied().filter(|lsn| *lsn <= last).collect())
 }
 
 /// For statements of one transaction: the last `count` cuts of each must lead to what the server has

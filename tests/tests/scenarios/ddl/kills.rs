@@ -2,7 +2,7 @@
 
 use anyhow::{Result, bail};
 use recover_tests::server::Setup;
-use recover_tests::sweep::ddl::judge;
+use recover_tests::sweep::ddl::{judge, unfinished};
 use recover_tests::{Scenario, on_both_servers};
 
 use super::cuts::{QUIET, thoroughness, undoes_dictionary};
@@ -30,9 +30,11 @@ fn kill_inside(setup: &Setup, sql: &str) -> Result<()> {
         scenario.keep_running(|_| "FLUSH NO_WRITE_TO_BINLOG ENGINE LOGS".to_owned())?;
         scenario.wait_for_log(20_000 + attempt * 37_000 % 200_000)?;
         let crash = scenario.crash()?;
-        if undoes_dictionary(&crash.recover(&crash.datadir(), &["--dry-run"])?) {
+        let log = crash.log()?;
+        let end = log.scan()?.boundaries.last().copied();
+        if unfinished(&log)?.last().is_some_and(|cut| Some(cut.lsn) == end && cut.in_dictionary) {
             assert!(crash.datadir().join("ddl_recovery.log").exists());
-            judge(&crash)?;
+            assert!(undoes_dictionary(&judge(&crash)?));
             wanted -= 1;
             if wanted == 0 {
                 return Ok(());
