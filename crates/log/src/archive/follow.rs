@@ -181,10 +181,10 @@ impl Archiver {
                 self.retract(Some(copy));
             }
         }
-        // A server that maps its log seals nothing, and leaves the file's time alone.
-        let is_quiet =
-            self.ring.written().and_then(|time| time.elapsed().ok()).is_some_and(|age| age > 2 * PATIENCE);
-        let trusted = self.provisional.trusted(reading.look.is_sealed || is_quiet, asked);
+        // The end has lasted if the file is that old. A server that maps its log leaves the file's time alone.
+        let age = self.ring.written().and_then(|time| time.elapsed().ok()).unwrap_or_default();
+        let asked = if age > 2 * PATIENCE { Instant::now() + PATIENCE } else { asked };
+        let trusted = self.provisional.trusted(reading.look.is_sealed, asked);
         let new = reading.bytes.get((self.end() - start) as usize..(trusted - start) as usize);
         self.writer.append(new.unwrap_or_default())
     }
