@@ -3,12 +3,13 @@
 //! | Offset in an event | Content |
 //! |---|---|
 //! | 4 | type |
+//! | 5 | server id (4) |
 //! | 9 | size, header and checksum included (4) |
 //! | 17 | flags (2) |
 //! | 19 | body, then a CRC-32 if the file's first event says so |
 
 use std::fs::File;
-use std::io::{BufRead, BufReader, ErrorKind, Read};
+use std::io::{BufRead, BufReader, ErrorKind, Read, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 
 use crc_fast::{CrcAlgorithm, Digest};
@@ -19,30 +20,34 @@ use crate::Error;
 
 const MAGIC: &[u8; 4] = b"\xfebin";
 const HEADER: usize = 19;
-/// Of longer events only so much is kept. Those that matter here are all shorter.
-const KEPT_BODY: usize = 1024;
+/// Of longer events only so much is kept. What matters here comes at their start.
+pub(crate) const KEPT_BODY: usize = 64 << 10;
+const CHECKSUM: u64 = 4;
 
-const ROTATE: u8 = 4;
+pub(crate) const QUERY: u8 = 2;
+pub(crate) const STOP: u8 = 3;
+pub(crate) const ROTATE: u8 = 4;
 const FORMAT_DESCRIPTION: u8 = 15;
-const XID: u8 = 16;
-const BINLOG_CHECKPOINT: u8 = 161;
-const GTID: u8 = 162;
+pub(crate) const XID: u8 = 16;
+pub(crate) const TABLE_MAP: u8 = 19;
+pub(crate) const XA_PREPARE: u8 = 38;
+pub(crate) const BINLOG_CHECKPOINT: u8 = 161;
+pub(crate) const GTID: u8 = 162;
+pub(crate) const GTID_LIST: u8 = 163;
 const START_ENCRYPTION: u8 = 164;
+pub(crate) const COMPRESSED_QUERY: u8 = 165;
 
 const IN_USE: u8 = 0x01;
 const RELAY_LOG: u8 = 0x40;
+/// In a file's first event: a time, which is 0 unless the server has just started or reset its log.
+const CREATED: usize = 52;
 
-#[derive(Clone, Copy)]
-pub(crate) enum Event<'a> {
-    /// The commit of the transaction with this number.
-    Xid(u64),
-    /// All transactions before this file are durable in the engines.
-    Checkpoint(&'a str),
-    /// The log goes on in the next file.
-    Rotate,
-    /// A transaction or a statement starts.
-    Group,
-    Other,
+pub(crate) struct Event<'a> {
+    pub kind: u8,
+    pub server: u32,
+    pub body: &'a [u8],
+    pub start: u64,
+    pub end: u64,
 }
 
 pub(crate) struct EventReader {
@@ -55,6 +60,7 @@ pub(crate) struct EventReader {
     has_checksums: bool,
     pub is_in_use: bool,
     pub is_relay_log: bool,
+    pub is_first_of_process: bool,
 }
 
 impl EventReader {
@@ -64,7 +70,8 @@ impl EventReader {
             other => other.context("open", path)?,
         };
         let length = file.metadata().context("examine", path)?.len();
-        let (path, file, offset) = (path.to_owned(), BufReader::new(file), MAGIC.len() as u64);
+        let (path, file, offset) =
+            (path.to_owned(), BufReader::with_capacity(KEPT_BODY, file), MAGIC.len() as u64);
         let mut reader = Self {
             path,
             file,
@@ -75,6 +82,7 @@ impl EventReader {
             has_checksums: false,
             is_in_use: false,
             is_relay_log: false,
+            is_first_of_process: false,
         };
         let mut magic = [0; MAGIC.len()];
         let starts_well =
@@ -86,11 +94,12 @@ impl EventReader {
         reader.has_checksums = reader.body.last_chunk::<5>().is_some_and(|end| end[0] == 1);
         (reader.is_in_use, reader.is_relay_log) =
             (reader.header[17] & IN_USE != 0, reader.header[17] & RELAY_LOG != 0);
+        reader.is_first_of_process = reader.body.get(CREATED..CREATED + 4).is_some_and(|time| !is_zero(time));
         Ok(reader)
     }
 
-    /// The next event and the offset of its end. If `may_be_torn`, the file may end in half an event.
-    pub(crate) fn next(&mut self, may_be_torn: bool) -> Result<Option<(Event<'_>, u64)>, Error> {
+    /// The next event. If `may_be_torn`, the file may end in half an event.
+    pub(crate) fn next(&mut self, may_be_torn: bool) -> Result<Option<Event<'_>>, Error> {
         let offset = self.offset;
         if offset == self.length {
             return Ok(None);
@@ -99,19 +108,19 @@ impl EventReader {
             let is_torn = may_be_torn && self.is_torn_at(offset)?;
             return if is_torn { Ok(None) } else { Err(Error::Damaged { path: self.path.clone(), offset }) };
         }
-        let event = match self.header[4] {
-            XID => self.body.first_chunk().map(|number| Event::Xid(u64::from_le_bytes(*number))),
-            BINLOG_CHECKPOINT => self.body.split_first_chunk().and_then(|(length, rest)| {
-                Some(Event::Checkpoint(
-                    str::from_utf8(rest.get(..u32::from_le_bytes(*length) as usize)?).ok()?,
-                ))
-            }),
-            ROTATE => Some(Event::Rotate),
-            GTID => Some(Event::Group),
-            START_ENCRYPTION => return Err(Error::Encrypted(self.path.clone())),
-            _ => Some(Event::Other),
-        };
-        Ok(Some((event.ok_or_else(|| Error::Damaged { path: self.path.clone(), offset })?, self.offset)))
+        if self.header[4] == START_ENCRYPTION {
+            return Err(Error::Encrypted(self.path.clone()));
+        }
+        let (kind, server) = (self.header[4], self.field(5));
+        Ok(Some(Event { kind, server, body: &self.body, start: offset, end: self.offset }))
+    }
+
+    /// The number in the Xid event that ends at `end`, if one does. This reads nothing else.
+    pub(crate) fn xid_ending_at(mut self, end: u64) -> Option<u64> {
+        self.offset = end.checked_sub(HEADER as u64 + 8 + if self.has_checksums { CHECKSUM } else { 0 })?;
+        self.file.seek(SeekFrom::Start(self.offset)).ok()?;
+        let is_there = self.read_event().ok()? && self.header[4] == XID && self.offset == end;
+        self.body.first_chunk().filter(|_| is_there).map(|number| u64::from_le_bytes(*number))
     }
 
     /// Whether the event at `offset` that could not be read is the last, with at most zeros after it.
@@ -147,7 +156,7 @@ impl EventReader {
             return Ok(false);
         }
         self.file.read_exact(&mut self.header).context("read", &self.path)?;
-        let (size, trailer) = (u64::from(self.field(9)), if self.has_checksums { 4 } else { 0 });
+        let (size, trailer) = (u64::from(self.field(9)), if self.has_checksums { CHECKSUM } else { 0 });
         if !(HEADER as u64 + trailer..=available).contains(&size) {
             return Ok(false);
         }
@@ -158,7 +167,10 @@ impl EventReader {
         self.file.read_exact(&mut self.body).context("read", &self.path)?;
         digest.update(&self.body);
         remaining -= self.body.len() as u64;
-        std::io::copy(&mut self.file.by_ref().take(remaining), &mut digest).context("read", &self.path)?;
+        if remaining > 0 {
+            std::io::copy(&mut self.file.by_ref().take(remaining), &mut digest)
+                .context("read", &self.path)?;
+        }
         let mut stored = [0; 4];
         self.file.read_exact(&mut stored[..trailer as usize]).context("read", &self.path)?;
         self.offset += size;

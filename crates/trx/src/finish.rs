@@ -55,8 +55,7 @@ impl TransactionSystem {
             history,
             Address::new(first_page.number, header + UndoLogHeader::<()>::HISTORY_NODE),
         )?;
-        let position = position.filter(|position| Some(*position) > self.binlog.as_ref());
-        self.binlog = position.cloned().or(self.binlog.take());
+        self.binlog = position.cloned().max(self.binlog.take());
         pages.modify(segment, |page| {
             let mut segment = RollbackSegmentPage(page);
             segment.release_slot(slot);

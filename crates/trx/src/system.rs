@@ -30,7 +30,21 @@ pub struct TransactionSystem {
     pub unfinished: Vec<Transaction>,
     /// No id or commit number in use is higher.
     pub highest_id: TrxId,
+    /// The greatest of the segments' positions. After `RESET MASTER` that is not the latest.
     pub binlog: Option<BinlogPosition>,
+    pub page_size: usize,
+    /// As they were found. Commits do not change them here.
+    pub positions: Vec<SegmentPosition>,
+}
+
+/// What one rollback segment knows of the binary log.
+#[derive(Clone, Debug)]
+pub struct SegmentPosition {
+    pub segment: PageId,
+    /// Where the last of its transactions that the binary log has ends there.
+    pub position: Option<BinlogPosition>,
+    /// Of any of its transactions, in the binary log or not. It is 0 in a segment that was never used.
+    pub highest_id: TrxId,
 }
 
 pub(crate) fn undo_page(page: &[u8]) -> Result<UndoPage<&[u8]>, Malformed> {
@@ -48,8 +62,16 @@ impl TransactionSystem {
             .flatten()
             .map(|header| Self::scan_segment(pool, *header))
             .collect::<Result<Vec<_>>>()?;
-        let mut system = Self { segments, highest_id: system_page.old_trx_counter(), ..Self::default() };
-        for part in parts {
+        let mut system = Self {
+            segments,
+            page_size: page.len(),
+            highest_id: system_page.old_trx_counter(),
+            ..Self::default()
+        };
+        let headers: Vec<_> = system.segments().collect();
+        for (part, segment) in parts.into_iter().zip(headers) {
+            let (position, highest_id) = (part.binlog.clone(), part.highest_id);
+            system.positions.push(SegmentPosition { segment, position, highest_id });
             system.unfinished.extend(part.unfinished);
             system.highest_id = system.highest_id.max(part.highest_id);
             system.binlog = system.binlog.max(part.binlog);

@@ -10,8 +10,8 @@ use recover_tests::server::{Server, Setup};
 use recover_tests::{Crash, Scenario, on_both_servers};
 
 use crate::TABLE;
+use crate::binlog::{BINLOG, Status, move_binlog};
 
-const BINLOG: [&str; 3] = ["--log-bin=binlog", "--sync-binlog=1", "--server-id=7"];
 const CHANGED: &str = "SELECT COUNT(*) FROM t WHERE k = -1";
 
 fn outcomes(report: &Report) -> Vec<&str> {
@@ -134,6 +134,139 @@ fn without_the_binary_log_the_user_must_choose() -> Result<()> {
     bytes[position] ^= 1;
     fs::write(elsewhere.join(&file), bytes)?;
     assert!(crash.refusal(&[&folder])?.stderr.contains("is damaged at offset"));
+    Ok(())
+}
+
+#[test]
+fn a_forced_outcome_that_contradicts_the_binary_log_gets_a_warning() -> Result<()> {
+    let InDoubt { crash, file, lengths: [before, after], .. } = in_doubt(Setup::small()?)?;
+    for (length, agreeing, contradicting) in [(after, "commit", "rollback"), (before, "rollback", "commit")] {
+        fs::File::options().write(true).open(crash.datadir().join(&file))?.set_len(length)?;
+        for (policy, is_warned) in [(agreeing, false), (contradicting, true)] {
+            let report = crash.recover(&crash.datadir(), &["--dry-run", &format!("--prepared={policy}")])?;
+            assert_eq!(
+                report.warnings.iter().any(|warning| warning.contains("--prepared has")),
+                is_warned,
+                "{report:?}"
+            );
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn a_semi_synchronous_replica_drops_what_was_not_acknowledged() -> Result<()> {
+    const ENABLED: &str = "--rpl-semi-sync-slave-enabled=1";
+    const ROLE: &str = "--init-rpl-role=SLAVE";
+    on_both_servers(|setup| {
+        let InDoubt { crash, file, lengths: [before, after], .. } = in_doubt(setup.clone())?;
+        let option_file = format!("--defaults-file={}", crash.path("my.cnf").display());
+        for options in [&[ENABLED, ROLE][..], &[ENABLED], &[ROLE]] {
+            fs::write(
+                crash.path("my.cnf"),
+                format!("[mariadb]\n{}\n", options.join("\n").replace("--", "")),
+            )?;
+            let state = |datadir: &std::path::Path| -> Result<_> {
+                let server = Server::start(&crash.setup().with(options), datadir)?;
+                let mut connection = server.connect()?;
+                let events = connection.text_rows(&format!("SHOW BINLOG EVENTS IN '{file}'"))?;
+                let commits = events.iter().filter(|event| event[2] == "Xid").count();
+                Ok((connection.value(CHANGED)?, Status::of(&mut connection)?.gtids, commits))
+            };
+            let expected = state(&crash.copy("server")?)?;
+            assert!(options.len() == 1 || expected.0 == "0", "the server has not dropped it");
+            let output = format!("--output={}", crash.path("output").display());
+            for (result, flags) in [("output", &[&*option_file, &*output][..]), ("ours", &[&*option_file])] {
+                let report = crash.recover(&crash.copy("ours")?, flags)?;
+                let length = if expected.0 == "0" { before } else { after };
+                assert_eq!(fs::metadata(crash.path(result).join(&file))?.len(), length, "{options:?}");
+                Status { file: file.clone(), offset: length, gtids: expected.1.clone() }.check(&report);
+                assert_eq!(state(&crash.path(result))?, expected, "{options:?}");
+            }
+            fs::remove_dir_all(crash.path("output"))?;
+        }
+        // A binary log outside the copy is only read.
+        fs::write(crash.path("my.cnf"), "[mariadb]\nrpl_semi_sync_slave_enabled\ninit_rpl_role=slave\n")?;
+        let (ours, elsewhere) = (crash.copy("ours")?, crash.path("elsewhere"));
+        let flags = [&*option_file, &*move_binlog(&ours, &elsewhere)?, "--json"];
+        let report = crash.run(&ours, &flags)?.exited_with(4)?.report()?;
+        assert_eq!(
+            (outcomes(&report), fs::metadata(elsewhere.join(&file))?.len()),
+            (vec!["rolled_back"], after)
+        );
+        let command = report.problems[0].remedy.split_once("run: ").context("no command")?.1;
+        recover_tests::binary::succeed(std::process::Command::new("sh").args(["-c", command]))?;
+        assert_eq!(fs::metadata(elsewhere.join(&file))?.len(), before);
+        Ok(())
+    })
+}
+
+/// Kills the server while it has committed `sql` in the binary log, and only prepared it in InnoDB.
+fn kill_in_doubt(mut scenario: Scenario, sql: &str) -> Result<Crash> {
+    scenario.hold_purge()?;
+    let start = scenario.lsn()?;
+    scenario.commit(sql)?;
+    let crash = scenario.crash()?;
+    for lsn in crash.log()?.scan()?.boundaries.into_iter().filter(|lsn| *lsn > start) {
+        let cut = crash.cut(lsn)?;
+        if outcomes(&cut.recover(&cut.datadir(), &["--dry-run", "--no-rollback"])?) == ["kept"] {
+            return Ok(cut);
+        }
+    }
+    anyhow::bail!("the transaction was never prepared")
+}
+
+#[test]
+fn a_reset_leaves_the_binary_log_able_to_decide() -> Result<()> {
+    for later in ["DO 1", "INSERT INTO t VALUES (2)"] {
+        let mut scenario = Scenario::on(Setup::small()?.with(&BINLOG))?;
+        scenario.commit("CREATE TABLE t (id INT PRIMARY KEY); FLUSH BINARY LOGS; FLUSH BINARY LOGS")?;
+        scenario.commit(&format!("INSERT INTO t VALUES (1); RESET MASTER; {later}"))?;
+        let crash = kill_in_doubt(scenario, "INSERT INTO t VALUES (3)")?;
+        let ours = crash.copy("ours")?;
+        let report = crash.recover(&ours, &[])?;
+        assert_eq!((outcomes(&report), &report.binlog_caveat), (vec!["committed"], &None));
+        let binlog = report.binlog.context("no position")?;
+        assert_eq!(
+            (&*binlog.file, binlog.offset),
+            ("./binlog.000001", fs::metadata(ours.join("binlog.000001"))?.len())
+        );
+        crash.judge_result(&ours)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_binary_log_left_over_from_an_earlier_setting_decides_nothing() -> Result<()> {
+    let mut scenario = Scenario::on(Setup::small()?.with(&BINLOG))?;
+    scenario.commit("CREATE TABLE t (id INT PRIMARY KEY); INSERT INTO t VALUES (1)")?;
+    let folder = recover_tests::files::scratch()?;
+    let log_bin = format!("log-bin={}/binlog", folder.path().display());
+    scenario.restart(&[&format!("--{log_bin}")], |_| Ok(()))?;
+    let crash = kill_in_doubt(scenario, "INSERT INTO t VALUES (2)")?;
+    assert!(crash.refusal(&[])?.stderr.contains("was closed before"));
+    fs::write(crash.path("my.cnf"), format!("[mariadb]\n{log_bin}\n"))?;
+    for flag in [
+        format!("--defaults-file={}", crash.path("my.cnf").display()),
+        format!("--binlog-dir={}", folder.path().display()),
+    ] {
+        assert_eq!(outcomes(&crash.recover(&crash.copy("ours")?, &[&flag])?), ["committed"]);
+    }
+    Ok(())
+}
+
+#[test]
+fn a_later_run_of_the_server_decides_nothing() -> Result<()> {
+    let InDoubt { crash, file, lengths: [before, _], .. } = in_doubt(Setup::small()?)?;
+    fs::File::options().write(true).open(crash.datadir().join(&file))?.set_len(before)?;
+    // The original starts again, rolls the transaction back, and gives its number to another.
+    let original = crash.copy("original")?;
+    let server = Server::start(crash.setup(), &original)?;
+    let mut connection = server.connect()?;
+    (0..100).try_for_each(|_| connection.run("UPDATE t SET k = k + 1 WHERE id = 1"))?;
+    server.kill()?;
+    let message = crash.refusal(&[&format!("--binlog-dir={}", original.display())])?.stderr;
+    assert!(message.contains("several runs"), "{message}");
     Ok(())
 }
 

@@ -1,5 +1,7 @@
 //! The fixed pages of the system tablespace, and rollback segment headers.
 
+use std::ops::Range;
+
 use serde::{Deserialize, Serialize};
 
 use super::{SegmentHeader, TRAILER};
@@ -51,7 +53,7 @@ impl DictionaryHeader<&[u8]> {
     pub const ID: PageId = SpaceId::SYSTEM.page(PageNumber(7));
 }
 
-/// The end of the last transaction that both InnoDB and the binary log hold.
+/// A file of the binary log, and an offset in it. Each commit notes where it ends there in its rollback segment.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct BinlogPosition {
     pub file: String,
@@ -91,6 +93,11 @@ impl<B: AsRef<[u8]>> RollbackSegmentPage<B> {
     /// A lower bound of the transaction counter.
     pub fn max_trx_id(&self) -> TrxId {
         if self.old_format() == 0 { field(self.0.as_ref(), self.slots_end()) } else { TrxId(0) }
+    }
+
+    /// Where in the page the binlog position lies: an offset (8), and a name that ends with a zero.
+    pub fn binlog_position_range(&self) -> Range<usize> {
+        self.slots_end() + 8..self.slots_end() + 16 + BINLOG_NAME_SIZE
     }
 
     pub fn binlog_position(&self) -> Option<BinlogPosition> {

@@ -7,7 +7,7 @@ use recover_trx::{Obstacles, Rollback, TransactionSystem};
 
 use super::Attempt;
 use crate::error::Result;
-use crate::prepared::{Decision, check_binlog_end, decide};
+use crate::prepared::{Decision, Surroundings};
 use crate::{LeftForServer, Phase, Prepared, PreparedOutcome, Report};
 
 impl Attempt<'_> {
@@ -20,14 +20,15 @@ impl Attempt<'_> {
         let (options, reached) = (self.options, self.base.page_lsn());
         let mut system = TransactionSystem::scan(pool)?;
         let pages = Pages { pool, lsn: reached + 1, trx_id: system.highest_id };
-        let mut warnings = Vec::new();
-        let decisions = decide(options, self.base, &system, &mut warnings)?;
+        let surroundings = Surroundings::new(options, self.settings, self.base, &system);
+        let ruling = surroundings.decide(&system)?;
+        let decisions = &ruling.decisions;
         let mut doomed: Vec<_> =
             system.unfinished.iter().filter(|transaction| transaction.xid.is_none()).cloned().collect();
         if !options.rollback {
             report.not_rolled_back = doomed.drain(..).map(|transaction| transaction.id).collect();
         }
-        for Decision { transaction, outcome, position } in &decisions {
+        for Decision { transaction, outcome, position } in decisions {
             match outcome {
                 PreparedOutcome::Kept => {}
                 PreparedOutcome::Committed => system.commit(pages, transaction, position.as_ref())?,
@@ -66,13 +67,7 @@ impl Attempt<'_> {
             })
             .collect();
         report.prepared.sort_by_key(|prepared| prepared.id);
-        report.warnings.extend(warnings);
-        report.warnings.extend(
-            (self.base.stops_early() || self.base.goes_further())
-                .then(|| check_binlog_end(options, system.binlog.as_ref()))
-                .flatten(),
-        );
-        report.binlog = system.binlog;
+        surroundings.settle(&system, &ruling, pool, report)?;
         let is_decided = decisions.iter().any(|decision| decision.outcome != PreparedOutcome::Kept);
         Ok(Some(if is_decided || !report.rolled_back.is_empty() { pages.lsn } else { reached }))
     }

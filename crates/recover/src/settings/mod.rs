@@ -3,6 +3,7 @@
 //! A flag names a folder of the copy, which may be written. An option file is most likely the original
 //! server's, so its folders count only where they fall inside the copy.
 
+mod binlog;
 mod option_file;
 
 use std::collections::BTreeMap;
@@ -18,6 +19,7 @@ use recover_tablespace::Locations;
 
 use crate::error::{Cause, Result};
 use crate::{EncryptionAlgorithm, Options};
+pub(crate) use binlog::BinlogSettings;
 pub(crate) use option_file::Place;
 use option_file::{Entry, Reader};
 
@@ -26,6 +28,7 @@ const DATA_FILE_PATH: &str = "innodb-data-file-path";
 const DATA_HOME: &str = "innodb-data-home-dir";
 const UNDO_DIRECTORY: &str = "innodb-undo-directory";
 const LOG_DIRECTORY: &str = "innodb-log-group-home-dir";
+const ARIA_LOG_DIRECTORY: &str = "aria-log-dir-path";
 const PAGE_SIZE: &str = "innodb-page-size";
 const KEY_FILE: &str = "file-key-management-filename";
 const KEY_SECRET: &str = "file-key-management-filekey";
@@ -41,6 +44,11 @@ const WANTED: &[(&str, usize)] = &[
     (KEY_FILE, 25),
     (KEY_SECRET, 25),
     (KEY_MODE, 21),
+    (ARIA_LOG_DIRECTORY, 10),
+    (binlog::LOG_BIN, 7),
+    (binlog::INDEX, 9),
+    (binlog::BASE_NAME, 6),
+    (binlog::ROLE, 6),
 ];
 const BACKUP_OPTIONS: &str = "backup-my.cnf";
 
@@ -49,6 +57,10 @@ pub(crate) struct Settings {
     pub keys: Arc<Keys>,
     /// What an option file says the page size is, and where it says so.
     pub page_size: Option<(u64, Place)>,
+    pub binlog: BinlogSettings,
+    /// Where Aria's log and control file are. `None` if that is outside the copy.
+    #[expect(dead_code)]
+    pub aria_log_directory: Option<PathBuf>,
     pub warnings: Vec<String>,
 }
 
@@ -96,7 +108,14 @@ impl Settings {
         });
         let mut warnings = reader.warnings.clone();
         let keys = Arc::new(resolver.keys(&mut warnings)?);
-        Ok(Self { locations: resolver.locations()?, keys, page_size: page_size.transpose()?, warnings })
+        Ok(Self {
+            locations: resolver.locations()?,
+            keys,
+            page_size: page_size.transpose()?,
+            binlog: resolver.binlog(),
+            aria_log_directory: resolver.aria_log_directory(),
+            warnings,
+        })
     }
 }
 
@@ -153,6 +172,16 @@ impl Resolver<'_> {
 
     fn log_directory(&self) -> Result<PathBuf> {
         self.folder(self.options.innodb_log_group_home_dir.as_deref(), LOG_DIRECTORY, LOG_FILE_NAME.as_ref())
+    }
+
+    fn aria_log_directory(&self) -> Option<PathBuf> {
+        let Some((path, _)) = self.path_in_file(ARIA_LOG_DIRECTORY) else {
+            return Some(self.datadir.clone());
+        };
+        let inside =
+            self.in_copy(path).canonicalize().ok().filter(|folder| folder.starts_with(&self.datadir));
+        // A backup, or a person, has gathered the files.
+        inside.or_else(|| self.datadir.join("aria_log_control").exists().then(|| self.datadir.clone()))
     }
 
     /// Such as `10.11`, from the log's header.

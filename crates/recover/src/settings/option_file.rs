@@ -38,6 +38,10 @@ impl Place {
 pub(super) struct Entry {
     pub name: &'static str,
     pub value: Vec<u8>,
+    /// It was written with `skip-` or `disable-`.
+    pub is_off: bool,
+    /// How many entries come before it.
+    pub order: usize,
     /// Such as `10.11`, if only that release reads the option's group.
     pub release: Option<String>,
     pub place: Place,
@@ -156,6 +160,8 @@ impl Reader {
         let name = ["loose-", "plugin-"]
             .iter()
             .fold(&*name, |name, prefix| name.strip_prefix(prefix).unwrap_or(name));
+        let switched_off = name.strip_prefix("skip-").or(name.strip_prefix("disable-"));
+        let name = switched_off.or(name.strip_prefix("enable-")).unwrap_or(name);
         let is_named = |name: &str, (known, shortest): &(&str, usize)| {
             name.len() >= *shortest && known.starts_with(name)
         };
@@ -177,7 +183,9 @@ impl Reader {
                 place.refuse(format_args!("the options that matter here are set over {MOST_ENTRIES} times"))
             );
         }
-        self.entries.push(Entry { name, value: unquote(value), release: release.map(str::to_owned), place });
+        let (is_off, order, release) =
+            (switched_off.is_some(), self.entries.len(), release.map(str::to_owned));
+        self.entries.push(Entry { name, value: unquote(value), is_off, order, release, place });
         Ok(())
     }
 }

@@ -1,0 +1,84 @@
+//! Statements on views, triggers and schemas. InnoDB sees nothing of them, so the files of the result must tell.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use recover_format::{Lsn, decode_name};
+
+use crate::archive::definitions::{Version, Versions};
+use crate::error::Result;
+
+/// What is known of one definition file.
+#[derive(Clone, Copy, Default)]
+pub(super) struct FileState {
+    pub is_in_base: bool,
+    pub is_in_result: bool,
+    /// How many of its archived versions the result has certainly gone through, and when the last one was seen.
+    pub versions: usize,
+    pub last_seen: Option<Lsn>,
+    /// How many it certainly has not, of those before the next commit with a position.
+    pub later_versions: usize,
+}
+
+/// By the names that the binary log has for them.
+pub(super) struct Files(BTreeMap<String, FileState>);
+
+fn logged_name(path: &Path) -> String {
+    decode_name(&path.to_string_lossy()).to_lowercase()
+}
+
+impl Files {
+    /// The files in `folder`, and as `archive` brings them from `start` to `reached`. `next` is the next commit.
+    pub(super) fn read(
+        folder: &Path,
+        archive: Option<&Path>,
+        start: Lsn,
+        reached: Lsn,
+        next: Lsn,
+    ) -> Result<Self> {
+        let mut files = BTreeMap::new();
+        let list = |folder: &Path| std::fs::read_dir(folder).into_iter().flatten().flatten();
+        for schema in list(folder) {
+            for file in list(&schema.path()) {
+                let path = Path::new(&schema.file_name()).join(file.file_name());
+                files.insert(
+                    logged_name(&path),
+                    FileState { is_in_base: true, is_in_result: true, ..FileState::default() },
+                );
+            }
+        }
+        let Some(versions) = archive.map(Versions::read).transpose()?.flatten() else {
+            return Ok(Self(files));
+        };
+        for (path, list) in &versions.files {
+            let applied =
+                || list.iter().filter(|version: &&Version| start < version.seen && version.seen <= reached);
+            let state = files.entry(logged_name(path)).or_default();
+            let is_later = |version: &&Version| {
+                version.after >= reached && reached < version.seen && version.seen < next
+            };
+            state.later_versions = list.iter().filter(is_later).count();
+            if let Some(last) = applied().next_back() {
+                state.is_in_result = versions.content(last)?.is_some();
+                state.versions = applied().filter(|version| version.after >= start).count();
+                state.last_seen = Some(last.seen);
+            }
+        }
+        Ok(Self(files))
+    }
+
+    pub(super) fn state(&self, name: &str) -> FileState {
+        self.0.get(name).copied().unwrap_or_default()
+    }
+}
+
+impl FileState {
+    /// The fewest and the most of a file's statements that can have led to the result, if any number can.
+    /// `exists` has the file's state before the first and after each. At least `likely` are expected to.
+    pub(super) fn statements_done(&self, exists: &[bool], likely: usize) -> Option<(usize, usize)> {
+        let fits = |count: &usize| exists[*count] == self.is_in_result;
+        let most = (0..exists.len()).rfind(fits)?;
+        let fewest = (self.versions.max(likely).min(most)..=most).find(fits)?;
+        Some((fewest, most))
+    }
+}

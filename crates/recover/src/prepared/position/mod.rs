@@ -1,0 +1,206 @@
+//! The position from which to replay the binary log on the result.
+//!
+//! InnoDB notes a position only with the commits of ordinary transactions. The last of them is the *anchor*. DDL,
+//! XA transactions and writes to other engines note none, so each of them near the anchor gets a verdict: does the
+//! result hold it? The position is exact if all that the result holds comes before it, and nothing else does.
+
+mod anchor;
+mod choice;
+mod ddl_log;
+mod effects;
+mod files;
+mod reading;
+mod search;
+mod tables;
+mod trail;
+mod verdicts;
+
+use recover_binlog::Place;
+use recover_buffer_pool::BufferPool;
+use recover_format::page::BinlogPosition;
+use recover_trx::TransactionSystem;
+
+use super::series::Series;
+use super::{Ruling, Surroundings};
+use crate::PreparedOutcome;
+use crate::error::Result;
+use crate::record::Record;
+use trail::Trail;
+pub(super) use trail::last_logged_position;
+
+const GIVE_BINLOG: &str =
+    "recover a fresh copy with --binlog-dir naming the folder of the server's whole binary log";
+
+#[derive(Default)]
+pub(super) struct Position {
+    pub binlog: Option<BinlogPosition>,
+    pub gtids: Option<String>,
+    pub doubt: Option<Doubt>,
+    /// The binary log has transactions after it.
+    pub is_overtaken: bool,
+    /// The file that the binary log's last checkpoint names, if it was read to its end.
+    pub checkpoint: Option<u32>,
+}
+
+pub(super) struct Doubt {
+    /// Why the position may not be exact, and what to do.
+    pub text: String,
+    /// There is a sign that a replay would repeat something.
+    pub may_repeat: bool,
+}
+
+/// A position that a backup or an earlier run has noted, and that is exact.
+#[derive(Clone)]
+pub(super) struct Known {
+    pub binlog: BinlogPosition,
+    pub gtids: String,
+}
+
+impl Position {
+    fn doubtful(binlog: Option<BinlogPosition>, text: String, may_repeat: bool) -> Self {
+        Self { binlog, doubt: Some(Doubt { text, may_repeat }), ..Self::default() }
+    }
+
+    /// Keeps an earlier doubt, unless this one is graver.
+    fn doubt(&mut self, text: String, may_repeat: bool) {
+        if self.doubt.as_ref().is_none_or(|doubt| may_repeat && !doubt.may_repeat) {
+            self.doubt = Some(Doubt { text, may_repeat });
+        }
+    }
+}
+
+impl Surroundings<'_> {
+    /// Whether the directory is that of a server which did not shut down.
+    pub(super) fn has_crashed(&self) -> bool {
+        let base = self.base;
+        base.marks.is_none() && !base.is_backup() && !base.checkpoint.is_alone_before(base.own_end)
+    }
+
+    /// Whether `series` was copied with the directory's files, and ends where they do.
+    fn is_own(&self, series: &Series) -> bool {
+        series.is_in_copy && !self.base.is_backup() && (series.binlog.is_in_use() || !self.has_crashed())
+    }
+
+    /// Where the directory stood before this run, if that is noted.
+    fn known_position(&self, system: &TransactionSystem) -> Option<Known> {
+        let locations = &self.settings.locations;
+        self.backup_position(system).or_else(|| {
+            let is_unmoved = self.base.marks.is_some() && self.options.incremental_dirs.is_empty();
+            let report =
+                Record::read(&locations.datadir, &locations.log_file()).filter(|_| is_unmoved)?.report;
+            // An exact position has its GTIDs. Releases that noted none did not look beyond InnoDB's position.
+            Some(Known {
+                binlog: report.binlog?,
+                gtids: report.gtid_position.filter(|_| report.binlog_caveat.is_none())?,
+            })
+        })
+    }
+
+    pub(super) fn locate(
+        &self,
+        system: &TransactionSystem,
+        ruling: &Ruling,
+        pool: &BufferPool<'_>,
+    ) -> Result<Position> {
+        let (base, known) = (self.base, self.known_position(system));
+        let commits =
+            || ruling.decisions.iter().filter(|decision| decision.outcome == PreparedOutcome::Committed);
+        let mut position = match (&known, &self.series) {
+            (Some(known), _) if base.survey().reached == base.own_end && commits().next().is_none() => {
+                Position {
+                    binlog: Some(known.binlog.clone()),
+                    gtids: Some(known.gtids.clone()),
+                    ..Position::default()
+                }
+            }
+            (_, Ok(series)) => match self.search(series, system, ruling, known.as_ref(), pool)? {
+                Ok(position) => position,
+                Err(problem) => self.without_binlog(system, ruling, known.as_ref(), &problem)?,
+            },
+            (_, Err(_)) if self.settings.binlog.is_on == Some(false) => Position::default(),
+            (_, Err(problem)) => self.without_binlog(system, ruling, known.as_ref(), problem)?,
+        };
+        if position.binlog.is_none() {
+            return Ok(position);
+        }
+        if ruling.departs_from_binlog {
+            let text = "--prepared has decided transactions without the binary log's consent; recover a fresh copy without that flag";
+            position.doubt = Some(Doubt { text: text.to_owned(), may_repeat: true });
+        }
+        if ruling.keeps_internal() && !base.is_cut() {
+            let text = "a server will commit the prepared transactions that its binary log has after the position; \
+                        run again without --no-rollback and --prepared to decide them";
+            position.doubt(text.to_owned(), true);
+        }
+        if !base.goes_further() && ddl_log::has_unfinished_statement(self.base_folder()) {
+            let text = "a DDL statement was under way, which the server finishes or reverts when it starts; \
+                        after that start, compare its table with the binary log around the position";
+            position.doubt(text.to_owned(), true);
+        }
+        Ok(position)
+    }
+
+    fn read_trail(&self, system: &TransactionSystem) -> Result<Trail> {
+        let before = self.base.look_at_spaces(self.options, self.settings)?.without_tables();
+        for folder in self.base.stages().filter_map(|stage| stage.increment.as_ref()) {
+            before.apply_increment(folder)?;
+        }
+        Trail::read(self.base, &before, system, self.options.budget().log_chunk)
+    }
+
+    /// InnoDB's own position, with what can be said against it.
+    fn without_binlog(
+        &self,
+        system: &TransactionSystem,
+        ruling: &Ruling,
+        known: Option<&Known>,
+        problem: &str,
+    ) -> Result<Position> {
+        if system.binlog.is_none() && known.is_none() {
+            let is_expected = self.options.binlog_dir.is_some() || self.settings.binlog.is_on == Some(true);
+            let doubt = Doubt { text: format!("{problem}; {GIVE_BINLOG}"), may_repeat: true };
+            return Ok(Position { doubt: is_expected.then_some(doubt), ..Position::default() });
+        }
+        let (base, decided) =
+            (self.base, ruling.decisions.iter().filter_map(|decision| decision.position.clone()).max());
+        let trail = (base.survey().reached != base.own_end).then(|| self.read_trail(system)).transpose()?;
+        let logged = match &trail {
+            Some(trail) => trail
+                .last
+                .clone()
+                .filter(|last| known.is_none() || last.lsn > base.own_end)
+                .map(|last| last.position),
+            None => last_logged_position(base, system)?,
+        };
+        let engine = decided.or(logged).or(known.map(|known| known.binlog.clone())).or(system.binlog.clone());
+        let (Some(trail), Some(BinlogPosition { file, offset })) = (trail, &engine) else {
+            let text = format!(
+                "it is that of InnoDB's last transaction, which DDL and writes to other engines do not move, and {problem}; {GIVE_BINLOG}"
+            );
+            return Ok(Position::doubtful(engine, text, true));
+        };
+        if trail.is_reset_later
+            || trail
+                .next
+                .as_ref()
+                .is_some_and(|next| Place::of(&next.position) <= engine.as_ref().and_then(Place::of))
+        {
+            let text = format!(
+                "the data stand at or after {file}:{offset} of a binary log that was reset afterwards; \
+                 only --binlog-dir with a copy from before the reset gives a position"
+            );
+            return Ok(Position::doubtful(None, text, true));
+        }
+        let since = trail.last.as_ref().map_or(base.own_end, |last| last.lsn);
+        let lags = trail.effects.has_any(since, base.survey().reached) || !trail.xa_steps.is_empty();
+        let text = match lags {
+            true => {
+                format!("the data hold DDL or XA transactions from after it, and {problem}; {GIVE_BINLOG}")
+            }
+            false => format!(
+                "statements that InnoDB does not see may lie on the wrong side of it, and {problem}; {GIVE_BINLOG}"
+            ),
+        };
+        Ok(Position::doubtful(engine, text, lags))
+    }
+}

@@ -1,0 +1,277 @@
+//! Whether the result holds each group of the binary log.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use recover_binlog::{Content, Group, Place, Statement};
+use recover_format::page::Xid;
+
+use super::files::Files;
+use super::reading::Entry;
+use super::tables::Trace;
+use super::trail::Trail;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Verdict {
+    Held,
+    /// It came after the LSN reached.
+    Later,
+    /// The result lacks it wherever it came, because redo does not bring it.
+    Missing,
+    /// To repeat it changes nothing, and neither does leaving it out.
+    Harmless,
+    /// Held if it came before the LSN reached, which its neighbours may tell.
+    Unordered,
+    Unknown,
+}
+
+/// Up to where the directory's own files have the binary log: definitions, accounts, tables of other engines.
+#[derive(Clone, Copy)]
+pub(super) struct OwnFiles {
+    pub certainly: Place,
+    pub possibly: Place,
+}
+
+pub(super) struct Evidence<'a> {
+    pub trail: &'a Trail,
+    pub anchor: Place,
+    pub own: OwnFiles,
+    /// Redo has taken InnoDB beyond the directory's own files.
+    pub goes_further: bool,
+    /// Statements up to here may be older than the redo log.
+    pub opens: Place,
+    /// InnoDB has changed a table since the anchor that no statement is known to name.
+    pub has_unexplained: bool,
+    pub innodb_tables: &'a BTreeSet<String>,
+    pub files: &'a Files,
+    pub prepared: &'a [Xid],
+    pub holds: &'a dyn Fn(&Group) -> bool,
+}
+
+/// Whether a group changes rows outside InnoDB. A sequence is InnoDB's, though its writes are not transactional.
+pub(super) fn writes_other_engines(group: &Group, innodb_tables: &BTreeSet<String>) -> bool {
+    match &group.content {
+        Content::Writes(tables) if !tables.is_empty() => {
+            tables.iter().any(|name| !innodb_tables.contains(name))
+        }
+        Content::Writes(_) | Content::Transaction(_) => !group.is_transactional,
+        _ => false,
+    }
+}
+
+impl Evidence<'_> {
+    /// For what only the directory's own files can hold.
+    pub(super) fn of_own_files(&self, group: &Group) -> Verdict {
+        match () {
+            () if group.end <= self.own.certainly => Verdict::Held,
+            () if group.end <= self.own.possibly => Verdict::Unknown,
+            () => Verdict::Missing,
+        }
+    }
+
+    pub(super) fn judge(
+        &self,
+        entries: &[Entry],
+        traces: &[Vec<(String, Trace)>],
+        limit: Place,
+    ) -> Vec<Verdict> {
+        let (by_files, by_xa) = (self.judge_files(entries, limit), self.judge_xa(entries));
+        let (mut verdicts, mut mentions) = (Vec::new(), BTreeMap::<&str, usize>::new());
+        let mut totals = BTreeMap::<&str, usize>::new();
+        for (_, names) in entries.iter().zip(traces).filter(|(entry, _)| entry.group.end <= limit) {
+            names.iter().for_each(|(name, _)| *totals.entry(name).or_default() += 1);
+        }
+        for (index, Entry { group, .. }) in entries.iter().enumerate() {
+            let is_own = group.end <= self.own.certainly;
+            verdicts.push(match &group.content {
+                Content::Transaction(_) if group.end <= self.anchor || (self.holds)(group) => Verdict::Held,
+                Content::Transaction(_) => Verdict::Later,
+                Content::Writes(_) if writes_other_engines(group, self.innodb_tables) => {
+                    self.of_own_files(group)
+                }
+                Content::Writes(_) => Verdict::Harmless,
+                Content::XaPrepare(_) | Content::XaEnd { .. } => {
+                    by_xa.get(&index).copied().unwrap_or(Verdict::Held)
+                }
+                Content::Statement(_) if is_own && self.goes_further => Verdict::Held,
+                Content::Statement(statement) => {
+                    let mut found: Vec<_> = by_files.get(&index).cloned().unwrap_or_default();
+                    let has = |wanted| traces[index].iter().any(|(_, trace)| *trace == wanted);
+                    if has(Trace::Reached) || has(Trace::Later) {
+                        found.clear();
+                    }
+                    for (name, trace) in &traces[index] {
+                        let count = mentions.entry(name).or_default();
+                        *count += 1;
+                        let rest = (totals.get(name.as_str()).unwrap_or(&0) + 1).saturating_sub(*count);
+                        found.push(self.of_table(group, statement, name, *trace, (*count, rest)));
+                    }
+                    match combine(&found) {
+                        Some(verdict) => verdict,
+                        None if statement.is_harmless => Verdict::Harmless,
+                        None => self.of_own_files(group),
+                    }
+                }
+            });
+        }
+        verdicts
+    }
+
+    /// Of the statements on that table before the next transaction, `count` end with this one and `rest` start with it.
+    fn of_table(
+        &self,
+        group: &Group,
+        statement: &Statement,
+        name: &str,
+        trace: Trace,
+        (count, rest): (usize, usize),
+    ) -> Verdict {
+        let is_early = group.end <= self.anchor;
+        let (frm, is_innodb) = (self.files.state(&format!("{name}.frm")), self.innodb_tables.contains(name));
+        match trace {
+            Trace::Reached => Verdict::Held,
+            Trace::Later | Trace::Unclear if is_early => Verdict::Held,
+            Trace::Later => Verdict::Later,
+            Trace::Unclear if group.end <= self.own.certainly && self.trail.next.is_none() => Verdict::Held,
+            Trace::Unclear => Verdict::Unordered,
+            Trace::Silent if statement.is_harmless || statement.dropped_schema.is_some() => Verdict::Harmless,
+            Trace::Silent if group.end <= self.own.certainly => Verdict::Held,
+            Trace::Silent if self.has_unexplained && !is_early => Verdict::Unknown,
+            Trace::Silent if statement.is_drop && !frm.is_in_base && !frm.is_in_result => Verdict::Harmless,
+            Trace::Silent if group.start <= self.opens && is_innodb => Verdict::Unordered,
+            Trace::Silent if !is_innodb && statement.is_elusive && frm.last_seen.is_some() => {
+                Verdict::Unknown
+            }
+            Trace::Silent if !is_innodb => self.of_own_files(group),
+            // It changed only the .frm file, which an archive brings.
+            Trace::Silent if !self.goes_further => Verdict::Unordered,
+            Trace::Silent if frm.versions >= count || (is_early && frm.last_seen.is_some()) => Verdict::Held,
+            Trace::Silent => {
+                let is_unchanged = frm
+                    .last_seen
+                    .is_none_or(|seen| self.trail.last.as_ref().is_some_and(|last| seen < last.lsn));
+                if (is_unchanged || frm.later_versions >= rest) && !statement.is_elusive {
+                    Verdict::Missing
+                } else {
+                    Verdict::Unordered
+                }
+            }
+        }
+    }
+
+    /// By entry, a verdict for each file that it names. What comes after `limit` is not in the files.
+    fn judge_files(&self, entries: &[Entry], limit: Place) -> BTreeMap<usize, Vec<Verdict>> {
+        let (mut verdicts, mut by_file) = (BTreeMap::<_, Vec<_>>::new(), BTreeMap::<&str, Vec<_>>::new());
+        for (index, Entry { group, .. }) in entries.iter().enumerate() {
+            let Content::Statement(statement) = &group.content else { continue };
+            for file in &statement.files {
+                match () {
+                    () if group.end <= self.own.certainly => {
+                        verdicts.entry(index).or_default().push(Verdict::Held)
+                    }
+                    () if group.end > limit => verdicts.entry(index).or_default().push(Verdict::Missing),
+                    () => by_file.entry(&file.name).or_default().push((index, group, file.exists_after)),
+                }
+            }
+        }
+        for (name, statements) in by_file {
+            let (state, (_, first, exists_after_first)) = (self.files.state(name), statements[0]);
+            let may_be_in_base = first.end <= self.own.possibly;
+            let before = if may_be_in_base { !exists_after_first } else { state.is_in_base };
+            let exists: Vec<_> =
+                std::iter::once(before).chain(statements.iter().map(|statement| statement.2)).collect();
+            let early = statements.iter().filter(|(_, group, _)| group.end <= self.anchor).count();
+            let done = match state.last_seen.is_none() && !may_be_in_base {
+                true => Some((0, 0)),
+                false => state.statements_done(&exists, early),
+            };
+            for (number, (index, group, exists_after)) in statements.into_iter().enumerate() {
+                verdicts.entry(index).or_default().push(match done {
+                    // The file may have been replaced, which its existence does not show.
+                    _ if may_be_in_base
+                        && group.end > self.anchor
+                        && exists_after
+                        && self.may_replace(group) =>
+                    {
+                        Verdict::Unordered
+                    }
+                    _ if !exists_after && !exists[number] => Verdict::Harmless,
+                    Some((fewest, _)) if number < fewest => Verdict::Held,
+                    Some((_, most)) if number >= most => Verdict::Missing,
+                    Some(_) => Verdict::Unordered,
+                    None => Verdict::Unknown,
+                });
+            }
+        }
+        verdicts
+    }
+
+    fn may_replace(&self, group: &Group) -> bool {
+        matches!(&group.content, Content::Statement(statement) if statement.may_replace)
+    }
+
+    /// By entry. XA transactions note no position, but each of their steps is in the redo log, and the result shows
+    /// which of them are prepared.
+    fn judge_xa(&self, entries: &[Entry]) -> BTreeMap<usize, Verdict> {
+        let mut by_xid = BTreeMap::<Vec<u8>, Vec<_>>::new();
+        for (index, Entry { group, .. }) in entries.iter().enumerate() {
+            if let Content::XaPrepare(xid) | Content::XaEnd { xid, .. } = &group.content {
+                let is_prepare = matches!(group.content, Content::XaPrepare(_));
+                let key = [&xid.global[..], &xid.branch[..]].concat();
+                by_xid.entry(key).or_default().push((
+                    index,
+                    group.end,
+                    is_prepare,
+                    self.prepared.contains(xid),
+                ));
+            }
+        }
+        let mut counts = BTreeMap::<&[u8], usize>::new();
+        self.trail.xa_steps.iter().for_each(|step| *counts.entry(step).or_default() += 1);
+        let mut verdicts = BTreeMap::new();
+        for (key, steps) in by_xid {
+            let (early, late) = steps.split_at(steps.partition_point(|step| step.1 <= self.anchor));
+            let is_prepared = steps[0].3;
+            // The binary log has its end, and InnoDB was yet to follow.
+            if let (Some((index, _, false, _)), true, None) =
+                (early.last(), is_prepared, counts.get(&key[..]))
+            {
+                verdicts.insert(*index, Verdict::Missing);
+            }
+            let Some(&(_, first_end, starts_with_prepare, _)) = late.first() else { continue };
+            let fits = |count: usize| {
+                is_prepared == count.checked_sub(1).map_or(!starts_with_prepare, |last| late[last].2)
+            };
+            // The redo log leaves out leading zeros.
+            let zeros = key.iter().take_while(|byte| **byte == 0).count();
+            let seen = counts.get(&key[zeros..]).copied().unwrap_or(0).min(late.len());
+            let done = match () {
+                () if first_end <= self.opens => {
+                    let is_all_own =
+                        late.iter().all(|step| step.1 <= self.own.certainly) && self.trail.next.is_none();
+                    (0..=late.len()).rfind(|count| fits(*count)).filter(|_| is_all_own || late.len() == 1)
+                }
+                () if fits(seen) => Some(seen),
+                // The first step in InnoDB came before the anchor, or before the redo log named the transaction.
+                () => {
+                    Some(seen + 1).filter(|count| (seen == 0 || !starts_with_prepare) && *count <= late.len())
+                }
+            };
+            for (number, (index, ..)) in late.iter().enumerate() {
+                let verdict = done.map(|done| if number < done { Verdict::Held } else { Verdict::Later });
+                verdicts.insert(*index, verdict.unwrap_or(Verdict::Unordered));
+            }
+        }
+        verdicts
+    }
+}
+
+/// For a statement, from its parts.
+fn combine(parts: &[Verdict]) -> Option<Verdict> {
+    let has = |verdict| parts.contains(&verdict);
+    if has(Verdict::Held) && (has(Verdict::Later) || has(Verdict::Missing)) {
+        return Some(Verdict::Unknown);
+    }
+    [Verdict::Unknown, Verdict::Held, Verdict::Later, Verdict::Unordered, Verdict::Missing, Verdict::Harmless]
+        .into_iter()
+        .find(|verdict| has(*verdict))
+}
