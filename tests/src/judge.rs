@@ -69,6 +69,15 @@ fn end_of_log(error_log: &str) -> Result<u64> {
     number_after(error_log, "End of log at LSN=").context("the server gave no end of log")
 }
 
+/// How far a server has come after its recovery. Whether CHECK TABLE reports a delete-marked entry without a
+/// row depends on that.
+#[derive(Clone, Copy, PartialEq)]
+enum Stage {
+    BeforePurge,
+    AfterPurge,
+    Restarted,
+}
+
 /// What the server makes of a crash by itself.
 pub struct Reference<'a> {
     crash: &'a Crash,
@@ -191,23 +200,32 @@ impl<'a> Reference<'a> {
     fn check_tables(&self, connection: &mut Connection, expected: &Contents) -> Result<()> {
         Contents::read(connection, &self.tables)?.compare(expected, &self.tables)?;
         let mut complaints = self.complaints(connection)?;
-        // The server's own result may have the same, after purge or before it.
-        for is_purged in [true, false] {
+        for stage in [Stage::Restarted, Stage::BeforePurge, Stage::AfterPurge] {
             if complaints.is_empty() {
                 break;
             }
-            let datadir = if is_purged {
-                self.datadir.clone()
-            } else {
-                self.crash.copy_for_server("server-unpurged")?
-            };
-            let mut server = start(self.crash, &datadir, &[NO_PURGE])?;
-            server.wait_for_rollback()?;
-            let excused = self.complaints(&mut connect(&server)?)?;
+            let excused = self.own_complaints(stage)?;
             complaints.retain(|complaint| !excused.iter().any(|theirs| gist(theirs) == gist(complaint)));
         }
         ensure!(complaints.is_empty(), "CHECK TABLE complains:\n{}", complaints.join("\n"));
         Ok(())
+    }
+
+    /// What CHECK TABLE says of the server's own result.
+    fn own_complaints(&self, stage: Stage) -> Result<Vec<String>> {
+        let datadir = match stage {
+            Stage::Restarted => self.datadir.clone(),
+            _ => self.crash.copy_for_server("server-again")?,
+        };
+        let purges = stage == Stage::AfterPurge;
+        let mut server = start(self.crash, &datadir, if purges { &[] } else { &[NO_PURGE] })?;
+        server.wait_for_rollback()?;
+        let mut connection = connect(&server)?;
+        if purges {
+            self.recovered.roll_back_prepared(&mut connection)?;
+            connection.purge()?;
+        }
+        self.complaints(&mut connection)
     }
 
     fn complaints(&self, connection: &mut Connection) -> Result<Vec<String>> {
