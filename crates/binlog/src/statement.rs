@@ -137,11 +137,16 @@ impl Statement {
     /// Many an `ALTER TABLE` changes only the `.frm` file.
     fn read_alteration(&mut self, words: &mut Words, schema: &str) -> Option<()> {
         let name = words.full_name(schema)?;
+        let rebuilds = ["algorithm", "engine", "row_format", "key_block_size", "partition"]
+            .iter()
+            .any(|word| words.has(word));
+        let is_outside_innodb =
+            !rebuilds && !words.has_sign(',') && words.take(&["comment", "alter"]).is_some();
         let is_certain = words.take(&["add", "drop", "force"]).is_some()
             && words.take(&["constraint", "check", "foreign", "period"]).is_none()
             && !words.has("if");
         self.is_elusive = words.has("foreign");
-        self.add_table(name, is_certain.into(), 1);
+        self.add_table(name, is_certain.into(), (!is_outside_innodb).into());
         // A new name, or the table that a partition is exchanged with.
         while words.find(&["rename", "table"]).is_some() {
             if words.take(&["column", "index", "key"]).is_none() {
@@ -179,6 +184,7 @@ mod tests {
                 "s/t 0-1, s/u 0-1",
             ),
             ("SET STATEMENT a=1 FOR CREATE UNIQUE INDEX i ON t (a)", "s/t 1-1"),
+            ("ALTER TABLE t COMMENT 'a, b'", "s/t 0-0"),
             ("truncate t", "s/t 1-1"),
             (
                 "CREATE ALGORITHM=UNDEFINED DEFINER=`user`@`h` SQL SECURITY DEFINER VIEW `v` AS SELECT 1",

@@ -93,6 +93,10 @@ impl Words {
         self.words.iter().any(|word| matches!(word, Word::Bare(bare) if bare == keyword))
     }
 
+    pub(crate) fn has_sign(&self, sign: char) -> bool {
+        self.words.contains(&Word::Sign(sign))
+    }
+
     pub(crate) fn take_sign(&mut self, sign: char) -> bool {
         let is_there = self.words.get(self.next) == Some(&Word::Sign(sign));
         self.next += usize::from(is_there);

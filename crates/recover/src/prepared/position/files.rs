@@ -75,10 +75,18 @@ impl Files {
 impl FileState {
     /// The fewest and the most of a file's statements that can have led to the result, if any number can.
     /// `exists` has the file's state before the first and after each. At least `likely` are expected to.
-    pub(super) fn statements_done(&self, exists: &[bool], likely: usize) -> Option<(usize, usize)> {
-        let fits = |count: &usize| exists[*count] == self.is_in_result;
+    /// So many `drops` of tables or schemas may have taken the file with them.
+    pub(super) fn statements_done(
+        &self,
+        exists: &[bool],
+        likely: usize,
+        drops: usize,
+    ) -> Option<(usize, usize)> {
+        let least = self.versions.saturating_sub(drops).max(likely).min(exists.len() - 1);
+        let was_taken = drops > 0 && !self.is_in_result && exists[least..].iter().all(|exists| *exists);
+        let fits = |count: &usize| was_taken || exists[*count] == self.is_in_result;
         let most = (0..exists.len()).rfind(fits)?;
-        let fewest = (self.versions.max(likely).min(most)..=most).find(fits)?;
+        let fewest = (least.min(most)..=most).find(fits)?;
         Some((fewest, most))
     }
 }

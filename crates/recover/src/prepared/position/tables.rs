@@ -138,7 +138,8 @@ impl Commits {
                 // Commits from before the anchor may be those of statements that failed or were not logged.
                 high = high.max(self.old + fewest_before);
             }
-            let must_commit = all >= most || (mention.fewest > 0 && (low > 0 || !self.may_lack_first));
+            let must_commit = (all >= most && mention.most > 0)
+                || (mention.fewest > 0 && (low > 0 || !self.may_lack_first));
             let is_short = all < fewest && !self.may_lack_first && !self.may_lack_last;
             traces.push(match () {
                 () if all == 0 => Trace::Silent,

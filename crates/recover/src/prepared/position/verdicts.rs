@@ -180,9 +180,21 @@ impl Evidence<'_> {
             let exists: Vec<_> =
                 std::iter::once(before).chain(statements.iter().map(|statement| statement.2)).collect();
             let early = statements.iter().filter(|(_, group, _)| group.end <= self.anchor).count();
+            let takes_it = |entry: &&Entry| match &entry.group.content {
+                Content::Statement(Statement { dropped_schema: Some(schema), .. }) => {
+                    name.split('/').next() == Some(schema) && !name.ends_with("/db.opt")
+                }
+                Content::Statement(statement) => statement.is_drop && name.ends_with(".trn"),
+                _ => false,
+            };
+            let drops = entries[statements[0].0..]
+                .iter()
+                .take_while(|entry| entry.group.end <= limit)
+                .filter(takes_it)
+                .count();
             let done = match state.last_seen.is_none() && !may_be_in_base {
                 true => Some((0, 0)),
-                false => state.statements_done(&exists, early),
+                false => state.statements_done(&exists, early, drops),
             };
             for (number, (index, group, exists_after)) in statements.into_iter().enumerate() {
                 verdicts.entry(index).or_default().push(match done {
