@@ -52,6 +52,8 @@ pub struct Statement {
     pub may_replace: bool,
     /// Its table may be of another engine than InnoDB, before or after it.
     pub may_switch_engine: bool,
+    /// It may remove partitions, which the server does only after it has logged the statement.
+    pub may_commit_late: bool,
     /// `DROP TABLE`, which need not find its tables.
     pub is_drop: bool,
     /// It may act without a trace in the `.frm` file of that name: on foreign keys, or by renaming a view.
@@ -146,6 +148,7 @@ impl Statement {
             && words.take(&["constraint", "check", "foreign", "period"]).is_none()
             && !words.has("if");
         self.is_elusive = words.has("foreign");
+        self.may_commit_late = words.has("partition");
         self.add_table(name, is_certain.into(), (!is_outside_innodb).into());
         // A new name, or the table that a partition is exchanged with.
         while words.find(&["rename", "table"]).is_some() {

@@ -66,6 +66,7 @@ fn the_position_is_exact_after_every_kind_of_statement() -> Result<()> {
             "XA START 'x'; INSERT INTO c VALUES (2); XA END 'x'; XA PREPARE 'x'; XA ROLLBACK 'x'",
             "CREATE TABLE p (id INT) PARTITION BY RANGE (id) (PARTITION p0 VALUES LESS THAN (5), PARTITION p1 VALUES LESS THAN (9))",
             "INSERT INTO p VALUES (1)",
+            "ALTER TABLE p DROP PARTITION p0",
             "DROP DATABASE other",
             "DROP TABLE c, d",
             "DELETE FROM t",

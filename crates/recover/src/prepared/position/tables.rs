@@ -13,6 +13,8 @@ use super::reading::Entry;
 
 /// Stands for any number of commits, and cannot overflow in a sum.
 const MANY: usize = 1 << 20;
+/// So many transactions may pass a statement between its place in the binary log and its last commit.
+const MOST_PASSING: u64 = 1024;
 
 /// What InnoDB shows of one statement on one table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -75,7 +77,7 @@ pub(super) fn pair(entries: &[Entry], tables: &BTreeMap<String, TableEffects>, s
             mentions.iter_mut().for_each(|mention| mention.most = MANY);
         }
         let count = |lsn: Lsn| table.effects.partition_point(|effect| effect.lsn <= lsn);
-        let (mut start, mut end) = (0, 0);
+        let (mut start, mut end, mut late_run) = (0, 0, None::<u64>);
         for run in mentions.chunk_by_mut(|left, right| entries[left.entry].run == entries[right.entry].run) {
             let may_switch = |mention: &Mention| matches!(&entries[mention.entry].group.content, Content::Statement(statement) if statement.may_switch_engine);
             if run.iter().any(may_switch) {
@@ -84,6 +86,10 @@ pub(super) fn pair(entries: &[Entry], tables: &BTreeMap<String, TableEffects>, s
             let (first, last) = (&entries[run[0].entry].group, &entries[run[run.len() - 1].entry].group);
             let previous_end = end;
             end = table.effects.partition_point(|effect| effect.after < last.end).max(start);
+            // Commits from before the anchor then belong to the earlier statement, if this run has its own.
+            if late_run.is_some() && count(span.anchor) < end {
+                start = start.max(count(span.anchor));
+            }
             let commits = Commits {
                 all: end - start,
                 reached: count(span.reached).clamp(start, end) - start,
@@ -91,7 +97,13 @@ pub(super) fn pair(entries: &[Entry], tables: &BTreeMap<String, TableEffects>, s
                 may_lack_first: first.start <= span.opens,
                 may_lack_last: last.end > span.covered,
             };
+            let number = entries[run[0].entry].run;
+            let may_be_earlier = late_run.is_some_and(|late| number - late < MOST_PASSING)
+                && (commits.reached < commits.all || commits.may_lack_last);
+            let is_late = |mention: &Mention| matches!(&entries[mention.entry].group.content, Content::Statement(statement) if statement.may_commit_late);
+            late_run = run.iter().any(is_late).then_some(number);
             for (mention, trace) in run.iter().zip(commits.traces(run)) {
+                let trace = if may_be_earlier && trace == Trace::Reached { Trace::Unclear } else { trace };
                 pairing.traces[mention.entry].push((name.to_owned(), trace));
             }
             // A commit that is left over may be that of the next run's first statement, but of none after that.

@@ -51,12 +51,15 @@ pub(super) struct Trail {
     pub effects: Effects,
 }
 
+/// An offset in a page, and the bytes that go there.
+type Write = (usize, Vec<u8>);
+
 /// What one mini-transaction does.
 #[derive(Default)]
 struct Step {
     lsn: Lsn,
     /// A rollback segment's header, and the writes to its position. None are there if the page starts afresh.
-    header: Option<(PageId, Vec<(usize, Vec<u8>)>)>,
+    header: Option<(PageId, Vec<Write>)>,
     /// An undo page, its new state, and the last write to it, which after a prepare is the identifier.
     state: Option<(PageId, UndoState, Vec<u8>)>,
 }
