@@ -147,8 +147,8 @@ impl Applier<'_> {
         let survey = self.survey;
         let reset = survey.resets.get(&id).map(|reset| reset.lsn);
         let trim = survey.trims.iter().rfind(|trim| trim.end <= survey.reached && trim.voids(id));
-        let dropped = self.pool.spaces().is_dropped(id.space).then_some(Lsn::MAX);
-        reset.max(trim.map(|trim| trim.lsn)).max(dropped).unwrap_or_default()
+        let of_page = reset.max(trim.map(|trim| trim.lsn)).unwrap_or_default();
+        of_page.max(self.pool.spaces().void_before(id.space))
     }
 
     fn load(&self, members: &[Member]) -> Result<Vec<Target>, recover_tablespace::Error> {

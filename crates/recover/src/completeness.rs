@@ -12,7 +12,7 @@ use crate::error::{Cause, Result};
 use crate::reach::Suspects;
 
 /// Hands each page of `pages` that is allocated to `visit`.
-fn each_used_page(
+pub(crate) fn each_used_page(
     space: &Space,
     pages: Range<u32>,
     mut visit: impl FnMut(PageNumber) -> Result<()>,

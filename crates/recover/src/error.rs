@@ -33,6 +33,14 @@ impl Error {
         Self { cause: Box::new(cause.into()), aftermath: Aftermath::Interrupted }
     }
 
+    /// Adds a sentence to the message, if `explain` has one.
+    pub(crate) fn explained(self, explain: impl FnOnce(&Cause) -> Option<String>) -> Self {
+        match explain(&self.cause) {
+            Some(sentence) => Self { cause: Box::new(Cause::Explained(self.cause, sentence)), ..self },
+            None => self,
+        }
+    }
+
     pub(crate) fn after_finishing(mut self) -> Self {
         if self.aftermath == Aftermath::Unchanged {
             self.aftermath = Aftermath::EarlierRunFinished;
@@ -171,12 +179,61 @@ pub(crate) enum Cause {
     #[error("line {line} of {} cannot be used: {problem}. Copy the archive again", path.display())]
     BadSideFile { path: PathBuf, line: u64, problem: &'static str },
     #[error(
-        "table {table} got its pages by IMPORT TABLESPACE, which is not logged, so a restore cannot go across that. Use \
-         a later backup, or stop before it: the latest LSN that can be reached is {before}"
+        "table {table} got its pages by IMPORT TABLESPACE, and neither the log nor an increment has those, nor a backup \
+         whose own log has the DISCARD. Use a later full backup, or give the table up with --skip-table{}",
+        before.map_or(String::new(), |lsn| format!("; or stop before the import: the latest LSN that can be reached is {lsn}"))
     )]
-    Import { table: String, before: Lsn },
+    Import { table: String, before: Option<Lsn> },
     #[error(
-        "LSN {reached} is inside a DDL statement ({table}) that a server could not sort out. The nearest safe LSNs \
+        "ALTER TABLE was rebuilding {table} during the backup, which leaves out the file that is being built. Use \
+         another backup, or give the table up with --skip-table; or stop before that statement ends: the latest LSN \
+         that can be reached is {before}"
+    )]
+    RebuiltDuringBackup { table: String, before: Lsn },
+    #[error(
+        "ALTER TABLE has moved the rows of {table} to another engine, of which the log has nothing. Use a later \
+         backup, or give the table up with --skip-table; or stop before that: the latest LSN that can be reached is \
+         {before}"
+    )]
+    EngineChanged { table: String, before: Lsn },
+    #[error(
+        "the server has changed innodb_undo_tablespaces, as an upgrade to 11.0 or later does by default, and the log \
+         does not cover that. Use a later backup, or stop before it: the latest LSN that can be reached is {before}"
+    )]
+    UndoChanged { before: Lsn },
+    #[error(
+        "{} does not belong to this log: {evidence}. It is another installation's, or an older copy. Put back the one \
+         that the server was using",
+        path.display()
+    )]
+    ForeignSystem { path: PathBuf, evidence: String },
+    #[error(
+        "{} lies outside the source and {evidence}: a server has gone on with it since the source was copied. Use a \
+         copy of it from the same moment, with --map-data-directory OLD=NEW or in place of the linked folder; or give \
+         its table up with --skip-table",
+        path.display()
+    )]
+    MovedOn { path: PathBuf, evidence: String },
+    #[error("{} is {form}. Unpack it first, with `{command}`", path.display())]
+    Packed { path: PathBuf, form: &'static str, command: String },
+    #[error(
+        "{}, {page} ({owner}): {problem}. Only that index is damaged, and the rows are not. To keep them, start a server \
+         on another copy with --innodb-force-recovery=1, run {statement}, and add the index again. --skip-table would \
+         give up the whole table",
+        path.display()
+    )]
+    DamagedIndex { path: PathBuf, page: PageId, owner: String, problem: String, statement: String },
+    #[error(
+        "{} {damage}, after LSN {lsn}. No LSN can be reached, because the data files have changes from beyond that: \
+         {reason}. Copy the log again from the original directory, or restore a backup",
+        path.display()
+    )]
+    DamageBehindPages { path: PathBuf, damage: &'static str, lsn: Lsn, reason: String },
+    /// A cause, and what a closer look has added to its advice.
+    #[error("{0}. {1}")]
+    Explained(Box<Cause>, String),
+    #[error(
+        "LSN {reached} is inside a DDL statement ({table}), and the result would have half of it. The nearest safe LSNs \
          are {before} before it and {} after it",
         after.map_or("none in this log".to_owned(), |lsn| lsn.to_string())
     )]
@@ -185,7 +242,7 @@ pub(crate) enum Cause {
         "at LSN {reached} the definition files of these tables would be out of step with InnoDB, because redo does \
          not cover them: {}. Use a --log-dir that recover archive has written, stop on the other side of their DDL, \
          or give --accept-stale-definitions and put the right .frm files in place yourself",
-        tables.join(", ")
+        recover_format::decode_name(&tables.join(", "))
     )]
     StaleDefinitions { tables: Vec<String>, reached: Lsn },
 }

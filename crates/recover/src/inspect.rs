@@ -7,10 +7,11 @@ use recover_trx::TransactionSystem;
 use serde::Serialize;
 
 use crate::base::Until;
+use crate::coverage::find_limits;
 use crate::error::{Cause, Result};
-use crate::reach::earliest_lsn;
+use crate::reach::find_earliest;
 use crate::view::View;
-use crate::{Error, Options, Progress};
+use crate::{Error, Options, Progress, imports};
 
 #[derive(Clone, Debug, Default, Serialize)]
 #[non_exhaustive]
@@ -117,7 +118,7 @@ fn look(options: &Options, progress: &dyn Progress) -> Result<Inspection> {
     logs.dedup_by_key(|log| log.path().to_owned());
     let (end_lsn, earliest) = (
         base.survey().end,
-        view.threads.install(|| earliest_lsn(base, &spaces, options.budget().log_chunk, progress))?,
+        view.threads.install(|| find_earliest(base, &spaces, options.budget().log_chunk, progress))?.lsn,
     );
     let gap = match &base.obstacle {
         Some(Cause::Gap(gap)) => Some((gap.from, gap.to)),
@@ -134,12 +135,21 @@ fn look(options: &Options, progress: &dyn Progress) -> Result<Inspection> {
         gaps: gap.map(|(from_lsn, to_lsn)| GapInfo { from_lsn, to_lsn }).into_iter().collect(),
         earliest_reachable_lsn: (earliest <= end_lsn).then_some(earliest),
         latest_reachable_lsn: (earliest <= end_lsn).then_some(end_lsn),
-        problems: base.obstacle.iter().map(ToString::to_string).collect(),
+        problems: view.describe_obstacle().into_iter().collect(),
         ..Inspection::default()
     };
     // Some files exist only in the log so far.
     let followed = view.spaces()?;
+    let attempt = view.attempt(&followed);
+    let absent_imports = imports::prepare(&attempt).unwrap_or_default();
+    for import in absent_imports.into_iter().filter(|import| import.before.is_none()) {
+        inspection.problems.push(Cause::Import { table: import.table, before: None }.to_string());
+    }
     inspection.problems.extend(followed.follow_log(base.survey()).err().map(|problem| problem.to_string()));
+    for (before, cause) in view.threads.install(|| find_limits(&attempt))? {
+        inspection.latest_reachable_lsn = inspection.latest_reachable_lsn.min(Some(before));
+        inspection.problems.push(format!("coverage ends at LSN {before}: {cause}"));
+    }
     let mut all = [followed.open_spaces(), followed.all_table_files()?].concat();
     all.sort_by_key(|space| space.id());
     all.dedup_by_key(|space| space.id());

@@ -4,11 +4,12 @@ use std::collections::BTreeMap;
 
 use recover_format::{Lsn, Malformed, PageNumber, SpaceId};
 use recover_log::{Change, Changes, FileRecord, Item, MiniTransaction, Scratch, parse_mmap};
+use recover_tablespace::TableName;
 use serde::Serialize;
 
 use crate::base::Until;
 use crate::error::Result;
-use crate::names::names_table;
+use crate::names::{names_table, warn_of_unknown};
 use crate::view::View;
 use crate::{Error, Options, Progress};
 
@@ -173,6 +174,16 @@ fn list(
     for event in base.survey().files.iter().rev() {
         lister.name(event.space, &event.path);
     }
+    if let Some(table) = &filter.table {
+        let files = view.spaces().and_then(|spaces| Ok(spaces.list_files("frm")?)).unwrap_or_default();
+        let logged = base.survey().files.iter().flat_map(|event| TableName::of_file(&event.path));
+        let mut names: Vec<_> =
+            logged.chain(files.into_iter().map(|(name, _)| name)).map(|name| name.to_string()).collect();
+        names.extend(lister.files.values().map(|(name, _)| name.clone()).filter(|name| !name.contains('/')));
+        warn_of_unknown("--table", table, names.iter().map(String::as_str))
+            .iter()
+            .for_each(|text| progress.warn(text));
+    }
     let (from, to) = (filter.from_lsn.unwrap_or_default(), filter.to_lsn.unwrap_or(Lsn::MAX));
     for (log, range) in &base.stretches {
         let (mut position, end) = (range.start, range.end.min(to));
@@ -197,5 +208,5 @@ fn list(
             position = if reader.lsn() > position { reader.lsn() } else { end };
         }
     }
-    Ok(base.obstacle.as_ref().filter(|_| to > base.survey().end).map(ToString::to_string))
+    Ok(if to > base.survey().end { view.describe_obstacle() } else { None })
 }

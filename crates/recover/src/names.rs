@@ -1,23 +1,82 @@
-//! Table names as people type them.
+//! Table names: InnoDB's, which are `schema/table` in the file name encoding, and those that people type.
 
-use recover_format::decode_name;
+use recover_format::{TableId, decode_name};
 
-/// Whether `typed`, which is `table`, `schema.table` or `schema/table`, means InnoDB's table or file `name`,
+/// How many names are offered for one that matches nothing.
+const MOST_SUGGESTIONS: usize = 3;
+
+/// Whether this is a work table or work partition of a DDL statement.
+pub(crate) fn is_intermediate(name: &str) -> bool {
+    name.contains("/#sql") || name.ends_with("#TMP#") || name.ends_with("#REN#")
+}
+
+/// The table whose FULLTEXT index a table named `FTS_<table id>_…` is a part of.
+pub(crate) fn fulltext_parent(name: &str) -> Option<TableId> {
+    let (digits, rest) = name.split_once("/FTS_")?.1.split_at_checked(16)?;
+    u64::from_str_radix(digits, 16).ok().filter(|_| rest.starts_with('_')).map(TableId)
+}
+
+/// The table that a partition or the table of a vector index belongs to, or else `name`.
+pub(crate) fn whole_table(name: &str) -> &str {
+    let end = ["#P#", "#p#", "#i#"].iter().filter_map(|mark| name.find(mark)).min();
+    &name[..end.unwrap_or(name.len())]
+}
+
+/// The table that the user knows, for one of InnoDB's. `None` for work tables, those of FULLTEXT indexes, and
+/// the dictionary's own.
+pub(crate) fn visible_name(name: &[u8]) -> Option<String> {
+    let name = String::from_utf8_lossy(name);
+    let is_visible = name.contains('/') && !is_intermediate(&name) && fulltext_parent(&name).is_none();
+    is_visible.then(|| whole_table(&name).to_owned())
+}
+
+/// `schema.table`, with the characters that SQL shows.
+pub(crate) fn sql_name(name: &str) -> String {
+    decode_name(&name.replacen('/', ".", 1))
+}
+
+/// The name of the whole table as a statement takes it.
+pub(crate) fn quoted_name(name: &str) -> String {
+    let parts =
+        whole_table(name).split('/').map(|part| format!("`{}`", decode_name(part).replace('`', "``")));
+    parts.collect::<Vec<_>>().join(".")
+}
+
+/// Whether `typed`, which is `table`, `schema.table`, `schema.*` or a path, means InnoDB's table or file `name`,
 /// or the table that it is a partition of.
 pub(crate) fn names_table(typed: &str, name: &str) -> bool {
-    let typed = typed.trim_start_matches("./").trim_end_matches(".ibd").replace('`', "");
-    let mut parts = name.trim_end_matches(".ibd").rsplit('/');
+    let typed = typed.trim_start_matches("./").replace('`', "");
+    let mut parts = name.strip_suffix(".ibd").unwrap_or(name).rsplit('/');
     let (table, schema) = (parts.next().unwrap_or_default(), parts.next().unwrap_or_default());
-    let whole = ["#P#", "#p#", "#i#"]
-        .iter()
-        .filter_map(|mark| table.split_once(mark))
-        .map(|(whole, _)| whole)
-        .min_by_key(|whole| whole.len());
-    let spellings = [Some(table), whole]
-        .into_iter()
-        .flatten()
-        .flat_map(|table| [table.to_owned(), format!("{schema}/{table}"), format!("{schema}.{table}")]);
-    spellings.into_iter().any(|spelling| spelling == typed || decode_name(&spelling) == typed)
+    let mut spellings = vec![format!("{schema}.*"), format!("{schema}/{table}.ibd"), format!("{table}.ibd")];
+    for table in [table, whole_table(table)] {
+        spellings.extend([table.to_owned(), format!("{schema}/{table}"), format!("{schema}.{table}")]);
+    }
+    spellings.iter().any(|spelling| *spelling == typed || decode_name(spelling).replace('`', "") == typed)
+}
+
+/// The warning for a `flag` whose value is none of InnoDB's `names`. `None` if it is one of them.
+pub(crate) fn warn_of_unknown<'a>(
+    flag: &str,
+    typed: &str,
+    names: impl IntoIterator<Item = &'a str>,
+) -> Option<String> {
+    let (wanted, mut scored) = (typed.replace('`', "").to_lowercase(), Vec::new());
+    for name in names {
+        if names_table(typed, name) {
+            return None;
+        }
+        let Some(name) = visible_name(name.as_bytes()).map(|name| sql_name(&name)) else { continue };
+        let lower = name.to_lowercase();
+        let table = lower.split_once('.').map_or(&*lower, |(_, table)| table);
+        let distance =
+            strsim::damerau_levenshtein(&wanted, if wanted.contains('.') { &lower } else { table });
+        scored.push((distance, name));
+    }
+    scored.sort();
+    scored.dedup();
+    let nearest: Vec<_> = scored.into_iter().take(MOST_SUGGESTIONS).map(|(_, name)| name).collect();
+    Some(format!("{flag} {typed} matches no InnoDB table; the nearest names are {}", nearest.join(", ")))
 }
 
 #[cfg(test)]
@@ -30,13 +89,22 @@ mod tests {
             "shop.my-orders",
             "shop/my@002dorders",
             "my-orders",
+            "shop.*",
             "`shop`.`my-orders`",
             "./shop/my@002dorders#P#p1.ibd",
         ] {
             assert!(names_table(typed, "./shop/my@002dorders#P#p1.ibd"), "{typed}");
         }
-        for typed in ["other.my-orders", "orders", "shop", "shop.my-orders#P#p2"] {
+        for typed in ["other.my-orders", "orders", "shop", "other.*", "shop.my-orders#P#p2"] {
             assert!(!names_table(typed, "shop/my@002dorders#P#p1"), "{typed}");
         }
+    }
+
+    #[test]
+    fn the_nearest_name_comes_first() {
+        let names = ["shop/orders", "shop/caf@0p#P#p0", "shop/caf@0p#P#p1", "SYS_FOREIGN"];
+        let warning = warn_of_unknown("--table", "shop.cafe", names).unwrap();
+        assert!(warning.ends_with("are shop.café, shop.orders"), "{warning}");
+        assert_eq!(warn_of_unknown("--table", "shop.café", names), None);
     }
 }

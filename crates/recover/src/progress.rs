@@ -22,6 +22,8 @@ pub trait Progress: Sync {
     /// A phase starts, and the one before it is over.
     fn begin(&self, phase: Phase, total: u64);
     fn advance(&self, amount: u64);
+    /// Something that the user should know, from a call that returns no report.
+    fn warn(&self, _text: &str) {}
 }
 
 /// Reports nothing.

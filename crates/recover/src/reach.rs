@@ -4,11 +4,9 @@
 use std::sync::Arc;
 
 use rayon::prelude::*;
-use recover_format::checksum::is_zero;
-use recover_format::page::PageHeader;
 use recover_format::{Lsn, PageNumber, SpaceId};
 use recover_log::Survey;
-use recover_tablespace::{Space, Tablespaces};
+use recover_tablespace::{Space, StoredPage, Tablespaces};
 
 use crate::base::Base;
 use crate::error::{Cause, Result};
@@ -16,7 +14,6 @@ use crate::{Phase, Progress};
 
 /// How many pages one thread checks at a time.
 const PAGES_PER_TASK: u32 = 1024;
-const READ_BYTES: usize = 256 << 10;
 /// So many pages with wrong checksums are not what a crash leaves.
 const MOST_SUSPECTS: usize = 1 << 16;
 
@@ -24,7 +21,7 @@ const MOST_SUSPECTS: usize = 1 << 16;
 #[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Floor {
     pub lsn: Lsn,
-    reason: String,
+    pub reason: String,
 }
 
 /// Pages with wrong checksums. Each is harmless if redo replaces it, or if it ends up free.
@@ -60,13 +57,13 @@ pub(crate) fn check_target(
 }
 
 /// The earliest LSN at which recovery can stop. It is beyond the end if there is none.
-pub(crate) fn earliest_lsn(
+pub(crate) fn find_earliest(
     base: &Base,
     spaces: &Tablespaces,
     chunk: u64,
     progress: &dyn Progress,
-) -> Result<Lsn> {
-    Ok(find_lowest_floor(base, spaces, chunk, progress)?.0.lsn)
+) -> Result<Floor> {
+    Ok(find_lowest_floor(base, spaces, chunk, progress)?.0)
 }
 
 /// A survey up to the end has kept nothing that matters only for earlier stops, so this makes another.
@@ -159,36 +156,25 @@ struct PageChecker<'a> {
 impl PageChecker<'_> {
     fn check(&self, space: &Arc<Space>, pages: std::ops::Range<u32>) -> Result<(Floor, Suspects)> {
         let size = self.spaces.page_size().bytes();
-        let mut buffer = vec![0; READ_BYTES.min(pages.len() * size)];
         let (mut newest, mut suspects) = ((Lsn(0), PageNumber(0), false), Vec::new());
-        for first in pages.clone().step_by(READ_BYTES / size) {
-            let mut group: Vec<_> =
-                buffer.chunks_exact_mut(size).take((pages.end - first) as usize).collect();
-            space.read_stored(PageNumber(first), &mut group)?;
-            for (page, number) in group.into_iter().zip((first..).map(PageNumber)) {
-                let (lsn, has_own_number) = (PageHeader(&*page).lsn(), PageHeader(&*page).number() == number);
-                if space.id() == SpaceId::SYSTEM && self.spaces.is_doublewrite(number) {
-                    continue;
-                }
-                if is_zero(page) {
-                    let freed = self.survey.freed_later.get(&space.id().page(number));
-                    newest = newest.max((
-                        freed.copied().filter(|lsn| *lsn <= self.done_until).unwrap_or_default(),
-                        number,
-                        true,
-                    ));
-                    continue;
-                }
-                let is_intact = space.is_intact(number, page)?;
-                // What a torn page holds is partly as new as its header says.
-                if is_intact || (has_own_number && lsn <= self.survey.end) {
-                    newest = newest.max((lsn, number, false));
-                }
-                if !is_intact {
-                    suspects.push((Arc::clone(space), number));
-                }
+        space.walk(pages.clone(), |number, state| match state {
+            _ if space.id() == SpaceId::SYSTEM && self.spaces.is_doublewrite(number) => {}
+            StoredPage::Blank => {
+                let freed = self.survey.freed_later.get(&space.id().page(number));
+                let freed = freed.copied().filter(|lsn| *lsn <= self.done_until).unwrap_or_default();
+                newest = newest.max((freed, number, true));
             }
-        }
+            StoredPage::Intact(lsn) => newest = newest.max((lsn, number, false)),
+            StoredPage::Torn(lsn) => {
+                // What a torn page holds is partly as new as its header says.
+                newest = newest.max((
+                    lsn.filter(|lsn| *lsn <= self.survey.end).unwrap_or_default(),
+                    number,
+                    false,
+                ));
+                suspects.push((Arc::clone(space), number));
+            }
+        })?;
         self.progress.advance((pages.len() * size) as u64);
         let ((lsn, number, is_wiped), path) = (newest, space.path().display());
         let reason = if is_wiped {

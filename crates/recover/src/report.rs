@@ -14,6 +14,8 @@ pub struct Report {
     pub already_done: bool,
     pub checkpoint_lsn: Lsn,
     pub reached_lsn: Lsn,
+    /// When `recover archive` saw the log reach that LSN, in RFC 3339.
+    pub reached_time: Option<String>,
     pub redo: Redo,
     pub rolled_back: Vec<RolledBack>,
     pub prepared: Vec<Prepared>,

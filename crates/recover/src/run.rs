@@ -11,16 +11,20 @@ use recover_tablespace::publish::{Interrupted, OutputFolder, find_interrupted};
 use recover_tablespace::{StagingPlace, Tablespaces};
 use recover_trx::Obstacles;
 
+use crate::archive::times::time_at;
 use crate::attempt::Attempt;
 use crate::base::{Base, Marks, Until};
 use crate::completeness::{check_lengths, check_suspects};
+use crate::coverage::correct_advice;
 use crate::error::{Cause, Result};
 use crate::locate::{locate_output, lock};
-use crate::names::names_table;
+use crate::packed::refuse_packed;
 use crate::reach::check_target;
 use crate::record::{self, Origin, Record, Request};
 use crate::settings::Settings;
-use crate::{Destination, Error, Options, Phase, Progress, Report, Target, surroundings, target};
+use crate::{
+    Destination, Error, Options, Phase, Progress, Report, Silent, Target, room, surroundings, target,
+};
 
 /// Recovers a directory. On success it is sound; if [`Report::left_for_server`] is empty, a server has
 /// nothing more to roll back than was asked to be kept.
@@ -54,6 +58,7 @@ struct Staged {
 
 impl<'a> Run<'a> {
     fn start(options: &'a Options, progress: &'a dyn Progress) -> Result<Self> {
+        refuse_packed(options)?;
         let settings = Settings::new(options, !matches!(options.destination, Destination::Directory(_)))?;
         let output = match &options.destination {
             Destination::Directory(path) => Some(locate_output(path, &settings.locations)?),
@@ -102,8 +107,11 @@ impl<'a> Run<'a> {
             Some(_) => options.incremental_dirs.clear(),
             None => {}
         }
-        let (base, target) =
-            self.threads.install(|| self.read_base(&options, earlier.as_ref())).map_err(Error::unchanged)?;
+        let read_base = || {
+            let base = self.read_base(&options, earlier.as_ref());
+            base.map_err(|cause| correct_advice(&cause, &options, &self.settings).unwrap_or(cause))
+        };
+        let (base, target) = self.threads.install(read_base).map_err(Error::unchanged)?;
         if let Some((report, _)) = done.filter(|_| !base.goes_further()) {
             return Ok(report);
         }
@@ -112,15 +120,36 @@ impl<'a> Run<'a> {
             warnings: self.settings.warnings.clone(),
             ..Report::default()
         };
+        report.warnings.extend(base.warnings.iter().cloned());
         report.warnings.extend(surroundings::warnings(locations, self.output.is_none()));
         report.reached_lsn = earlier
             .filter(|_| base.is_clean())
             .map_or(base.survey().reached, |earlier| earlier.report.reached_lsn);
+        let time = time_at(options.log_dir.as_deref(), report.reached_lsn).map_err(Error::unchanged)?;
+        report.reached_time = time.map(|time| format!("{time:.3}"));
         report.seconds.survey = started.elapsed().as_secs_f64();
-        match &self.output {
+        let outcome = match &self.output {
             Some(output) => self.recover_into(output, &base, target, report).map_err(Error::unchanged),
             None => self.recover_in_place(&base, target, report),
+        };
+        outcome.map_err(|error| error.explained(|cause| self.describe_need(cause, &base)))
+    }
+
+    /// If a file system was full, how much room the run needs.
+    fn describe_need(&self, cause: &Cause, base: &Base) -> Option<String> {
+        if !room::is_full(cause) {
+            return None;
         }
+        let spaces = base.look_at_spaces(self.options, &self.settings).ok()?.without_tables();
+        room::describe_need(&Attempt::new(
+            self.options,
+            &self.settings,
+            base,
+            &spaces,
+            &self.threads,
+            &Silent,
+        ))
+        .ok()
     }
 
     /// Reads the log up to the target, and returns that as an LSN.
@@ -162,8 +191,7 @@ impl<'a> Run<'a> {
             };
             let suspects = target.map(check).transpose()?.unwrap_or_default();
             report.seconds.survey += started.elapsed().as_secs_f64();
-            let settings = &self.settings;
-            let attempt = Attempt { options, settings, base, spaces: &spaces, threads, progress: *progress };
+            let attempt = Attempt::new(options, &self.settings, base, &spaces, threads, *progress);
             if let Some(lsn) = attempt.run(&mut obstacles, &mut report)? {
                 check_lengths(&spaces)?;
                 check_suspects(&spaces, &suspects)?;
@@ -178,7 +206,7 @@ impl<'a> Run<'a> {
     fn tidy(&self, base: &Base, spaces: &Tablespaces, lsn: Lsn, report: &mut Report) -> Result<()> {
         let locations = &self.settings.locations;
         if let Some(notes) = base.backup.as_ref().filter(|_| base.is_backup()) {
-            notes.mark_prepared(spaces, (lsn > base.survey().reached).then_some(lsn))?;
+            notes.mark_prepared(spaces, (lsn > base.survey().reached).then_some(lsn), report)?;
         }
         if !locations.log_file().exists() {
             let entries =
@@ -192,14 +220,6 @@ impl<'a> Run<'a> {
             format!("pages were encrypted with key {id}, and no page in the directory was there to show that this key is right")
         }));
         report.skipped_tables = spaces.skipped_tables().iter().map(ToString::to_string).collect();
-        let unmatched = self
-            .options
-            .skip_tables
-            .iter()
-            .filter(|typed| !report.skipped_tables.iter().any(|name| names_table(typed, name)));
-        report.warnings.extend(unmatched.map(|typed| {
-            format!("--skip-table {typed} names no table with a file of its own, and has no effect")
-        }));
         Ok(())
     }
 
@@ -227,9 +247,6 @@ impl<'a> Run<'a> {
             self.stage(base, target, staging, report).map_err(Error::unchanged)?;
         let started = Instant::now();
         let mut plan = self.threads.install(|| spaces.plan()).map_err(Error::unchanged)?;
-        report.warnings.extend(plan.left_outside.iter().map(|path| {
-            format!("{} is outside the copy, and a server started on the copy would write to it; see --map-data-directory", path.display())
-        }));
         if self.is_in_place() && !(plan.is_empty() && base.is_clean()) {
             let record = self.record(base, lsn, None, &report);
             plan.add_file(record::FILE_NAME, record.to_bytes());

@@ -5,15 +5,10 @@ use std::os::unix::fs::MetadataExt;
 use recover_tablespace::Locations;
 
 pub(crate) fn warnings(locations: &Locations, is_in_place: bool) -> Vec<String> {
-    let datadir = &locations.datadir;
     let is_link = |path: &std::path::PathBuf| {
         path.symlink_metadata().is_ok_and(|metadata| metadata.is_symlink() || metadata.nlink() > 1)
     };
     let findings = [
-        (
-            datadir.join("tc.log").exists() && !recover_binlog::has_usable_coordinator_log(datadir),
-            "tc.log is unusable, and a server without a binary log will not start until it is removed",
-        ),
         (
             locations.log_directory.join("ib_logfile1").exists(),
             "ib_logfile1 is from a server older than 10.5, and a server will not start until it is removed",

@@ -1,11 +1,13 @@
 //! From a transaction or a time to the LSN to stop at.
 
+use std::ops::Range;
+
 use recover_format::{Lsn, TrxId};
-use recover_trx::history::{LoggedTransaction, read_transactions};
 use serde::{Deserialize, Serialize};
 
 use crate::base::{Base, Until};
 use crate::error::{Cause, Result};
+use crate::history::{Timeline, find_loads, undo_change};
 use crate::settings::Settings;
 use crate::{Options, Progress};
 
@@ -18,7 +20,7 @@ pub enum Target {
     End,
     /// After the last mini-transaction that ends at or before this LSN.
     Lsn(Lsn),
-    /// Just before this transaction commits.
+    /// Just before this transaction commits, or before the DDL statement that it is a part of.
     BeforeTransaction(TrxId),
     /// Just after it.
     AfterTransaction(TrxId),
@@ -31,17 +33,11 @@ pub(crate) fn resolve(
     settings: &Settings,
     progress: &dyn Progress,
 ) -> Result<Option<Lsn>> {
-    let ending = |id| {
-        let transaction = find_transaction(id, options, settings, progress)?;
-        transaction
-            .ending
-            .ok_or(Cause::UnknownTransaction { id, problem: "it has not ended where the log does" })
-    };
     Ok(Some(match options.target {
         Target::End => return Ok(None),
         Target::Lsn(lsn) => lsn,
-        Target::BeforeTransaction(id) => ending(id)?.start,
-        Target::AfterTransaction(id) => ending(id)?.end,
+        Target::BeforeTransaction(id) => find_sides(id, options, settings, progress)?.start,
+        Target::AfterTransaction(id) => find_sides(id, options, settings, progress)?.end,
         Target::Time(time) => {
             let time = jiff::Timestamp::from_millisecond(time)
                 .map_err(|_| Cause::Usage("the target time is out of range"))?;
@@ -50,30 +46,44 @@ pub(crate) fn resolve(
     }))
 }
 
-fn find_transaction(
+/// The LSNs just before and just after a transaction ends, or the DDL statement that it is a part of.
+fn find_sides(
     id: TrxId,
     options: &Options,
     settings: &Settings,
     progress: &dyn Progress,
-) -> Result<LoggedTransaction> {
-    let base = Base::read(options, settings, Until::Obstacle, progress)?;
-    let spaces = base.look_at_spaces(options, settings)?;
-    let mut found = None;
-    read_transactions(
-        base.stretches.iter().map(|(log, range)| (&**log, range.clone())),
-        &spaces,
-        options.budget().log_chunk,
-        |transaction| {
-            found = Some(transaction).filter(|transaction| transaction.id == Some(id));
-            found.is_none()
-        },
-    )?;
-    match (found, base.obstacle) {
-        (Some(transaction), None) => Ok(transaction),
-        (Some(transaction), Some(_)) if transaction.ending.is_some() => Ok(transaction),
-        (_, Some(obstacle)) => Err(obstacle),
-        (None, None) => {
-            Err(Cause::UnknownTransaction { id, problem: "the log after the checkpoint does not have it" })
+) -> Result<Range<Lsn>> {
+    let mut base = Base::read(options, settings, Until::Obstacle, progress)?;
+    let (spaces, mut found) = (base.look_at_spaces(options, settings)?, None);
+    let timeline = Timeline::read_with(&base.stretches, &spaces, options, |transaction| {
+        if transaction.id == Some(id) && found.is_none() {
+            found = Some(transaction.ending);
+        }
+    })?;
+    let unfinished = |base: &mut Base| {
+        let problem = "it has not ended where the log does";
+        base.obstacle.take().unwrap_or(Cause::UnknownTransaction { id, problem })
+    };
+    if let Some(statement) = timeline.statement_of(id) {
+        if options.target == Target::BeforeTransaction(id) {
+            return Ok(statement.before()..statement.end());
+        }
+        if statement.is_unfinished() {
+            return Err(unfinished(&mut base));
+        }
+        let loads = find_loads(&timeline, &base, statement.end(), options.budget().log_chunk)?;
+        let own_loads = loads.iter().filter(|load| load.before == statement.before());
+        return Ok(
+            statement.before()..own_loads.filter_map(|load| load.after).fold(statement.end(), Lsn::max)
+        );
+    }
+    match found {
+        Some(Some(ending)) => Ok(ending),
+        Some(None) => Err(unfinished(&mut base)),
+        None => {
+            let problem = "the log after the checkpoint does not have it";
+            let hidden_by = undo_change::find(&base, options.budget().log_chunk)?.or(base.obstacle);
+            Err(hidden_by.unwrap_or(Cause::UnknownTransaction { id, problem }))
         }
     }
 }

@@ -1,20 +1,30 @@
 //! Listing the transactions in the log.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use recover_dictionary::Dictionary;
-use recover_format::{Lsn, TrxId};
-use recover_trx::history::{DictionaryChange, LoggedTransaction, read_transactions};
+use recover_dictionary::{Dictionary, TableRow};
+use recover_format::{Lsn, TableId, TrxId};
+use recover_trx::history::{LoggedTransaction, read_transactions};
 pub use recover_trx::history::{Outcome, RowCounts};
 use serde::Serialize;
 
 use crate::archive::times::Times;
 use crate::base::Until;
-use crate::definitions::{Timeline, is_intermediate};
 use crate::error::Result;
-use crate::names::names_table;
+pub use crate::history::StatementKind;
+use crate::history::{Timeline, undo_change};
+use crate::names::{is_intermediate, names_table, sql_name, visible_name, warn_of_unknown, whole_table};
+use crate::reach::find_earliest;
 use crate::view::View;
 use crate::{Error, Options, Progress};
+
+/// The server keeps these in step with the user's tables.
+const BOOKKEEPING: [&str; 4] = [
+    "mysql/innodb_table_stats",
+    "mysql/innodb_index_stats",
+    "mysql/transaction_registry",
+    "mysql/gtid_slave_pos",
+];
 
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
@@ -31,14 +41,38 @@ pub struct Transaction {
     pub tables: Vec<TableChanges>,
     /// The tables that it created, altered, renamed or dropped.
     pub ddl: Vec<String>,
+    /// The DDL statement that it is a part of.
+    pub statement: Option<Statement>,
+    /// False if the files are already past the LSN just before it, or before its statement.
+    pub reachable: bool,
 }
 
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct TableChanges {
+    /// As InnoDB has it: `schema/table`, in the file name encoding.
     pub name: String,
+    /// As SQL shows it: `schema.table`.
+    pub sql_name: String,
+    /// Whether the server changes it by itself, as for a FULLTEXT index or statistics.
+    pub internal: bool,
     #[serde(flatten)]
     pub rows: RowCounts,
+}
+
+/// A DDL statement. As a target, any of its ids stands for all of it.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Statement {
+    pub kind: StatementKind,
+    pub ids: Vec<TrxId>,
+    /// Like [`TableChanges::name`].
+    pub tables: Vec<String>,
+    pub first_lsn: Option<Lsn>,
+    /// The end of its last commit. `None` if it has not ended where the log does.
+    pub commit_lsn: Option<Lsn>,
+    /// When `recover archive` saw that commit, in RFC 3339.
+    pub time: Option<String>,
 }
 
 /// Hands `visit` each transaction that touched `table`, or any, as it ends and then those that do not, for as
@@ -58,57 +92,145 @@ fn list(
     progress: &dyn Progress,
     visit: &mut (dyn FnMut(Transaction) -> bool + Send),
 ) -> Result<Option<String>> {
-    let view = View::open(options, Until::Obstacle, progress)?;
-    let (base, before, chunk_size) = (&view.base, view.spaces()?, options.budget().log_chunk);
-    let (current, system_names) = view.after_redo(&view.spaces()?.without_tables(), |pool| {
+    let mut view = View::open(options, Until::Obstacle, progress)?;
+    let (mut obstacle, chunk_size) = (view.describe_obstacle(), options.budget().log_chunk);
+    // The transactions after that are in undo tablespaces which the base knows nothing of.
+    if let Some(cause @ crate::error::Cause::UndoChanged { before }) =
+        undo_change::find(&view.base, chunk_size)?
+    {
+        obstacle = Some(cause.to_string());
+        drop(view);
+        view = View::open(options, Until::Lsn(before), progress)?;
+    }
+    let (base, files) = (&view.base, view.spaces()?);
+    let reached = base.survey().reached;
+    let stretches: Vec<_> = base
+        .stretches
+        .iter()
+        .map(|(log, range)| (log.clone(), range.start..range.end.min(reached)))
+        .collect();
+    let (current, system_tables) = view.after_redo(&view.spaces()?.without_tables(), |pool| {
         let dictionary = Dictionary::open(pool)?;
-        let system_names: BTreeMap<_, _> =
-            dictionary.system_tables().map(|table| (table.id, table.name.clone())).into();
-        Ok((
-            dictionary.all_tables()?.into_iter().map(|row| (row.id, row)).collect::<BTreeMap<_, _>>(),
-            system_names,
-        ))
+        let rows = dictionary.all_tables()?.into_iter().map(|row| (row.id, row));
+        Ok((rows.collect(), dictionary.system_tables().map(|table| table.id).into()))
     })?;
-    let timeline = view.threads.install(|| Timeline::read(base, &before, chunk_size))?;
-    let times = Times::read(options.log_dir.as_deref(), base.checkpoint.lsn)?;
-    let describe = |logged: LoggedTransaction| {
-        let commit_lsn = logged.ending.map(|lsn| lsn.end);
-        let name = |id| {
-            let names: Vec<_> = timeline
-                .names_from(id, commit_lsn.unwrap_or(Lsn::MAX), &current)
-                .map(String::from_utf8_lossy)
-                .collect();
-            let name = names.iter().find(|name| !is_intermediate(name)).or(names.first());
-            name.map_or_else(|| format!("(table {id})"), |name| name.to_string())
-        };
-        let changed = logged.dictionary.iter().map(|change| match change {
-            DictionaryChange::Named(name)
-            | DictionaryChange::Unnamed(name, _)
-            | DictionaryChange::Altered(name)
-            | DictionaryChange::Imported(name) => String::from_utf8_lossy(name).into_owned(),
-            DictionaryChange::Column { table, .. } | DictionaryChange::Index(table) => name(*table),
-        });
-        let ddl: std::collections::BTreeSet<_> = changed.filter(|name| !is_intermediate(name)).collect();
-        let tables = logged.tables.into_iter().filter(|(id, _)| !system_names.contains_key(id));
-        Transaction {
-            id: logged.id,
-            first_lsn: logged.first_lsn,
-            commit_lsn,
-            time: commit_lsn.and_then(|lsn| times.time_of(lsn)).map(|time| format!("{time:.3}")),
-            outcome: logged.outcome,
-            tables: tables.map(|(id, rows)| TableChanges { name: name(id), rows }).collect(),
-            ddl: ddl.into_iter().collect(),
-        }
+    let timeline = view.threads.install(|| Timeline::read(&stretches, &files, options))?;
+    // These stand at the end of their own log, which spares reading every page.
+    let earliest = if base.is_backup() || base.marks.is_some() || base.checkpoint.marker_end == base.own_end {
+        base.own_end
+    } else {
+        view.threads.install(|| find_earliest(base, &files, chunk_size, progress))?.lsn
     };
+    let times = Times::read(options.log_dir.as_deref(), base.checkpoint.lsn)?;
+    let mut lister = Lister { timeline, current, system_tables, times, earliest, statements: HashMap::new() };
+    lister.describe_statements();
+    if let Some(wanted) = wanted {
+        let current = lister.current.values().filter_map(|row| str::from_utf8(&row.name).ok());
+        let names = current.chain(lister.timeline.names().iter().map(String::as_str));
+        warn_of_unknown("--table", wanted, names).iter().for_each(|warning| progress.warn(warning));
+    }
     let is_wanted = |transaction: &Transaction| {
         let mut names = transaction.tables.iter().map(|table| &table.name).chain(&transaction.ddl);
         wanted.is_none_or(|wanted| names.any(|name| names_table(wanted, name)))
     };
-    let stretches = base.stretches.iter().map(|(log, range)| (&**log, range.clone())).collect::<Vec<_>>();
+    let logs = stretches.iter().map(|(log, range)| (&**log, range.clone()));
     view.threads.install(|| {
-        read_transactions(stretches, &before, chunk_size, |logged| {
-            Some(describe(logged)).filter(is_wanted).is_none_or(&mut *visit)
+        read_transactions(logs, &files, chunk_size, |logged| {
+            let transaction = lister.describe(logged);
+            !is_wanted(&transaction) || visit(transaction)
         })
     })?;
-    Ok(base.obstacle.as_ref().map(ToString::to_string))
+    Ok(obstacle)
+}
+
+struct Lister {
+    timeline: Timeline,
+    /// The dictionary at the end of the log.
+    current: BTreeMap<TableId, TableRow>,
+    system_tables: BTreeSet<TableId>,
+    times: Times,
+    earliest: Lsn,
+    /// By each of their ids, with the last LSN before them.
+    statements: HashMap<TrxId, (Statement, Lsn)>,
+}
+
+impl Lister {
+    fn time_of(&self, lsn: Option<Lsn>) -> Option<String> {
+        self.times.time_of(lsn?).map(|time| format!("{time:.3}"))
+    }
+
+    fn describe_statements(&mut self) {
+        // Going backwards from the dictionary tells whether a table had other partitions at each statement.
+        let mut parts = BTreeMap::<String, i64>::new();
+        for name in self.current.values().filter_map(|row| visible_name(&row.name)) {
+            *parts.entry(name).or_default() += 1;
+        }
+        for statement in self.timeline.statements.iter().rev() {
+            let mut change = BTreeMap::<&str, i64>::new();
+            for (name, amount) in
+                statement.gained().map(|name| (name, 1)).chain(statement.lost().map(|name| (name, -1)))
+            {
+                *change.entry(whole_table(name)).or_default() +=
+                    if is_intermediate(name) { 0 } else { amount };
+            }
+            let kind = statement.kind(|table| {
+                let after = parts.get(table).copied().unwrap_or(0);
+                after > 0 && after > change.get(table).copied().unwrap_or(0)
+            });
+            for (table, amount) in change {
+                *parts.entry(table.to_owned()).or_default() -= amount;
+            }
+            let commit_lsn = if statement.is_unfinished() { None } else { Some(statement.end()) };
+            let described = Statement {
+                kind,
+                ids: statement.ids(),
+                tables: self.timeline.tables_of(statement, &self.current),
+                first_lsn: statement.first_lsn(),
+                commit_lsn,
+                time: self.time_of(commit_lsn),
+            };
+            for id in &described.ids {
+                self.statements.insert(*id, (described.clone(), statement.before()));
+            }
+        }
+    }
+
+    /// The name that a table had at `lsn`, or got next if that was a work table's.
+    fn name_of(&self, id: TableId, lsn: Option<Lsn>) -> String {
+        let names = self.timeline.names_from(id, lsn.unwrap_or(Lsn::MAX), &self.current);
+        let names: Vec<_> = names.map(String::from_utf8_lossy).collect();
+        let name = names.iter().find(|name| !is_intermediate(name)).or(names.first());
+        name.map_or_else(|| format!("(table {id})"), |name| name.to_string())
+    }
+
+    fn describe(&self, logged: LoggedTransaction) -> Transaction {
+        let commit_lsn = logged.ending.as_ref().map(|lsn| lsn.end);
+        let mut ddl = BTreeSet::new();
+        for change in &logged.dictionary {
+            let by_name = change.name().map(|name| String::from_utf8_lossy(name).into_owned());
+            ddl.extend(by_name.or_else(|| Some(self.name_of(change.table()?, commit_lsn))));
+        }
+        let mut tables = Vec::new();
+        for (id, rows) in logged.tables.into_iter().filter(|(id, _)| !self.system_tables.contains(id)) {
+            let name = self.name_of(id, commit_lsn);
+            let is_unknown = name.starts_with("(table ");
+            let internal = (visible_name(name.as_bytes()).is_none() && !is_unknown)
+                || name.contains("#i#")
+                || BOOKKEEPING.contains(&name.as_str());
+            tables.push(TableChanges { sql_name: sql_name(&name), name, internal, rows });
+        }
+        let (statement, before) = logged.id.and_then(|id| self.statements.get(&id)).cloned().unzip();
+        let before = before.or(logged.ending.map(|lsn| lsn.start));
+        Transaction {
+            id: logged.id,
+            first_lsn: logged.first_lsn,
+            commit_lsn,
+            time: self.time_of(commit_lsn),
+            outcome: logged.outcome,
+            tables,
+            ddl: ddl.into_iter().filter(|name| !is_intermediate(name)).collect(),
+            statement,
+            reachable: before.is_none_or(|before| before >= self.earliest),
+        }
+    }
 }

@@ -22,6 +22,12 @@ pub(crate) fn rename_all<T>(files: &mut BTreeMap<TableName, T>, renames: Vec<(Ta
 }
 
 impl Directory {
+    /// Whether this is a partial backup that lacks the definition of a table, as of those that it left out.
+    pub(crate) fn is_excluded(&self, name: &TableName) -> bool {
+        self.provenance.is_partial
+            && self.overlay.content(&name.whole_table().file(&self.locations.datadir, "frm")).is_none()
+    }
+
     /// Carries out `.del`, `.ren` and `.new` files, in that order.
     pub(crate) fn settle_backup(&mut self) -> Result<()> {
         let datadir = self.locations.datadir.clone();

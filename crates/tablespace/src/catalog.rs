@@ -21,7 +21,7 @@ use crate::space::Shared;
 use crate::staging::Staging;
 use crate::system::{find_page_size, first_undo_space, list_undo_files};
 use crate::table_name::TablePath;
-use crate::{Locations, Problem, Result, Space, StagingPlace};
+use crate::{Locations, Problem, Provenance, Result, Space, StagingPlace};
 
 #[derive(Clone)]
 pub struct Setup {
@@ -33,8 +33,7 @@ pub struct Setup {
     pub smallest_replaced: u64,
     /// Where the result will be, if not in place.
     pub output: Option<PathBuf>,
-    /// A backup lacks the work tables of DDL statements, and that is no loss.
-    pub is_backup: bool,
+    pub provenance: Provenance,
     pub skip_rule: Option<crate::SkipRule>,
 }
 
@@ -44,15 +43,14 @@ pub struct Tablespaces {
     spaces: RwLock<HashMap<SpaceId, Arc<Space>>>,
     /// Where the files of the system and undo tablespaces belong.
     pub(crate) fixed_homes: HashMap<SpaceId, Vec<PathBuf>>,
-    /// Tablespaces whose changes are void.
-    pub(crate) dropped: RwLock<HashSet<SpaceId>>,
+    /// Changes to these tablespaces do not count before that LSN. It is the highest for those that are gone.
+    pub(crate) void_before: RwLock<HashMap<SpaceId, Lsn>>,
     /// Tablespaces whose files end up no longer than page 0 says.
     pub(crate) trimmed: RwLock<HashSet<SpaceId>>,
     doublewrite: Doublewrite,
     repaired: AtomicU64,
     /// The LSNs that a doublewrite copy may have.
     usable: RangeInclusive<Lsn>,
-    pub(crate) is_backup: bool,
     pub(crate) smallest_replaced: u64,
     /// If false, only the system and undo tablespaces count.
     pub(crate) has_tables: bool,
@@ -62,7 +60,7 @@ impl Tablespaces {
     /// Opens the system and undo tablespaces. Redo will cover `usable`, and no page may be newer than
     /// `log_end`.
     pub fn open(setup: Setup, usable: RangeInclusive<Lsn>, log_end: Lsn) -> Result<Self> {
-        let Setup { locations, storage, keys, staging, smallest_replaced, output, is_backup, skip_rule } =
+        let Setup { locations, storage, keys, staging, smallest_replaced, output, provenance, skip_rule } =
             setup;
         let missing = locations.system_files.iter().find(|path| !path.is_file());
         let (None, Some(first_path)) = (missing, locations.system_files.first()) else {
@@ -73,16 +71,15 @@ impl Tablespaces {
         let staging = Staging::new(storage, staging, page_size);
         let mut catalog = Self {
             shared: Arc::new(Shared { page_size, staging, keys, log_end }),
-            directory: Mutex::new(Directory::new(locations.clone(), output, skip_rule)),
+            directory: Mutex::new(Directory::new(locations.clone(), output, provenance, skip_rule)),
             spaces: RwLock::default(),
             fixed_homes: HashMap::new(),
-            dropped: RwLock::default(),
+            void_before: RwLock::default(),
             trimmed: RwLock::default(),
             repaired: AtomicU64::new(0),
             doublewrite: Doublewrite::read(&first, page_size)?,
             usable,
             has_tables: true,
-            is_backup,
             smallest_replaced,
         };
         catalog.add_fixed(SpaceId::SYSTEM, &locations.system_files)?;
@@ -97,7 +94,7 @@ impl Tablespaces {
             )?;
         }
         let directory = catalog.directory.get_mut();
-        if is_backup {
+        if provenance.is_backup {
             directory.settle_backup()?;
         }
         directory.read_links()?;
@@ -120,7 +117,19 @@ impl Tablespaces {
     /// Makes a tablespace's changes void.
     pub(crate) fn forget(&self, id: SpaceId) {
         self.spaces.write().remove(&id);
-        self.dropped.write().insert(id);
+        self.void_before.write().insert(id, Lsn::MAX);
+    }
+
+    /// Undoes [`Self::forget`], for a tablespace that an increment or its log has after all.
+    pub(crate) fn remember(&self, id: SpaceId) {
+        if self.is_dropped(id) {
+            self.void_before.write().remove(&id);
+        }
+    }
+
+    /// The LSNs that a doublewrite copy of a page of this tablespace may have.
+    fn usable_for(&self, id: SpaceId) -> RangeInclusive<Lsn> {
+        self.void_before(id).max(*self.usable.start())..=*self.usable.end()
     }
 
     fn add_fixed(&mut self, id: SpaceId, paths: &[PathBuf]) -> Result<()> {
@@ -146,7 +155,9 @@ impl Tablespaces {
             sources.first().map(|file| file.read_to_vec(0, self.page_size().bytes())).transpose()?;
         let on_disk = on_disk.filter(|page| is_first_page(page) && SpaceHeader(page).space() == id);
         let space = Space::new(id, home, sources, &self.shared);
-        if let Some(page) = on_disk.as_deref().or_else(|| self.doublewrite.first_page(id, &self.usable)) {
+        if let Some(page) =
+            on_disk.as_deref().or_else(|| self.doublewrite.first_page(id, &self.usable_for(id)))
+        {
             space.learn_first_page(page)?;
             if on_disk.is_none() {
                 space.stage_stored(&[(PageNumber(0), page)])?;
@@ -173,7 +184,7 @@ impl Tablespaces {
     /// torn pages. Returns how many were torn.
     pub fn follow_log(&self, survey: &Survey) -> Result<u64> {
         let mut directory = self.directory.lock();
-        let has_spare_header = |space| self.doublewrite.first_page(space, &self.usable).is_some();
+        let has_spare_header = |space| self.doublewrite.first_page(space, &self.usable_for(space)).is_some();
         let fates =
             if self.has_tables { directory.follow_log(survey, has_spare_header)? } else { Vec::new() };
         self.trimmed
@@ -182,15 +193,18 @@ impl Tablespaces {
         for (id, fate) in fates {
             let is_changed = survey.changed_spaces.contains(&id);
             match fate {
-                Fate::Present if is_changed && self.space(id).is_err() => {
-                    drop(self.add_table(&directory, id, &directory.tables[&id])?)
-                }
-                Fate::Present => {}
-                Fate::Missing(table) if is_changed && !(self.is_backup && table.name.is_intermediate()) => {
-                    return Err(directory.missing(id, &table).into());
+                Fate::Present => {
+                    self.remember(id);
+                    if is_changed && self.space(id).is_err() {
+                        self.add_table(&directory, id, &directory.tables[&id])?;
+                    }
                 }
                 Fate::Missing(_) if !is_changed => {}
-                Fate::Missing(_) | Fate::Deleted => self.forget(id),
+                // Whether a backup needed the file shows only in the dictionary.
+                Fate::Missing(table) if !directory.provenance.is_backup => {
+                    return Err(directory.missing(id, &table).into());
+                }
+                Fate::Missing(_) | Fate::Void => self.forget(id),
             }
         }
         // The log names a file once per checkpoint, which may be before a prepared backup or a step ends.
@@ -202,9 +216,11 @@ impl Tablespaces {
             directory.tables.insert(id, table);
         }
         let is_void = |page: PageId| {
-            survey.resets.contains_key(&page)
+            survey.resets.get(&page).is_some_and(|reset| reset.lsn > self.void_before(page.space))
                 || survey.trims.iter().any(|trim| trim.end <= survey.reached && trim.voids(page))
         };
+        // The rest may be left out of a backup, or be on their way in by an import. The dictionary tells.
+        survey.changed_spaces.iter().copied().filter(is_unnamed).for_each(|id| self.forget(id));
         let mut changed: Vec<_> =
             survey.changed_spaces.iter().copied().filter(|id| !self.is_dropped(*id)).collect();
         changed.sort();
@@ -213,11 +229,17 @@ impl Tablespaces {
         self.find_mode()?;
         let mut repaired = self.repaired.swap(0, Ordering::Relaxed);
         for space in self.open_spaces() {
+            let usable = self.usable_for(space.id());
             repaired +=
-                self.doublewrite.repair(&space, &self.usable, self.shared.log_end, |page| !is_void(page))?;
+                self.doublewrite.repair(&space, &usable, self.shared.log_end, |page| !is_void(page))?;
         }
         self.doublewrite.forget_after(survey.reached, &*self.space(SpaceId::SYSTEM)?)?;
         Ok(repaired)
+    }
+
+    /// Whether a file has the id and a name of one that the log deletes.
+    pub fn has_deleted_file(&self, survey: &Survey) -> Result<bool> {
+        self.directory.lock().has_deleted_file(survey)
     }
 
     /// The last of the log's file operations that the directory already shows, with the file's name.
@@ -246,7 +268,21 @@ impl Tablespaces {
         spaces
     }
 
+    /// What the log has for a tablespace before this LSN does not count.
+    pub fn void_before(&self, id: SpaceId) -> Lsn {
+        if !self.has_tables && !self.fixed_homes.contains_key(&id) {
+            return Lsn::MAX;
+        }
+        self.void_before.read().get(&id).copied().unwrap_or_default()
+    }
+
+    /// Whether none of a tablespace's changes count.
     pub fn is_dropped(&self, id: SpaceId) -> bool {
-        if self.has_tables { self.dropped.read().contains(&id) } else { !self.fixed_homes.contains_key(&id) }
+        self.void_before(id) == Lsn::MAX
+    }
+
+    /// False after [`Self::without_tables`].
+    pub fn has_tables(&self) -> bool {
+        self.has_tables
     }
 }

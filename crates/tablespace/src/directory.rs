@@ -2,18 +2,17 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::Read;
-use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use recover_format::SpaceId;
 use recover_format::page::{PageHeader, SpaceHeader};
 use recover_storage::Context;
 
+use crate::import::Imports;
 use crate::overlay::{Content, Overlay};
 use crate::table_name::TablePath;
-use crate::{Locations, Problem, Result, TableName};
-
-const LONGEST_LINK: u64 = 4096;
+use crate::{Locations, Problem, Provenance, Result, TableName};
 
 /// What the start of a file says that it is.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -38,8 +37,12 @@ pub(crate) struct Directory {
     pub overlay: Overlay,
     /// The name that each open table file has, or is to have.
     pub tables: BTreeMap<SpaceId, TablePath>,
-    /// The tables that have an `.isl` file, with the `DATA DIRECTORY` that it names.
+    /// The tables that have an `.isl` file, with the file that it leads to.
     pub links: BTreeMap<TableName, PathBuf>,
+    pub provenance: Provenance,
+    pub imports: Imports,
+    /// Files that a running server could write to, with the time of their last change.
+    pub watched: BTreeMap<PathBuf, std::time::SystemTime>,
     pub skip_rule: Option<crate::SkipRule>,
     pub skipped: BTreeSet<TableName>,
 }
@@ -48,6 +51,7 @@ impl Directory {
     pub(crate) fn new(
         locations: Locations,
         output: Option<PathBuf>,
+        provenance: Provenance,
         skip_rule: Option<crate::SkipRule>,
     ) -> Self {
         Self {
@@ -56,25 +60,12 @@ impl Directory {
             overlay: Overlay::default(),
             tables: BTreeMap::new(),
             links: BTreeMap::new(),
+            provenance,
+            imports: Imports::default(),
+            watched: BTreeMap::new(),
             skip_rule,
             skipped: BTreeSet::new(),
         }
-    }
-
-    /// Reads the `.isl` files.
-    pub(crate) fn read_links(&mut self) -> Result<()> {
-        for (name, path) in self.list("isl")? {
-            let Some(source) = self.overlay.source(&path) else { continue };
-            let mut text = Vec::new();
-            let read =
-                std::fs::File::open(&source).and_then(|file| file.take(LONGEST_LINK).read_to_end(&mut text));
-            read.context("read", &source)?;
-            if let Ok(TablePath { folder: Some(folder), .. }) = TablePath::parse(text.trim_ascii_end()) {
-                self.links.insert(name.clone(), folder.clone());
-                self.find(&TablePath { name, folder: Some(folder) });
-            }
-        }
-        Ok(())
     }
 
     /// The files with this extension in the schema folders, as things stand.
@@ -102,37 +93,39 @@ impl Directory {
         Ok(named.collect())
     }
 
-    /// A table as the dictionary names it, with its `DATA DIRECTORY` if it has one.
+    /// Where the file of a table is, by the table's name in the dictionary.
     pub(crate) fn path_of(&self, name: &TableName) -> TablePath {
-        TablePath { name: name.clone(), folder: self.links.get(name).cloned() }
+        TablePath { name: name.clone(), remote: self.links.get(name).cloned() }
     }
 
-    /// Where the file of `table` belongs in the copy.
+    /// The path under which the overlay has the file of `table`. A remote file keeps its own until
+    /// [`Self::settle_links`], wherever its contents come from.
     pub(crate) fn home(&self, table: &TablePath) -> PathBuf {
-        let copy = table.folder.as_ref().and_then(|folder| self.locations.copy_of(folder));
-        let folder = copy.filter(|_| self.output.is_none());
-        table.name.file(folder.as_ref().unwrap_or(&self.locations.datadir), "ibd")
+        match &table.remote {
+            Some(remote) => self.locations.copy_of(remote).unwrap_or_else(|| remote.clone()),
+            None => table.name.file(&self.locations.datadir, "ibd"),
+        }
     }
 
-    /// The file on disk for `table`, which from then on counts as being at its home.
-    pub(crate) fn find(&mut self, table: &TablePath) -> Option<PathBuf> {
-        let home = self.home(table);
-        if let Some(source) = self.overlay.source(&home) {
-            return Some(source);
-        }
-        let folder = table.folder.as_ref()?;
-        let outside =
-            table.name.file(&self.locations.copy_of(folder).unwrap_or_else(|| folder.clone()), "ibd");
-        let Content::File(source) = self.overlay.take(&outside)? else { return None };
-        self.overlay.place(&home, Content::File(source.clone()));
-        Some(source)
+    /// The file on disk that holds the pages of `table`.
+    pub(crate) fn find(&self, table: &TablePath) -> Option<PathBuf> {
+        self.overlay.source(&self.home(table))
+    }
+
+    /// Every table file that the directory has or leads to.
+    pub(crate) fn all_files(&self) -> Result<Vec<TablePath>> {
+        let local = self.list("ibd")?.into_iter().map(|(name, _)| TablePath::local(name));
+        let linked = self.links.keys().map(|name| self.path_of(name));
+        let all = local.chain(linked).chain(self.tables.values().cloned());
+        let by_home: BTreeMap<_, _> = all.map(|table| (self.home(&table), table)).collect();
+        Ok(by_home.into_values().collect())
     }
 
     /// The one among `names` whose file is `space`.
     pub(crate) fn find_space<'a>(
-        &mut self,
+        &self,
         space: SpaceId,
-        names: &'a [TablePath],
+        names: impl IntoIterator<Item = &'a TablePath>,
     ) -> Result<Option<&'a TablePath>> {
         let mut found: Option<(&TablePath, PathBuf)> = None;
         for name in names {
@@ -156,92 +149,54 @@ impl Directory {
         if wanted.is_empty() {
             return Ok(found);
         }
-        let names = self.list("ibd")?.into_iter().map(|(name, _)| name).chain(self.links.keys().cloned());
-        for table in names.collect::<BTreeSet<_>>().iter().map(|name| self.path_of(name)) {
-            let Some(second) = self.overlay.source(&self.home(&table)) else { continue };
+        for table in self.all_files()? {
+            let Some(second) = self.find(&table) else { continue };
             if let Identity::Space(space) = identify(&second)?
                 && wanted.contains(&space)
                 && let Some(first) = found.insert(space, table)
             {
-                return Err(Problem::Ambiguous { space, first: self.home(&first), second }.into());
+                let first = self.find(&first).unwrap_or_default();
+                return Err(Problem::Ambiguous { space, first, second }.into());
             }
         }
         Ok(found)
     }
 
-    /// The error for a missing file, which looks for its id under other names.
+    /// Why the file of `table` is not there as tablespace `space`.
     pub(crate) fn missing(&self, space: SpaceId, table: &TablePath) -> Problem {
-        let sources = self
-            .list("ibd")
-            .unwrap_or_default()
-            .into_iter()
-            .filter_map(|(_, path)| self.overlay.source(&path));
-        let elsewhere =
-            sources.filter(|source| identify(source).is_ok_and(|found| found == Identity::Space(space)));
-        Problem::Missing {
-            name: self.home(table).display().to_string(),
-            space,
-            elsewhere: elsewhere.collect(),
+        if let Some(path) = self.find(table) {
+            match identify(&path) {
+                Ok(Identity::Space(found)) if found == space => {}
+                Ok(Identity::Space(found)) => return Problem::OtherSpace { path, space, found },
+                _ => return Problem::BadHeader { path, problem: crate::error::BLANK_FIRST_PAGE },
+            }
         }
+        let files = self.all_files().unwrap_or_default();
+        let mut elsewhere: Vec<_> = files.iter().filter_map(|table| self.find(table)).collect();
+        elsewhere.retain(|source| identify(source).is_ok_and(|found| found == Identity::Space(space)));
+        let (path, is_remote) = (self.home(table), table.remote.is_some());
+        Problem::Missing { path, space, is_remote, elsewhere }
     }
 
-    /// Removes the file of `table`, and its link, and returns what the file held.
+    /// Removes the file of `table`, and any link to it, and returns what the file held.
     pub(crate) fn take(&mut self, table: &TablePath) -> Option<Content> {
-        if self.links.remove(&table.name).is_some() {
-            self.overlay.take(&table.name.file(&self.locations.datadir, "isl"));
-        }
+        self.unlink(table);
         self.overlay.take(&self.home(table))
     }
 
     /// Makes `content` the file of `table`, which must have none.
     pub(crate) fn place(&mut self, space: SpaceId, table: TablePath, content: Content) -> Result<()> {
         let path = self.home(&table);
-        if self.overlay.content(&path).is_some() {
-            return Err(Problem::NameTaken { space, path }.into());
+        match self.overlay.content(&path) {
+            None => {}
+            // The original server may have put another file there since, and that is never touched.
+            Some(Content::File(source))
+                if source == path && table.remote.is_some() && !self.locations.contains(&path) => {}
+            Some(_) => return Err(Problem::NameTaken { space, path }.into()),
         }
         self.overlay.place(&path, content);
-        if let Some(folder) = &table.folder {
-            self.links.insert(table.name.clone(), folder.clone());
-        }
         self.tables.insert(space, table);
         Ok(())
-    }
-
-    /// Makes each `.isl` file name the copy. In place, an untouched outside file stays where it is, and
-    /// is returned; one that must change is refused.
-    pub(crate) fn settle_links(
-        &mut self,
-        is_backup: bool,
-        is_changed: impl Fn(&Path) -> bool,
-    ) -> Result<Vec<PathBuf>> {
-        let mut left_outside = Vec::new();
-        for (name, folder) in self.links.clone() {
-            let table = TablePath { name, folder: Some(folder.clone()) };
-            let home = self.home(&table);
-            let source = self.overlay.source(&home);
-            if let Some(source) =
-                source.filter(|source| self.output.is_none() && !self.locations.contains(source))
-            {
-                if source != table.name.file(&folder, "ibd") || is_changed(&source) {
-                    return Err(Problem::Outside(source).into());
-                }
-                self.overlay.placed.remove(&home);
-                self.overlay.displaced.remove(&source);
-                left_outside.push(source);
-                continue;
-            }
-            // `mariadb-backup --copy-back` would copy the file to where its link says.
-            if is_backup && home.starts_with(&self.locations.datadir) {
-                self.overlay.take(&table.name.file(&self.locations.datadir, "isl"));
-                continue;
-            }
-            let target = self.output.as_ref().map_or(home, |output| table.name.file(output, "ibd"));
-            let link = table.name.file(&self.locations.datadir, "isl");
-            if table.name.file(&folder, "ibd") != target || self.overlay.content(&link).is_none() {
-                self.overlay.place(&link, Content::Bytes(target.into_os_string().into_vec()));
-            }
-        }
-        Ok(left_outside)
     }
 }
 

@@ -7,6 +7,7 @@ use recover_storage::FileError;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
+pub(crate) const BLANK_FIRST_PAGE: Malformed = Malformed("page 0 is blank or torn");
 const SKIP: &str = "or give that table up with --skip-table and recover the rest";
 
 #[derive(Debug, thiserror::Error)]
@@ -21,15 +22,30 @@ pub enum Problem {
     NoSystemTablespace(PathBuf),
     #[error(
         "{} does not start with a valid tablespace header ({problem}), and there is no other copy of it. Copy the \
-         file again, or restore a backup",
-        path.display()
+         file again, or restore a backup{}",
+        path.display(),
+        advice_for(path)
     )]
     BadHeader { path: PathBuf, problem: Malformed },
     #[error(
-        "{name} (tablespace {space}) is missing, and recovery has changes for it.{} Put the file back, {SKIP}",
-        describe_others(elsewhere)
+        "{} (tablespace {space}) is missing, and recovery has changes for it.{} {}, {SKIP}",
+        path.display(),
+        describe_others(elsewhere),
+        if *is_remote { "Mount its folder or name a copy of that with --map-data-directory OLD=NEW" } else { "Put the file back" }
     )]
-    Missing { name: String, space: SpaceId, elsewhere: Vec<PathBuf> },
+    Missing { path: PathBuf, space: SpaceId, is_remote: bool, elsewhere: Vec<PathBuf> },
+    #[error(
+        "{} is tablespace {found}, but recovery has changes for tablespace {space} of that name: the file is from \
+         another time or another server. Put the right file back, {SKIP}",
+        path.display()
+    )]
+    OtherSpace { path: PathBuf, space: SpaceId, found: SpaceId },
+    #[error(
+        "neither the backup nor its log has {page} of {}. An increment misses the pages of a table that was imported \
+         since its base, or was being rebuilt during that. Use a later full backup or fewer increments, {SKIP}",
+        path.display()
+    )]
+    NotInBackup { path: PathBuf, page: PageId },
     #[error(
         "tablespace {0} is needed, but the log does not name it and it is none of the undo tablespaces. If those \
          are kept elsewhere, give --innodb-undo-directory; otherwise copy the undo files and the log again"
@@ -54,7 +70,7 @@ pub enum Problem {
     #[error(
         "{}, {page}{}: {problem}. Copy the file again or restore a backup{}",
         path.display(),
-        owner.as_ref().map(|owner| format!(" ({owner})")).unwrap_or_default(),
+        owner.as_ref().map(|owner| format!(" ({})", recover_format::decode_name(owner))).unwrap_or_default(),
         advice_for(path)
     )]
     Damaged { path: PathBuf, page: PageId, problem: String, owner: Option<String> },
@@ -80,6 +96,12 @@ pub enum Problem {
         .0.display()
     )]
     Outside(PathBuf),
+    #[error(
+        "{} lies outside the source, and a server has written to it during this run. Use a copy of it from the same \
+         moment as the source, with --map-data-directory OLD=NEW or in place of the linked folder",
+        .0.display()
+    )]
+    InUse(PathBuf),
     #[error(
         "the journal {} of an interrupted run cannot be used: {problem}. The directory is half written; make a \
          new copy and start again",

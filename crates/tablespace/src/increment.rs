@@ -73,8 +73,13 @@ impl Tablespaces {
     pub fn apply_increment(&self, folder: &Path) -> Result<()> {
         let files = list_files(folder)?;
         let mut deltas = table_deltas(folder, &files)?;
-        deltas.retain(|name, _| self.has_tables && !self.directory.lock().skips(name));
-        self.rearrange_tables(&deltas)?;
+        deltas.retain(|name, delta| {
+            let mut directory = self.directory.lock();
+            self.has_tables && !directory.skips(name) && !directory.imports.absent.contains(&delta.space)
+        });
+        if self.has_tables {
+            self.rearrange_tables(&deltas)?;
+        }
         deltas.par_iter().try_for_each(|(name, delta)| {
             let space = self.open_table(delta.space, name)?.ok_or(Problem::Unnamed(delta.space))?;
             self.apply_delta(&space, delta, 0)
@@ -97,23 +102,23 @@ impl Tablespaces {
     /// Gives each table the name that the increment has for it. Those that it does not mention were dropped.
     fn rearrange_tables(&self, deltas: &BTreeMap<TableName, Delta>) -> Result<()> {
         let mut directory = self.directory.lock();
-        let known: BTreeMap<_, _> =
-            std::mem::take(&mut directory.tables).into_iter().map(|(id, table)| (table.name, id)).collect();
+        let files = directory.all_files()?;
+        let tables = std::mem::take(&mut directory.tables);
+        let known: BTreeMap<_, _> = tables.iter().map(|(id, table)| (directory.home(table), *id)).collect();
         let mut contents = BTreeMap::new();
-        for (name, path) in directory.list("ibd")? {
-            let identity = match (known.get(&name), directory.overlay.source(&path)) {
+        for table in files {
+            let identity = match (known.get(&directory.home(&table)), directory.find(&table)) {
                 (Some(id), _) => Identity::Space(*id),
                 (None, source) => source.map_or(Ok(Identity::Unknown), |source| identify(&source))?,
             };
-            let table = directory.path_of(&name);
             if let (Some(content), Identity::Space(id)) = (directory.take(&table), identity) {
                 contents.insert(id, content);
             }
         }
         for (name, delta) in deltas {
             let content = contents.remove(&delta.space).unwrap_or(Content::Bytes(Vec::new()));
-            directory.place(delta.space, TablePath { name: name.clone(), folder: None }, content)?;
-            self.dropped.write().remove(&delta.space);
+            directory.place(delta.space, TablePath::local(name.clone()), content)?;
+            self.remember(delta.space);
         }
         contents.into_keys().for_each(|id| self.forget(id));
         Ok(())
@@ -126,6 +131,7 @@ impl Tablespaces {
                 "it is for another tablespace than the base's file of that name",
             ));
         }
+        space.note_delta();
         delta.read(|numbers, bytes| {
             let size = bytes.len() / numbers.len();
             let numbers = numbers.iter().map(|number| PageNumber(first_page.saturating_add(*number)));

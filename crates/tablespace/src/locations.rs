@@ -35,10 +35,10 @@ impl Locations {
         is_plain && folder.is_some_and(|folder| self.folders().any(|root| folder.starts_with(root)))
     }
 
-    /// The copy of a `DATA DIRECTORY` folder, if a flag names one.
-    pub(crate) fn copy_of(&self, folder: &Path) -> Option<PathBuf> {
+    /// The copy of a file in a `DATA DIRECTORY` folder, if a flag names one.
+    pub(crate) fn copy_of(&self, file: &Path) -> Option<PathBuf> {
         let mapped = self.table_folders.iter().filter_map(|(old, copy)| {
-            let rest = folder.strip_prefix(copy).or_else(|_| folder.strip_prefix(old)).ok()?;
+            let rest = file.strip_prefix(copy).or_else(|_| file.strip_prefix(old)).ok()?;
             Some((rest.components().count(), copy.join(rest)))
         });
         mapped.min().map(|(_, path)| path)

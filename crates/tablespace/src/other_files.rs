@@ -5,6 +5,7 @@ use std::path::Path;
 use recover_storage::read_small_file;
 
 use crate::overlay::Content;
+use crate::source::SourceFile;
 use crate::{Result, Tablespaces};
 
 const LONGEST: u64 = 16 << 20;
@@ -20,6 +21,31 @@ impl Tablespaces {
             Some(Content::Bytes(bytes)) => Ok(Some(bytes)),
             None => Ok(None),
         }
+    }
+
+    /// The length of a file and up to `count` bytes from its start, as things stand.
+    pub fn read_start(&self, path: &Path, count: usize) -> Result<Option<(u64, Vec<u8>)>> {
+        let content = {
+            let directory = self.directory.lock();
+            directory.overlay.content(&directory.locations.datadir.join(path))
+        };
+        Ok(match content {
+            Some(Content::File(source) | Content::Copy(source)) => {
+                let file = SourceFile::new(&source)?;
+                Some((file.length, file.read_to_vec(0, file.length.min(count as u64) as usize)?))
+            }
+            Some(Content::Bytes(bytes)) => {
+                Some((bytes.len() as u64, bytes[..count.min(bytes.len())].to_vec()))
+            }
+            None => None,
+        })
+    }
+
+    /// Removes a file of any size.
+    pub fn remove_file(&self, path: &Path) {
+        let mut directory = self.directory.lock();
+        let full = directory.locations.datadir.join(path);
+        directory.overlay.take(&full);
     }
 
     /// Gives a small file new contents, or removes it, and its folder too if that leaves it empty.

@@ -13,10 +13,8 @@ pub type SkipRule = Arc<dyn Fn(&TableName) -> bool + Send + Sync>;
 impl Directory {
     /// Takes the files of those tables out of the server's sight.
     pub(crate) fn skip_files(&mut self) -> Result<()> {
-        let linked = self.links.keys().cloned().collect::<Vec<_>>();
-        for name in self.list("ibd")?.into_iter().map(|(name, _)| name).chain(linked) {
-            if self.skips(&name) {
-                let table = self.path_of(&name);
+        for table in self.all_files()? {
+            if self.skips(&table.name) {
                 let content = self.take(&table);
                 self.put_aside(&table, content);
             }
@@ -34,8 +32,12 @@ impl Directory {
     pub(crate) fn put_aside(&mut self, table: &TablePath, content: Option<Content>) {
         let is_ours = |content: &Content| matches!(content, Content::File(source) if self.locations.contains(source) || self.output.is_some());
         if let Some(content) = content.filter(is_ours) {
+            let mut place = self.home(table);
+            if self.output.is_some() || !self.locations.contains(&place) {
+                place = table.name.file(&self.locations.datadir, "ibd");
+            }
             let names = (1..).map(|number| {
-                self.home(table).with_added_extension(if number == 1 {
+                place.with_added_extension(if number == 1 {
                     "skipped".to_owned()
                 } else {
                     format!("skipped-{number}")
@@ -49,6 +51,11 @@ impl Directory {
 }
 
 impl Tablespaces {
+    /// Whether this table is given up. If so, that is noted.
+    pub fn skips(&self, name: &TableName) -> bool {
+        self.directory.lock().skips(name)
+    }
+
     /// The tables that have been given up so far.
     pub fn skipped_tables(&self) -> Vec<TableName> {
         self.directory.lock().skipped.iter().cloned().collect()

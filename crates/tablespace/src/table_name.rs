@@ -3,7 +3,7 @@
 use std::ffi::OsStr;
 use std::fmt;
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Component, Path, PathBuf};
+use std::path::{Path, PathBuf};
 
 use crate::{Problem, Result};
 
@@ -23,9 +23,30 @@ impl TableName {
         }
     }
 
+    /// From the last two parts of the path of an `.ibd` file.
+    pub fn of_file(path: &[u8]) -> Result<Self> {
+        let bad = || Problem::BadName(String::from_utf8_lossy(path).into_owned());
+        let stem = path.strip_suffix(b".ibd").ok_or_else(bad)?;
+        let mut parts = stem.rsplit(|byte| *byte == b'/');
+        let (table, schema) = (parts.next().ok_or_else(bad)?, parts.next().ok_or_else(bad)?);
+        Self::new(&[schema, b"/", table].concat())
+    }
+
     /// The table's file with this extension, under `folder`.
     pub fn file(&self, folder: &Path, extension: &str) -> PathBuf {
         folder.join(&self.0).with_added_extension(extension)
+    }
+
+    /// The table that this is a partition or a vector index of, or else this one.
+    pub fn whole_table(&self) -> Self {
+        let name = self.0.as_os_str().as_bytes();
+        let end = name.windows(3).position(|mark| matches!(mark, b"#P#" | b"#p#" | b"#i#"));
+        Self::new(&name[..end.unwrap_or(name.len())]).unwrap_or_else(|_| self.clone())
+    }
+
+    /// Whether the two differ in nothing but their schemas.
+    pub(crate) fn has_table_of(&self, other: &Self) -> bool {
+        self.0.file_name() == other.0.file_name()
     }
 
     /// Whether this is the work table of a DDL statement.
@@ -40,28 +61,24 @@ impl fmt::Display for TableName {
     }
 }
 
-/// A path from the log or from an `.isl` file.
+/// Where the server has the file of a table.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct TablePath {
+    /// With `remote`, this may be a guess: such a file stays in its folder when its table changes schema.
     pub name: TableName,
-    /// The `DATA DIRECTORY`, as the server knew it.
-    pub folder: Option<PathBuf>,
+    /// The absolute path of a file that an `.isl` file leads to, as for `DATA DIRECTORY`.
+    pub remote: Option<PathBuf>,
 }
 
 impl TablePath {
-    pub(crate) fn parse(path: &[u8]) -> Result<Self> {
-        let bad = || Problem::BadName(String::from_utf8_lossy(path).into_owned());
-        let mut parts = path.strip_suffix(b".ibd").ok_or_else(bad)?.rsplitn(3, |byte| *byte == b'/');
-        let (table, schema) = (parts.next().ok_or_else(bad)?, parts.next().ok_or_else(bad)?);
-        let name = TableName::new(&[schema, b"/", table].concat())?;
-        let folder = parts
-            .next()
-            .map(|folder| Path::new(OsStr::from_bytes(if folder.is_empty() { b"/" } else { folder })));
-        match folder {
-            Some(folder) if folder.components().any(|part| part == Component::ParentDir) => Err(bad().into()),
-            Some(folder) if folder.is_absolute() => Ok(Self { name, folder: Some(folder.to_owned()) }),
-            _ => Ok(Self { name, folder: None }),
-        }
+    pub(crate) fn local(name: TableName) -> Self {
+        Self { name, remote: None }
+    }
+
+    /// Where the server puts the file when it gives the table another name.
+    pub(crate) fn renamed(&self, name: &TableName) -> Self {
+        let file = Path::new(name.0.file_name().unwrap_or_default()).with_added_extension("ibd");
+        Self { name: name.clone(), remote: self.remote.as_ref().map(|path| path.with_file_name(file)) }
     }
 }
 
@@ -70,13 +87,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_logged_path_cannot_climb_out_of_its_folder() {
-        for path in ["../t.ibd", "./../../db/t.ibd", "/a/../db/t.ibd", "t.ibd", "./db/.ibd", "./db/t.frm"] {
-            assert!(TablePath::parse(path.as_bytes()).is_err(), "{path}");
+    fn a_name_cannot_climb_out_of_its_folder() {
+        for path in ["../t.ibd", "./../t.ibd", "t.ibd", "./db/.ibd", "./db/t.frm"] {
+            assert!(TableName::of_file(path.as_bytes()).is_err(), "{path}");
         }
-        let path = TablePath::parse(b"/srv/fast/db/t.ibd").unwrap();
-        assert_eq!(path.name.file(Path::new("/copy"), "ibd"), Path::new("/copy/db/t.ibd"));
-        assert_eq!(path.folder.as_deref(), Some(Path::new("/srv/fast")));
-        assert_eq!(TablePath::parse(b"./db/t.ibd").unwrap().folder, None);
+        for path in ["./db/t.ibd", "/srv/fast/db/t.ibd", "./../../db/t.ibd"] {
+            let name = TableName::of_file(path.as_bytes()).unwrap();
+            assert_eq!(name.file(Path::new("/copy"), "ibd"), Path::new("/copy/db/t.ibd"));
+        }
     }
 }

@@ -3,36 +3,12 @@
 use std::sync::Arc;
 
 use recover_format::SpaceId;
-use recover_format::page::SpaceHeader;
 
-use crate::directory::{Directory, Identity, identify};
-use crate::source::SourceFile;
+use crate::directory::Directory;
 use crate::table_name::TablePath;
-use crate::{Problem, Result, Space, TableName, Tablespaces};
+use crate::{Result, Space, TableName, Tablespaces};
 
 impl Tablespaces {
-    /// Every table file that has a valid page 0, each on its own even if two share an id. This reads
-    /// the start of all of them.
-    pub fn all_table_files(&self) -> Result<Vec<Arc<Space>>> {
-        let directory = self.directory.lock();
-        let linked = directory.links.keys().map(|name| directory.home(&directory.path_of(name)));
-        let homes: std::collections::BTreeSet<_> =
-            directory.list("ibd")?.into_iter().map(|(_, path)| path).chain(linked).collect();
-        let mut spaces = Vec::new();
-        for source in homes.iter().filter_map(|home| directory.overlay.source(home)) {
-            let file = SourceFile::new(&source)?;
-            let page = file.read_to_vec(0, self.page_size().bytes())?;
-            if let Identity::Space(id) = identify(&source)? {
-                let space = Space::new(id, &source, vec![file], &self.shared);
-                if SpaceHeader(&page).flags().is_ok_and(|flags| flags.page_size() == self.page_size()) {
-                    space.learn_first_page(&page)?;
-                    spaces.push(Arc::new(space));
-                }
-            }
-        }
-        Ok(spaces)
-    }
-
     /// Finds the file of tablespace `id` under one of the names that the dictionary has for it.
     fn find_table(
         &self,
@@ -44,7 +20,12 @@ impl Tablespaces {
             return Ok(Some(table.clone()));
         }
         let paths: Vec<_> = names.iter().map(|name| directory.path_of(name)).collect();
-        let found = directory.find_space(id, &paths)?.cloned();
+        let mut found = directory.find_space(id, &paths)?.cloned();
+        if found.is_none() && directory.provenance.is_backup {
+            // A backup has a remote file under the name of its folder, which need not be that of its schema.
+            let is_namesake = |table: &TablePath| names.iter().any(|name| table.name.has_table_of(name));
+            found = directory.find_by_id(&[id].into())?.remove(&id).filter(is_namesake);
+        }
         directory.tables.extend(found.clone().map(|table| (id, table)));
         Ok(found)
     }
@@ -61,19 +42,14 @@ impl Tablespaces {
         let path = directory.path_of(name);
         match self.find_table(&mut directory, id, std::slice::from_ref(name))? {
             Some(table) => self.add_table(&directory, id, &table).map(Some),
-            None if name.is_intermediate() => Ok(None),
-            None => {
-                match directory.find(&path).filter(|source| matches!(identify(source), Ok(Identity::Unknown)))
-                {
-                    Some(path) => Err(Problem::BadHeader {
-                        path,
-                        problem: recover_format::Malformed("it is blank or torn"),
-                    }
-                    .into()),
-                    None => Err(directory.missing(id, &path).into()),
-                }
-            }
+            None if name.is_intermediate() || directory.is_excluded(name) => Ok(None),
+            None => Err(directory.missing(id, &path).into()),
         }
+    }
+
+    /// Finds the file of a table that was created with `DATA DIRECTORY`, without opening it.
+    pub fn find_remote_table(&self, id: SpaceId, name: &TableName) -> Result<()> {
+        self.find_table(&mut self.directory.lock(), id, std::slice::from_ref(name)).map(drop)
     }
 
     /// Deletes the file of tablespace `id`, if it is under one of `names` or one that the log gave it.
@@ -97,8 +73,7 @@ impl Tablespaces {
         for (id, names, name) in renames.iter().filter(|(id, ..)| !self.is_dropped(*id)) {
             let Some(table) = self.find_table(&mut directory, *id, names)? else { continue };
             let content = directory.take(&table);
-            placements
-                .extend(content.map(|content| (*id, TablePath { name: name.clone(), ..table }, content)));
+            placements.extend(content.map(|content| (*id, table.renamed(name), content)));
         }
         placements.into_iter().try_for_each(|(id, table, content)| directory.place(id, table, content))
     }

@@ -140,7 +140,8 @@ impl Findings {
             Problem::BadHeader { path, problem, .. } => {
                 (path, PageNumber(0), format!("it is no valid tablespace header: {problem}"))
             }
-            Problem::Missing { name, space, .. } => {
+            Problem::Missing { path, space, .. } => {
+                let name = path.display().to_string();
                 return self.fault(owner, format_args!("its file {name} (tablespace {space}) is missing"));
             }
             other => return self.fault(owner, other),

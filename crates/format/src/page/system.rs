@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{SegmentHeader, TRAILER};
 use crate::stored::{field, set_field, view};
-use crate::{PageId, PageNumber, SpaceId, TrxId};
+use crate::{PageId, PageNumber, SpaceId, TableId, TrxId};
 
 view! {
     /// The transaction system page (`TRX_SYS`).
@@ -41,6 +41,9 @@ impl SystemPage<&[u8]> {
 view! {
     /// The data dictionary's header: the root pages of the tables that describe all others.
     DictionaryHeader {
+        /// The highest ids that it has handed out.
+        46 last_table_id set_last_table_id: TableId,
+        62 last_space_id set_last_space_id: SpaceId,
         70 tables_root set_tables_root: PageNumber,
         74 table_ids_root set_table_ids_root: PageNumber,
         78 columns_root set_columns_root: PageNumber,

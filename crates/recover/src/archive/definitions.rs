@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use sha1::{Digest, Sha1};
 
 use super::side_file::{self, Appender};
+use super::statements::Witness;
 use super::watch::Watcher;
 use crate::error::{Cause, Result};
 
@@ -29,6 +30,15 @@ pub(crate) struct Version {
     pub after: Lsn,
     /// It came before the log had passed this one.
     pub seen: Lsn,
+    /// When it was noticed, in milliseconds since 1970. Older archives lack this.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub time: Option<i64>,
+}
+
+impl Version {
+    pub(crate) fn is_removal(&self) -> bool {
+        self.content.is_none()
+    }
 }
 
 /// Whether a relative path is that of a `.frm`, `.par`, trigger or `db.opt` file, other than a work file.
@@ -61,6 +71,23 @@ impl Versions {
         Ok(side_file::read(&folder.join(LIST), visit)?.map(|_| Self { folder: folder.join(CONTENTS), files }))
     }
 
+    pub(crate) fn of(&self, path: &Path) -> &[Version] {
+        self.files.get(path).map_or(&[], Vec::as_slice)
+    }
+
+    /// Each removal of a `db.opt`: its schema, and an LSN by which the schema had been created again, if ever.
+    pub(crate) fn schema_drops(&self) -> Vec<(String, &Version, Lsn)> {
+        let mut drops = Vec::new();
+        for (path, list) in self.files.iter().filter(|(path, _)| path.ends_with("db.opt")) {
+            let schema = path.parent().unwrap_or(path).to_string_lossy();
+            for (position, version) in list.iter().enumerate().filter(|(_, version)| version.is_removal()) {
+                let recreation = list.get(position + 1).map_or(Lsn::MAX, |next| next.seen);
+                drops.push((schema.to_string(), version, recreation));
+            }
+        }
+        drops
+    }
+
     pub(crate) fn content(&self, version: &Version) -> Result<Option<Vec<u8>>> {
         let Some(name) = &version.content else { return Ok(None) };
         let path = self.folder.join(name.replace('/', ""));
@@ -85,6 +112,7 @@ pub(super) struct Keeper {
     contents: PathBuf,
     list: Appender,
     watcher: Watcher,
+    statements: Witness,
     /// The digest of each file's last version.
     known: BTreeMap<PathBuf, String>,
     /// Inode and change time of files as last read, to spare reading them at each scan.
@@ -102,6 +130,7 @@ impl Keeper {
             Some(content) => drop(known.insert(version.path, content)),
             None => drop(known.remove(&version.path)),
         })?;
+        let statements = Witness::open(storage, datadir, folder, end)?;
         let (storage, watcher, datadir) = (storage.clone(), Watcher::new(datadir), datadir.to_owned());
         Ok(Self {
             storage,
@@ -109,6 +138,7 @@ impl Keeper {
             contents,
             list,
             watcher,
+            statements,
             known,
             stamps: BTreeMap::new(),
             unwritten: BTreeMap::new(),
@@ -149,6 +179,10 @@ impl Keeper {
             Some(paths) => (paths, false),
             None => (self.scan()?, true),
         };
+        if is_scan || paths.contains(Path::new(crate::ddl_log::FILE_NAME)) {
+            self.watcher.watch_ddl_log();
+            self.statements.look(&self.datadir, self.ends[0]);
+        }
         let mut changes = Vec::new();
         for path in paths.into_iter().filter(|path| is_definition(path)) {
             let full = self.datadir.join(&path);
@@ -179,6 +213,8 @@ impl Keeper {
 
     /// Notes changes that were read just before the log was read up to `end`.
     pub(super) fn keep(&mut self, changes: Vec<Change>, end: Lsn) -> Result<()> {
+        let time = Some(jiff::Timestamp::now().as_millisecond());
+        self.statements.keep(end);
         for Change { path, bytes } in changes {
             let content = bytes.as_deref().map(digest);
             match &content {
@@ -187,7 +223,7 @@ impl Keeper {
             }
             self.unwritten.extend(content.clone().zip(bytes));
             // The poll before found no change, and that one came after the log had been read to here.
-            self.list.push(&Version { path, content, after: self.ends[0], seen: end });
+            self.list.push(&Version { path, content, after: self.ends[0], seen: end, time });
         }
         self.ends = [self.ends[1], end];
         Ok(())
@@ -208,6 +244,7 @@ impl Keeper {
         if has_contents {
             self.storage.sync_directory(&self.contents)?;
         }
+        self.statements.sync()?;
         self.list.sync()
     }
 }

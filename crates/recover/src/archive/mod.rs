@@ -4,6 +4,7 @@
 pub(crate) mod definitions;
 mod mend;
 mod side_file;
+pub(crate) mod statements;
 pub(crate) mod times;
 mod watch;
 

@@ -143,7 +143,6 @@ impl Times {
 }
 
 /// When the archiver first saw the log in `folder` reach `lsn`, if it was watching.
-#[expect(dead_code)]
 pub(crate) fn time_at(folder: Option<&Path>, lsn: Lsn) -> Result<Option<Timestamp>> {
     Ok(Times::read(folder, lsn)?.time_of(lsn))
 }

@@ -11,6 +11,8 @@ use std::time::{Duration, Instant};
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
 
+use crate::ddl_log;
+
 /// Without inotify, or on a network file system that it does not see, a change is still found this soon.
 const BETWEEN_SCANS: Duration = Duration::from_secs(10);
 
@@ -20,14 +22,20 @@ pub(super) struct Watcher {
     queue: Option<OwnedFd>,
     /// The watched folders, relative to the data directory.
     folders: HashMap<i32, PathBuf>,
+    ddl_log: Option<i32>,
     last_scan: Option<Instant>,
 }
 
 impl Watcher {
     pub(super) fn new(datadir: &Path) -> Self {
         let queue = inotify::init(CreateFlags::NONBLOCK | CreateFlags::CLOEXEC).ok();
-        let mut watcher =
-            Self { datadir: datadir.to_owned(), queue, folders: HashMap::new(), last_scan: None };
+        let mut watcher = Self {
+            datadir: datadir.to_owned(),
+            queue,
+            folders: HashMap::new(),
+            ddl_log: None,
+            last_scan: None,
+        };
         watcher.watch(Path::new(""));
         watcher
     }
@@ -41,6 +49,13 @@ impl Watcher {
             .as_ref()
             .and_then(|queue| inotify::add_watch(queue, self.datadir.join(folder), flags).ok());
         self.folders.extend(watch.map(|watch| (watch, folder.to_owned())));
+    }
+
+    /// The server keeps that file open, and makes it anew at each start.
+    pub(super) fn watch_ddl_log(&mut self) {
+        let path = self.datadir.join(ddl_log::FILE_NAME);
+        self.ddl_log =
+            self.queue.as_ref().and_then(|queue| inotify::add_watch(queue, path, WatchFlags::MODIFY).ok());
     }
 
     /// Returns early if something changes.
@@ -64,6 +79,9 @@ impl Watcher {
                 needs_scan |= event.events().intersects(ReadFlags::ISDIR | ReadFlags::QUEUE_OVERFLOW);
                 let name = event.file_name().map(|name| OsStr::from_bytes(name.to_bytes()));
                 paths.extend(self.folders.get(&event.wd()).zip(name).map(|(folder, name)| folder.join(name)));
+                if Some(event.wd()) == self.ddl_log {
+                    paths.insert(ddl_log::FILE_NAME.into());
+                }
                 if event.events().contains(ReadFlags::IGNORED) {
                     self.folders.remove(&event.wd());
                 }

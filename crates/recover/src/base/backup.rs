@@ -6,12 +6,16 @@ use recover_format::Lsn;
 use recover_storage::{read_small_file, text_lines};
 use recover_tablespace::Tablespaces;
 
+use crate::Report;
+use crate::closing::has_corrupted_pages;
 use crate::error::{Cause, Result};
 
 /// In 11.1 and later, and before.
 const FILE_NAMES: [&str; 2] = ["mariadb_backup_checkpoints", "xtrabackup_checkpoints"];
+const INFO_FILE_NAMES: [&str; 2] = ["mariadb_backup_info", "xtrabackup_info"];
 
 pub(crate) struct BackupNotes {
+    is_partial: bool,
     path: PathBuf,
     entries: Vec<(String, String)>,
     pub from_lsn: Lsn,
@@ -38,13 +42,23 @@ impl BackupNotes {
                 problem: format!("has no valid {key}. Copy the backup again"),
             })
         };
+        let mut is_partial = false;
+        for info in INFO_FILE_NAMES.iter().map(|name| folder.join(name)).filter(|path| path.is_file()) {
+            is_partial |=
+                text_lines(&read_small_file(&info, 1 << 20)?).iter().any(|line| line == b"partial = Y");
+        }
         Ok(Some(Self {
+            is_partial,
             from_lsn: lsn("from_lsn")?,
             to_lsn: lsn("to_lsn")?,
             last_lsn: lsn("last_lsn")?,
             entries,
             path,
         }))
+    }
+
+    pub(super) fn is_partial(&self) -> bool {
+        self.is_partial
     }
 
     pub(crate) fn is_incremental(&self) -> bool {
@@ -64,10 +78,17 @@ impl BackupNotes {
     }
 
     /// Marks the backup as prepared, as `--copy-back` requires. One that stands at `final_lsn` for good gets
-    /// that as its `to_lsn`, so that `mariadb-backup` takes no increment for it either.
-    pub(crate) fn mark_prepared(&self, spaces: &Tablespaces, final_lsn: Option<Lsn>) -> Result<()> {
+    /// that as its `to_lsn`, so that `mariadb-backup` takes no increment for it either. One with corrupted
+    /// pages is not marked, so that nobody copies it back by mistake.
+    pub(crate) fn mark_prepared(
+        &self,
+        spaces: &Tablespaces,
+        final_lsn: Option<Lsn>,
+        report: &Report,
+    ) -> Result<()> {
+        let backup_type = if has_corrupted_pages(report) { "full-backuped" } else { "log-applied" };
         let line = |(key, value): &(String, String)| match (key.as_str(), final_lsn) {
-            ("backup_type", _) => "backup_type = log-applied\n".to_owned(),
+            ("backup_type", _) => format!("backup_type = {backup_type}\n"),
             ("from_lsn", _) => "from_lsn = 0\n".to_owned(),
             ("to_lsn" | "last_lsn", Some(lsn)) => format!("{key} = {lsn}\n"),
             _ => format!("{key} = {value}\n"),

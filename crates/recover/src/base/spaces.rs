@@ -3,9 +3,9 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use recover_tablespace::{Setup, SkipRule, StagingPlace, TableName, Tablespaces};
+use recover_tablespace::{Provenance, Setup, SkipRule, StagingPlace, TableName, Tablespaces};
 
-use super::{Base, lineage};
+use super::{BackupNotes, Base, Stretch, lineage};
 use crate::Options;
 use crate::completeness::check_system_length;
 use crate::error::Result;
@@ -13,6 +13,22 @@ use crate::names::names_table;
 use crate::settings::Settings;
 
 impl Base {
+    /// Whether it is a backup that was told to leave tables out.
+    pub(crate) fn is_partial(&self) -> bool {
+        self.is_backup() && self.backup.as_ref().is_some_and(BackupNotes::is_partial)
+    }
+
+    /// Whether its own log is an `ib_logfile0`. Only that says how new the data files are.
+    pub(crate) fn has_own_ring(&self) -> bool {
+        self.log.as_ref().is_some_and(|log| !log.is_archive())
+    }
+
+    /// The directory's own log, without increments or later log.
+    pub(crate) fn first_stretch(&self) -> Vec<Stretch> {
+        let stage = self.stages().next().filter(|_| self.marks.is_none());
+        self.log.clone().zip(stage.map(|stage| stage.start..stage.survey.end)).into_iter().collect()
+    }
+
     /// For a command that publishes nothing.
     pub(crate) fn look_at_spaces(&self, options: &Options, settings: &Settings) -> Result<Tablespaces> {
         self.open_spaces(options, settings, StagingPlace::Temporary(options.temporary_folder()), None)
@@ -37,7 +53,7 @@ impl Base {
             staging,
             smallest_replaced: options.budget().smallest_replaced,
             output,
-            is_backup,
+            provenance: Provenance { is_backup, is_partial: self.is_partial(), end: self.own_end },
             skip_rule,
         };
         let spaces = Tablespaces::open(

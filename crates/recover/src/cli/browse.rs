@@ -1,19 +1,14 @@
-//! `recover inspect`, `recover log` and `recover trx`.
+//! `recover inspect` and `recover log`.
 
 use std::collections::BTreeMap;
 
 use recover::inspect::{Inspection, inspect};
 use recover::listing::{Filter, ListedMiniTransaction, list_log};
-use recover::transactions::{Outcome, Transaction, list_transactions};
 use serde::Serialize;
 
 use crate::flags::{Common, LogFlags};
 use crate::meter::Meter;
-use crate::print::{self, Stream, counted};
-
-fn or_dash(value: Option<impl ToString>) -> String {
-    value.map_or("-".to_owned(), |value| value.to_string())
-}
+use crate::print::{self, Stream, counted, or_dash};
 
 pub(crate) fn run_inspect(flags: &Common) -> Result<u8, String> {
     let inspection =
@@ -163,52 +158,5 @@ pub(crate) fn run_log(flags: &LogFlags) -> Result<u8, String> {
                 .collect()
         })
     });
-    stream.finish(outcome)
-}
-
-fn describe_transaction(transaction: &Transaction) -> String {
-    let outcome = match transaction.outcome {
-        Outcome::Committed => "committed",
-        Outcome::RolledBack => "rolled back",
-        Outcome::Prepared => "prepared",
-        _ => "active",
-    };
-    let tables = transaction.tables.iter().map(|table| {
-        let counts = [
-            (table.rows.inserted, "inserted"),
-            (table.rows.updated, "updated"),
-            (table.rows.deleted, "deleted"),
-        ];
-        let counts =
-            counts.iter().filter(|(count, _)| *count > 0).map(|(count, verb)| format!("{count} {verb}"));
-        format!(
-            "{}: {}",
-            table.name,
-            counts.chain(table.rows.bulk_load.then(|| "bulk load".to_owned())).collect::<Vec<_>>().join(", ")
-        )
-    });
-    let changes: Vec<_> = transaction.ddl.iter().map(|name| format!("{name}: DDL")).chain(tables).collect();
-    let Transaction { id, first_lsn, commit_lsn, time, .. } = transaction;
-    transaction_line([
-        &or_dash(*id),
-        &or_dash(*first_lsn),
-        &or_dash(*commit_lsn),
-        &or_dash(time.as_ref()),
-        outcome,
-        &changes.join("; "),
-    ])
-}
-
-fn transaction_line([id, first_lsn, commit_lsn, time, outcome, changes]: [&str; 6]) -> String {
-    format!("{id:>10} {first_lsn:>14} {commit_lsn:>14}  {time:<24}  {outcome:<11}  {changes}")
-}
-
-pub(crate) fn run_trx(flags: &Common, table: Option<&str>) -> Result<u8, String> {
-    let heading = transaction_line(["ID", "FIRST LSN", "COMMIT LSN", "TIME", "OUTCOME", "CHANGES"]);
-    let mut stream = Stream::new(flags.basic.json.then_some("transactions"), Some(heading));
-    let mut visit =
-        |transaction: Transaction| stream.push(&transaction, || vec![describe_transaction(&transaction)]);
-    let outcome = list_transactions(&flags.options(), table, &Meter::for_listing(&flags.basic), &mut visit)
-        .map_err(|error| error.to_string());
     stream.finish(outcome)
 }

@@ -35,13 +35,13 @@ pub(crate) struct Flags {
     /// Stop after the last mini-transaction that ends at or before this LSN
     #[arg(long, value_name = "N", visible_alias = "innodb-log-recovery-target", group = "target", help_heading = TARGET)]
     target_lsn: Option<u64>,
-    /// Stop just before this transaction commits; see `recover trx`
+    /// Stop just before this transaction commits, or before its DDL statement; see `recover trx`
     #[arg(long, value_name = "ID", group = "target", help_heading = TARGET)]
     before_trx: Option<u64>,
-    /// Stop just after this transaction commits
+    /// Stop just after this transaction commits, or after its DDL statement
     #[arg(long, value_name = "ID", group = "target", help_heading = TARGET)]
     after_trx: Option<u64>,
-    /// Stop at this time: RFC 3339, or local time as "YYYY-MM-DD HH:MM:SS"
+    /// Stop at this time: "YYYY-MM-DD HH:MM:SS", in local time unless a zone such as UTC or +0100 follows
     #[arg(long, value_name = "TIME", group = "target", value_parser = parse_time, help_heading = TARGET)]
     target_time: Option<i64>,
     /// Go on even if .frm files will be out of step with their tables
@@ -87,19 +87,25 @@ pub(crate) enum Command {
     /// List the mini-transactions and records of the log
     Log(Box<LogFlags>),
     /// List the transactions in the log
-    Trx {
-        #[command(flatten)]
-        common: Box<Common>,
-        /// Only those that changed this table
-        #[arg(long, value_name = "SCHEMA.TABLE", help_heading = FILTERS)]
-        table: Option<String>,
-    },
+    Trx(Box<TrxFlags>),
     /// Follow a running server's log into archive files, until SIGINT or SIGTERM
     Archive(Box<ArchiveFlags>),
     /// Check every page, tree and allocation list of a directory, changing nothing
     Verify(Box<Common>),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
+}
+
+#[derive(Args)]
+pub(crate) struct TrxFlags {
+    #[command(flatten)]
+    pub common: Common,
+    /// Only those that changed this table
+    #[arg(long, value_name = "SCHEMA.TABLE", help_heading = FILTERS)]
+    pub table: Option<String>,
+    /// Also show the tables that the server changes by itself, and every id of a DDL statement
+    #[arg(long, help_heading = FILTERS)]
+    pub internal: bool,
 }
 
 #[derive(Args)]
@@ -250,9 +256,8 @@ impl Flags {
     /// Those of the command that was given.
     pub(crate) fn basic(&self) -> &Basic {
         match &self.command {
-            Some(Command::Verify(common) | Command::Inspect(common) | Command::Trx { common, .. }) => {
-                &common.basic
-            }
+            Some(Command::Verify(common) | Command::Inspect(common)) => &common.basic,
+            Some(Command::Trx(flags)) => &flags.common.basic,
             Some(Command::Log(flags)) => &flags.common.basic,
             Some(Command::Archive(flags)) => &flags.common,
             Some(Command::Completions { .. }) | None => &self.common.basic,

@@ -5,6 +5,7 @@ mod browse;
 mod flags;
 mod meter;
 mod print;
+mod trx;
 mod values;
 mod verify;
 
@@ -30,7 +31,7 @@ fn main() -> ExitCode {
         Some(Command::Verify(common)) => verify::run(common),
         Some(Command::Inspect(common)) => browse::run_inspect(common),
         Some(Command::Log(flags)) => browse::run_log(flags),
-        Some(Command::Trx { common, table }) => browse::run_trx(common, table.as_deref()),
+        Some(Command::Trx(flags)) => trx::run(flags),
         Some(Command::Archive(flags)) => archive::run(flags),
         None => run_recovery(&flags),
     };

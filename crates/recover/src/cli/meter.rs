@@ -113,6 +113,10 @@ impl Progress for Meter {
         }
     }
 
+    fn warn(&self, text: &str) {
+        crate::print::warning(text);
+    }
+
     fn advance(&self, count: u64) {
         match self {
             Self::Quiet => {}

@@ -3,7 +3,7 @@
 use std::io::{BufWriter, ErrorKind, Stdout, Write};
 
 use indicatif::HumanCount;
-use recover::{PreparedOutcome, Problem, Report};
+use recover::{PreparedOutcome, Problem, Report, decode_name};
 
 use crate::flags::Basic;
 
@@ -115,6 +115,10 @@ pub(crate) fn report(report: &Report, flags: &Basic) -> Result<(), String> {
     if flags.json { json(report) } else { lines(&describe(report)) }
 }
 
+pub(crate) fn or_dash(value: Option<impl ToString>) -> String {
+    value.map_or("-".to_owned(), |value| value.to_string())
+}
+
 pub(crate) fn counted(count: u64, noun: &str) -> String {
     format!("{} {noun}{}", HumanCount(count), if count == 1 { "" } else { "s" })
 }
@@ -125,6 +129,10 @@ fn describe(report: &Report) -> Vec<String> {
     let (redo, seconds) = (report.redo, report.seconds);
     row("Checkpoint LSN", report.checkpoint_lsn.to_string());
     row("LSN reached", report.reached_lsn.to_string());
+    if let Some(time) = report.reached_time.as_ref().and_then(|time| time.parse::<jiff::Timestamp>().ok()) {
+        let local = time.to_zoned(jiff::tz::TimeZone::system());
+        row("Time reached", format!("{} ({time:.3})", local.strftime("%Y-%m-%d %H:%M:%S%.3f %:z")));
+    }
     row("Redo", format!("{} applied to {}", counted(redo.records, "record"), counted(redo.pages, "page")));
     if redo.repaired_pages > 0 {
         row("Repaired", format!("{} from the doublewrite buffer", counted(redo.repaired_pages, "torn page")));
@@ -134,7 +142,7 @@ fn describe(report: &Report) -> Vec<String> {
         let tables: Vec<_> = transaction
             .tables
             .iter()
-            .map(|table| format!("{} ({})", table.name, HumanCount(table.rows)))
+            .map(|table| format!("{} ({})", decode_name(&table.name), HumanCount(table.rows)))
             .collect();
         let tables = if tables.is_empty() { String::new() } else { format!(" in {}", tables.join(", ")) };
         row("", format!("transaction {}: {}{tables}", transaction.id, counted(transaction.rows, "row")));
@@ -156,16 +164,12 @@ fn describe(report: &Report) -> Vec<String> {
         };
         row("Prepared", format!("transaction {}, XID {}: {outcome}", prepared.id, prepared.xid));
     }
-    for name in &report.skipped_tables {
-        row(
-            "Given up",
-            format!(
-                "{name}: its rows are lost. Its file, if it had one, now ends in .skipped; drop the table"
-            ),
-        );
+    for name in report.skipped_tables.iter().map(|name| decode_name(name)) {
+        let text = "is not recovered. Its file, if it had one, is kept as it was and now ends in .skipped; drop the table";
+        row("Given up", format!("{name} {text}"));
     }
     for left in &report.left_for_server {
-        row("Left for server", format!("transaction {}: {}", left.id, left.reason));
+        row("Left for server", format!("transaction {}: {}", left.id, decode_name(&left.reason)));
     }
     row(
         "Binlog position",
@@ -192,8 +196,11 @@ fn describe(report: &Report) -> Vec<String> {
         row("Time", format!("{:.2} s ({phases})", seconds.total));
     }
     let closing = match () {
-        () if report.already_done => "The directory was already recovered as asked. Nothing was changed.",
-        () if report.dry_run => "This was a dry run. Nothing was changed.",
+        () if report.dry_run && !report.already_done => "This was a dry run. Nothing was changed.",
+        () if report.already_done && report.problems.is_empty() => {
+            "The directory was already recovered as asked. Nothing was changed."
+        }
+        () if report.already_done => "Nothing was changed. An earlier run has found the problems above.",
         () if report.problems.iter().any(|problem| problem.prevents_start) => {
             "Recovery is done, but no server will start on the directory until the problems above are mended."
         }

@@ -50,7 +50,11 @@ pub(super) fn is_view(bytes: &[u8]) -> bool {
     bytes.starts_with(b"TYPE=VIEW")
 }
 
-pub(super) fn is_of_innodb(bytes: &[u8]) -> bool {
+pub(super) fn is_of_other_engine(bytes: &[u8]) -> bool {
+    bytes.starts_with(&[0xFE, 1]) && !is_of_innodb(bytes)
+}
+
+pub(crate) fn is_of_innodb(bytes: &[u8]) -> bool {
     bytes.starts_with(&[0xFE, 1])
         && matches!((bytes.get(3), bytes.get(61)), (Some(&INNODB), _) | (Some(&PARTITIONED), Some(&INNODB)))
 }

@@ -1,9 +1,9 @@
 //! Keeping the server's definition files in step with InnoDB's dictionary. Redo has no record of them.
 
-mod frm;
-mod loading;
+mod engines;
+pub(crate) mod frm;
+mod moment;
 mod restore;
-mod timeline;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -13,14 +13,11 @@ use recover_dictionary::{Dictionary, Shape, TableRow};
 use recover_format::{Lsn, TableId};
 use recover_tablespace::Tablespaces;
 
-pub(crate) use timeline::{Timeline, is_intermediate};
-
-use crate::Options;
-use crate::archive::definitions::Versions;
-use crate::base::Base;
+use crate::attempt::Attempt;
 use crate::error::{Cause, Result};
+use crate::history::{Split, Step, find_loads, undo_change};
+use crate::names::{sql_name, visible_name};
 use frm::Frm;
-use timeline::{Step, visible_name};
 
 /// What InnoDB has under one of the names that the user knows.
 struct Stored {
@@ -30,11 +27,27 @@ struct Stored {
 }
 
 impl Stored {
+    /// `rows` are the table's, or those of its partitions.
+    fn read(dictionary: &Dictionary<'_>, rows: &[TableRow]) -> Result<Option<Self>> {
+        let has = |row: &TableRow, mark: &[u8; 3]| {
+            row.name.windows(3).any(|window| window.eq_ignore_ascii_case(mark))
+        };
+        let Some(first) = rows.iter().find(|row| !has(row, b"#i#")) else { return Ok(None) };
+        let count = |mark| rows.iter().filter(|row| has(row, mark)).count();
+        let shape = dictionary.shape(first)?;
+        Ok(Some(Self { shape, partitions: count(b"#P#"), vector_indexes: count(b"#i#") }))
+    }
+
     /// `None` if the file is no definition of this table, and otherwise how many details differ.
     fn distance(&self, frm: &[u8]) -> Option<usize> {
         let partitions_differ = frm::declared_partitions(frm) != self.partitions;
         Some(Frm::parse(frm)?.distance(&self.shape, self.vector_indexes)? + usize::from(partitions_differ))
     }
+}
+
+/// Whether an `.frm` file has the columns and indexes of the table that `rows` are for.
+pub(crate) fn fits_dictionary(dictionary: &Dictionary<'_>, rows: &[TableRow], frm: &[u8]) -> Result<bool> {
+    Ok(Stored::read(dictionary, rows)?.is_none_or(|stored| stored.distance(frm).is_some()))
 }
 
 /// The dictionary at the LSN reached, and how it got there.
@@ -54,20 +67,10 @@ fn file_of(name: &str, extension: &str) -> PathBuf {
 
 impl State<'_> {
     fn stored(&self, name: &str) -> Result<Option<Stored>> {
-        let rows = self.tables.get(name).map_or(&[][..], Vec::as_slice);
-        let has = |row: &TableRow, mark: &[u8; 3]| {
-            row.name.windows(3).any(|window| window.eq_ignore_ascii_case(mark))
-        };
-        let Some(first) = rows.iter().find(|row| !has(row, b"#i#")) else { return Ok(None) };
-        let count = |mark| rows.iter().filter(|row| has(row, mark)).count();
-        Ok(Some(Stored {
-            shape: self.dictionary.shape(first)?,
-            partitions: count(b"#P#"),
-            vector_indexes: count(b"#i#"),
-        }))
+        Stored::read(&self.dictionary, self.tables.get(name).map_or(&[], Vec::as_slice))
     }
 
-    /// The commits that changed a table up to the LSN reached, and those after it.
+    /// The statements that changed a table up to the LSN reached, and those after it.
     fn steps_of(&self, name: &str) -> (&[Step], &[Step]) {
         let steps = self.steps.get(name).map_or(&[][..], Vec::as_slice);
         steps.split_at(steps.partition_point(|step| step.after <= self.reached))
@@ -87,59 +90,66 @@ impl State<'_> {
     }
 }
 
-/// Reads the DDL of a run that does not simply end where the directory's own log does, and refuses what
-/// cannot be restored at all. `spaces` are the files before redo.
-pub(crate) fn survey(options: &Options, base: &Base, spaces: &Tablespaces) -> Result<Option<Timeline>> {
-    let reached = base.survey().reached;
-    if reached == base.own_end {
-        return Ok(None);
+/// Refuses a restore from later log that would split a statement, or cross a change of undo tablespaces.
+pub(crate) fn check_target(attempt: &Attempt<'_>) -> Result<()> {
+    let Attempt { options, base, .. } = *attempt;
+    let (reached, chunk_size) = (base.survey().reached, options.budget().log_chunk);
+    if !base.goes_further() {
+        return Ok(());
     }
-    let timeline = Timeline::read(base, spaces, options.budget().log_chunk)?;
-    if let Some((table, before)) = timeline.first_import(base.own_end..reached) {
-        return Err(Cause::Import { table, before });
+    if let Some(refusal) = undo_change::find(base, chunk_size)? {
+        return Err(refusal);
     }
-    match timeline
-        .unfinished_statement(base.own_end, reached)
-        .filter(|_| base.goes_further() && !options.accept_stale_definitions)
-    {
-        Some((table, before, after)) => Err(Cause::InsideDdl { table, reached, before, after }),
-        None => Ok(Some(timeline)),
+    if options.accept_stale_definitions {
+        return Ok(());
+    }
+    let timeline = attempt.timeline()?;
+    let mut split = timeline.split_at(base.own_end, reached);
+    if split.is_none() && base.stops_early() {
+        let loads = find_loads(timeline, base, reached, chunk_size)?;
+        let before = loads.iter().map(|load| timeline.safe_before(base.own_end, load.before)).min();
+        split = loads.into_iter().max_by_key(|load| load.after);
+        split = split.zip(before).map(|(split, before)| Split { before, ..split });
+    }
+    match split {
+        Some(Split { table, before, after }) => {
+            Err(Cause::InsideDdl { table: sql_name(&table), reached, before, after })
+        }
+        None => Ok(()),
     }
 }
 
 /// Brings the definition files to the LSN reached, or refuses. Returns warnings.
-pub(crate) fn settle(
-    options: &Options,
-    base: &Base,
-    timeline: &Timeline,
-    pool: &BufferPool<'_>,
-) -> Result<Vec<String>> {
-    let (spaces, dictionary) = (pool.spaces(), Dictionary::open(pool)?);
+pub(crate) fn settle(attempt: &Attempt<'_>, pool: &BufferPool<'_>) -> Result<Vec<String>> {
+    let Attempt { options, base, spaces, .. } = *attempt;
+    let reached = base.survey().reached;
+    if reached == base.own_end {
+        return Ok(Vec::new());
+    }
+    let (timeline, dictionary) = (attempt.timeline()?, Dictionary::open(pool)?);
     let current: BTreeMap<TableId, _> =
         dictionary.all_tables()?.into_iter().map(|row| (row.id, row)).collect();
     let start = if base.goes_further() { base.own_end } else { Lsn(0) };
-    let mut state = State {
-        spaces,
-        dictionary,
-        tables: BTreeMap::new(),
-        steps: timeline.steps(start, &current),
-        start,
-        reached: base.survey().reached,
-    };
+    let steps = timeline.steps(start, &current);
+    let mut state = State { spaces, dictionary, tables: BTreeMap::new(), steps, start, reached };
     for (name, row) in current.into_values().filter_map(|row| Some((visible_name(&row.name)?, row))) {
         state.tables.entry(name).or_default().push(row);
-    }
-    if base.goes_further() && base.stops_early() && !options.accept_stale_definitions {
-        loading::check(&state, timeline, base, options.budget().log_chunk)?;
     }
     let (mut stale, mut doubtful, mut warnings) = (Vec::new(), Vec::new(), Vec::new());
     if base.goes_further() {
         // Its entries are for statements of the base's time.
-        spaces.set_file(Path::new("ddl_recovery.log"), None)?;
-        stale = match options.log_dir.as_deref().map(Versions::read).transpose()?.flatten() {
-            Some(versions) => restore::restore(&state, &versions, options, &mut warnings)?,
+        spaces.set_file(Path::new(crate::ddl_log::FILE_NAME), None)?;
+        stale = match &timeline.versions {
+            Some(versions) => {
+                let moment = moment::Moment::new(options.target, reached, timeline);
+                engines::check_conversions(&state, versions, &moment, options)?;
+                let stale = restore::restore(&state, versions, &moment, options, &mut warnings)?;
+                warnings.extend(engines::warn_of_absent(&state, versions, &moment)?);
+                stale
+            }
             None => state.changed_tables().cloned().collect(),
         };
+        warnings.push(engines::warn_of_unmoved(&state)?);
     } else {
         // The files are from the end of the log or, if the log was put beside them, from its start.
         for name in state.steps.keys().filter(|name| !state.steps_of(name).1.is_empty()) {
@@ -151,14 +161,20 @@ pub(crate) fn settle(
         }
     }
     if !stale.is_empty() && !options.accept_stale_definitions {
-        return Err(Cause::StaleDefinitions { tables: stale, reached: state.reached });
+        return Err(Cause::StaleDefinitions { tables: stale, reached });
     }
-    let warn = |name| {
-        format!(
-            "the definition file of {name} does not match the table at LSN {}; put the right .frm file in its place",
-            state.reached
-        )
-    };
-    warnings.extend(stale.into_iter().chain(doubtful).map(warn));
+    for name in stale.into_iter().chain(doubtful) {
+        warnings.push(format!(
+            "the definition file of {} does not match the table at LSN {reached}; put the right .frm file in its place",
+            recover_format::decode_name(&name)
+        ));
+    }
+    if let Some(next) = timeline.doubt_at(reached).filter(|_| base.goes_further()) {
+        let table = next.lost().next().map(|name| sql_name(name)).unwrap_or_default();
+        warnings.push(format!(
+            "another table was dropped or renamed just before {table}, and the archive does not tell whether in the \
+             same statement. If so, the result has half of it; recover trx shows where to stop before both"
+        ));
+    }
     Ok(warnings)
 }

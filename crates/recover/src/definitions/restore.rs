@@ -9,11 +9,16 @@ use std::path::Path;
 
 use recover_format::Lsn;
 
-use super::frm::{is_of_innodb, is_view, partition_count};
-use super::{State, file_of};
+use super::frm::{is_of_other_engine, is_view, partition_count};
+use super::moment::Moment;
+use super::{State, engines, file_of};
 use crate::Options;
 use crate::archive::definitions::{Version, Versions};
 use crate::error::{Cause, Result};
+use crate::names::sql_name;
+
+/// How many versions on either side of the likeliest are tried.
+const MOST_CANDIDATES: usize = 16;
 
 /// A file's content, and up to which LSN the archiver's notes must be taken to have it.
 type Candidate = (Option<Vec<u8>>, Lsn);
@@ -21,6 +26,7 @@ type Candidate = (Option<Vec<u8>>, Lsn);
 struct Restorer<'a> {
     state: &'a State<'a>,
     versions: &'a Versions,
+    moment: &'a Moment<'a>,
     /// For tables whose file was seen only after the LSN reached, when that was.
     cutoffs: BTreeMap<String, Lsn>,
 }
@@ -29,13 +35,13 @@ struct Restorer<'a> {
 pub(super) fn restore(
     state: &State<'_>,
     versions: &Versions,
+    moment: &Moment<'_>,
     options: &Options,
     warnings: &mut Vec<String>,
 ) -> Result<Vec<String>> {
-    let mut restorer = Restorer { state, versions, cutoffs: BTreeMap::new() };
-    let is_touched = |list: &[Version]| {
-        list.iter().any(|version| state.start < version.seen && version.seen <= state.reached)
-    };
+    let mut restorer = Restorer { state, versions, moment, cutoffs: BTreeMap::new() };
+    let is_touched =
+        |list: &[Version]| moment.divide(list).0.last().is_some_and(|last| last.seen >= state.start);
     let touched = versions.files.iter().filter(|(path, list)| has_extension(path, "frm") && is_touched(list));
     let names: BTreeSet<_> =
         touched.map(|(path, _)| stem(path)).chain(state.changed_tables().cloned()).collect();
@@ -44,17 +50,24 @@ pub(super) fn restore(
         if restorer.restore_table(&name)? {
             continue;
         }
-        // Between the commits of one statement, or before that of one that is under way.
-        if let (Some(next), false) = (state.steps_of(&name).1.first(), options.accept_stale_definitions)
-            && let Some((before, after)) = restorer.statement_around(&name, next.after, options.rollback)
+        // Without rollback, the dictionary shows a commit that is yet to come.
+        if let Some(next) = state.steps_of(&name).1.first().filter(|_| !options.rollback)
+            && !options.accept_stale_definitions
         {
-            return Err(Cause::InsideDdl { table: name, reached: state.reached, before, after: Some(after) });
+            let (before, after) =
+                (next.first_lsn.max(state.start), Some(next.after).filter(|lsn| *lsn < Lsn::MAX));
+            return Err(Cause::InsideDdl { table: sql_name(&name), reached: state.reached, before, after });
         }
         stale.push(name);
     }
-    let close_calls = restorer.restore_other_files()?;
-    if !close_calls.is_empty() && options.target != crate::Target::End {
-        warnings.push(format!("these files changed so close to LSN {} that the order is unknown, and have their later content: {}", state.reached, close_calls.join(", ")));
+    restorer.restore_other_files()?;
+    let close_calls = restorer.close_calls();
+    if !close_calls.is_empty() {
+        warnings.push(format!(
+            "these files changed so close to LSN {} that the order is unknown; check that they are as you want them: {}",
+            state.reached,
+            close_calls.join(", ")
+        ));
     }
     Ok(stale)
 }
@@ -68,34 +81,31 @@ fn stem(path: &Path) -> String {
 }
 
 impl Restorer<'_> {
-    fn versions_of(&self, path: &Path) -> &[Version] {
-        self.versions.files.get(path).map_or(&[], Vec::as_slice)
-    }
-
     /// The contents that a table's file can have had at the LSN reached, the likeliest first.
     fn candidates(&self, name: &str, extension: &str) -> Result<Vec<Candidate>> {
         let (state, path) = (self.state, file_of(name, extension));
-        let ((done, coming), list) = (state.steps_of(name), self.versions_of(&path));
-        let (seen, unseen) = list.split_at(list.partition_point(|version| version.seen <= state.reached));
+        let ((done, coming), (seen, unseen)) =
+            (state.steps_of(name), self.moment.divide(self.versions.of(&path)));
         let read = |version: &Version| Ok((self.versions.content(version)?, version.seen));
-        let last_seen =
-            seen.last().map_or_else(|| Ok((state.spaces.read_file(&path)?, state.start)), read)?;
+        let newer_than_base = seen.iter().rev().take_while(|version| version.seen >= state.start);
+        // The next statement may have changed the file before it committed anything.
+        let count = if coming.is_empty() { 1 } else { MOST_CANDIDATES };
+        let mut earlier = newer_than_base.take(count).map(read).collect::<Result<Vec<_>>>()?;
+        if earlier.len() < count {
+            earlier.push((state.spaces.read_file(&path)?, state.start));
+        }
         // The archiver may have been late in seeing what the last statement did.
         let next_commit = coming.first().map_or(Lsn::MAX, |step| step.after);
-        let mut candidates = unseen
-            .iter()
-            .take_while(|version| version.after < next_commit && !done.is_empty())
-            .take(16)
-            .map(read)
-            .collect::<Result<Vec<_>>>()?;
+        let late = unseen.iter().take_while(|version| version.after < next_commit && !done.is_empty());
+        let late = late.take(MOST_CANDIDATES).map(read).collect::<Result<Vec<_>>>()?;
+        let last_seen = earlier.first().map_or(state.start, |(_, seen)| *seen);
         let is_settled = done.last().is_none_or(|last| {
-            last_seen.1 >= last.after
-                || (extension == "frm"
-                    && done.iter().all(|step| step.is_creation)
-                    && last_seen.1 > state.start)
+            let previous_end = done.iter().rev().nth(1).map_or(state.start, |previous| previous.after);
+            last_seen >= last.after
+                || (last.is_definition_first && last_seen >= previous_end.max(last.first_lsn))
         });
-        candidates.insert(if is_settled { 0 } else { candidates.len() }, last_seen);
-        Ok(candidates)
+        let (likeliest, rest) = earlier.split_at(usize::from(is_settled).min(earlier.len()));
+        Ok([likeliest, &late, rest].concat())
     }
 
     /// False if no version fits.
@@ -104,14 +114,14 @@ impl Restorer<'_> {
         let candidates = self.candidates(name, "frm")?;
         let Some(stored) = state.stored(name)? else {
             let current = state.spaces.read_file(&frm)?;
-            let seen = self.versions_of(&frm).iter().rfind(|version| version.seen <= state.reached);
+            let seen = self.moment.divide(self.versions.of(&frm)).0.last();
             let view = seen
                 .map(|version| self.versions.content(version))
                 .transpose()?
                 .flatten()
                 .filter(|bytes| is_view(bytes));
             // The tables of other engines stay as they are in the base.
-            if current.is_none_or(|bytes| is_of_innodb(&bytes) || is_view(&bytes)) {
+            if !current.is_some_and(|bytes| is_of_other_engine(&bytes)) {
                 state.spaces.set_file(&frm, view)?;
                 state.spaces.set_file(&par, None)?;
                 let removal = candidates.iter().find(|(content, _)| content.is_none());
@@ -133,57 +143,53 @@ impl Restorer<'_> {
         else {
             return Ok(false);
         };
+        if state.spaces.read_start(&frm, 64)?.is_some_and(|(_, start)| is_of_other_engine(&start)) {
+            engines::remove_files(state, name)?;
+        }
         state.spaces.set_file(&frm, content)?;
         state.spaces.set_file(&par, partitions)?;
         self.cutoffs.insert(name.to_owned(), seen);
         Ok(true)
     }
 
-    /// The LSNs before and after the commits that one version of the table's file goes with, if the LSN
-    /// reached lies among them. Without rollback, the dictionary also shows a commit that is yet to come.
-    fn statement_around(&self, name: &str, next_commit: Lsn, is_rolled_back: bool) -> Option<(Lsn, Lsn)> {
-        let (done, coming) = self.state.steps_of(name);
-        let list = self.versions_of(&file_of(name, "frm"));
-        let previous = list
-            .iter()
-            .rfind(|version| version.seen <= self.state.reached)
-            .map_or(Lsn(0), |version| version.seen);
-        let following =
-            list.iter().find(|version| version.seen >= next_commit).map_or(Lsn::MAX, |version| version.seen);
-        let first = done.iter().find(|step| step.after > previous).map(|step| step.before);
-        let last = coming.iter().rfind(|step| step.after <= following).map_or(next_commit, |step| step.after);
-        first.or((!is_rolled_back).then_some(previous.max(self.state.start))).map(|first| (first, last))
-    }
-
-    /// Triggers go with their tables, and `db.opt` with the tables of its schema. Returns those that may
-    /// have changed only after the LSN reached: a statement need not write any log.
-    fn restore_other_files(&self) -> Result<Vec<String>> {
-        let (state, mut close_calls) = (self.state, Vec::new());
-        for (path, list) in self
-            .versions
-            .files
-            .iter()
-            .filter(|(path, _)| !has_extension(path, "frm") && !has_extension(path, "par"))
-        {
+    /// Triggers go with their tables, and `db.opt` with the tables of its schema.
+    fn restore_other_files(&self) -> Result<()> {
+        let state = self.state;
+        for (path, list) in &self.versions.files {
+            if has_extension(path, "frm") || has_extension(path, "par") {
+                continue;
+            }
             let schema = format!("{}/", path.parent().unwrap_or(path).display());
             let in_schema =
                 self.cutoffs.range(schema.clone()..).take_while(|(name, _)| name.starts_with(&schema));
-            let cutoff = in_schema.map(|(_, seen)| *seen).fold(state.reached, Lsn::max);
+            let cutoff = in_schema.map(|(_, seen)| *seen).max().unwrap_or_default();
+            let (seen, unseen) = self.moment.divide(list);
             // What a statement changes after the table's file is seen one poll later at most.
-            let is_due = |version: &&Version| {
-                version.seen <= cutoff || (cutoff > state.reached && version.after < state.reached)
+            let is_of_last_statement = |version: &&Version| {
+                cutoff >= state.reached && !path.ends_with("db.opt") && version.after < state.reached
             };
-            let due = list.iter().rfind(is_due).filter(|version| version.seen >= state.start);
-            let Some(version) = due else { continue };
-            let content = self.versions.content(version)?;
-            let table_is_gone =
-                has_extension(path, "TRG") && state.spaces.read_file(&path.with_extension("frm"))?.is_none();
-            let content = content.filter(|_| !table_is_gone);
-            if version.seen >= state.reached && content != state.spaces.read_file(path)? {
-                close_calls.push(path.display().to_string());
-            }
-            state.spaces.set_file(path, content)?;
+            let due = unseen.iter().take_while(is_of_last_statement).last().or(seen.last());
+            let Some(version) = due.filter(|version| version.seen >= state.start) else { continue };
+            let table_is_gone = has_extension(path, "TRG")
+                && state.spaces.read_start(&path.with_extension("frm"), 0)?.is_none();
+            state.spaces.set_file(path, self.versions.content(version)?.filter(|_| !table_is_gone))?;
         }
-        Ok(close_calls)
+        Ok(())
+    }
+
+    /// The files that no commit places, and that may have changed on either side of the target.
+    fn close_calls(&self) -> Vec<String> {
+        let mut paths = Vec::new();
+        for (path, list) in &self.versions.files {
+            let name = stem(path);
+            let steps = self.state.steps.get(&name).map_or(&[][..], Vec::as_slice);
+            let is_placed = |version: &Version| {
+                steps.iter().any(|step| version.after <= step.after && step.first_lsn <= version.seen)
+            };
+            if list.iter().any(|version| self.moment.is_close_call(version, list) && !is_placed(version)) {
+                paths.push(recover_format::decode_name(&path.to_string_lossy()));
+            }
+        }
+        paths
     }
 }

@@ -59,7 +59,6 @@ pub(crate) struct Settings {
     pub page_size: Option<(u64, Place)>,
     pub binlog: BinlogSettings,
     /// Where Aria's log and control file are. `None` if that is outside the copy.
-    #[expect(dead_code)]
     pub aria_log_directory: Option<PathBuf>,
     pub warnings: Vec<String>,
 }

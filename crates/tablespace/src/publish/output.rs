@@ -191,6 +191,7 @@ impl Plan<'_> {
             }
             Ok::<_, crate::Error>(target.sync()?)
         })?;
+        self.spaces.check_unchanged()?;
         self.spaces.shared.staging.remove_replacements()?;
         for (path, bytes) in &manifest.small_files {
             storage.replace(&output.partial.join(path), bytes, new_files)?;

@@ -13,29 +13,21 @@ pub struct Plan<'a> {
     pub(super) spaces: &'a Tablespaces,
     pub(super) locations: Locations,
     pub(super) manifest: Manifest,
-    /// `DATA DIRECTORY` files outside the copy that needed no change, and that `.isl` files still name.
-    pub left_outside: Vec<PathBuf>,
 }
 
 impl Tablespaces {
-    /// Call this once all changed pages are staged.
+    /// Call this once all changed pages are staged, and the links are settled.
     pub fn plan(&self) -> Result<Plan<'_>> {
-        let mut directory = self.directory.lock();
+        let directory = self.directory.lock();
         let mut manifest = Manifest { slot_size: self.shared.staging.slot_size, ..Manifest::default() };
-        let mut changed_sources = BTreeSet::new();
         for space in self.open_spaces() {
             space.restage()?;
             let homes = match (self.fixed_homes.get(&space.id()), directory.tables.get(&space.id())) {
                 (Some(homes), _) => homes.clone(),
                 (None, table) => table.map(|table| directory.home(table)).into_iter().collect(),
             };
-            let files = self.changed_files(&space, homes)?;
-            changed_sources
-                .extend(space.sources.iter().filter(|_| !files.is_empty()).map(|source| source.path.clone()));
-            manifest.data_files.extend(files);
+            manifest.data_files.extend(self.changed_files(&space, homes)?);
         }
-        let left_outside =
-            directory.settle_links(self.is_backup, |source| changed_sources.contains(source))?;
         let locations = directory.locations.clone();
         let mut moves: BTreeMap<_, _> =
             directory.overlay.displaced.iter().map(|path| (path.clone(), None)).collect();
@@ -63,7 +55,7 @@ impl Tablespaces {
             manifest.check_inside(&locations)?;
         }
         manifest.paths_mut().for_each(|path| *path = relative(path, &locations.datadir));
-        Ok(Plan { spaces: self, locations, manifest, left_outside })
+        Ok(Plan { spaces: self, locations, manifest })
     }
 
     /// Puts a whole file of another kind into the staging file, as if it were made of pages.

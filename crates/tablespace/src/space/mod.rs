@@ -1,6 +1,7 @@
 //! One tablespace: its pages on disk, under those that have been staged.
 
 mod stage;
+mod walk;
 
 use std::io::IoSliceMut;
 use std::path::{Path, PathBuf};
@@ -14,10 +15,13 @@ use recover_format::page::{PageHeader, SpaceHeader};
 use recover_format::{Lsn, Malformed, PageNumber, PageSize, SpaceFlags, SpaceId, ensure};
 
 use crate::codec::{Codec, Fault, Origin};
+use crate::error::BLANK_FIRST_PAGE;
 use crate::replacement::Replacement;
 use crate::source::SourceFile;
 use crate::staging::{Slot, Staging};
 use crate::{Error, Problem, Result};
+
+pub use walk::StoredPage;
 
 /// What all tablespaces of a directory have in common.
 pub(crate) struct Shared {
@@ -38,6 +42,7 @@ pub struct Space {
     codec: RwLock<Option<Arc<Codec>>>,
     size: AtomicU32,
     size_in_increment: AtomicU32,
+    has_delta: AtomicBool,
     /// Page 0 has changed the codec since some page was staged.
     has_stale_pages: AtomicBool,
     pub(crate) staged: Mutex<HashMap<PageNumber, Slot>>,
@@ -54,6 +59,7 @@ impl Space {
             codec: RwLock::new(None),
             size: AtomicU32::new(0),
             size_in_increment: AtomicU32::new(0),
+            has_delta: AtomicBool::new(false),
             has_stale_pages: AtomicBool::new(false),
             staged: Mutex::default(),
             replacement: OnceLock::new(),
@@ -92,11 +98,20 @@ impl Space {
     }
 
     pub(crate) fn codec(&self) -> Result<Arc<Codec>> {
-        let problem = Malformed("page 0 is blank or torn");
-        self.codec
-            .read()
-            .clone()
-            .ok_or_else(|| Problem::BadHeader { path: self.path.clone(), problem }.into())
+        match self.codec.read().clone() {
+            Some(codec) => Ok(codec),
+            None if self.is_only_from_increments() => Err(self.truncated(PageNumber(0))),
+            None => Err(Problem::BadHeader { path: self.path.clone(), problem: BLANK_FIRST_PAGE }.into()),
+        }
+    }
+
+    /// Notes that an increment has a delta for this tablespace.
+    pub(crate) fn note_delta(&self) {
+        self.has_delta.store(true, Ordering::Relaxed);
+    }
+
+    fn is_only_from_increments(&self) -> bool {
+        self.sources.is_empty() && self.has_delta.load(Ordering::Relaxed)
     }
 
     #[cold]
@@ -224,6 +239,7 @@ impl Space {
             (Err(_), Some((source, offset))) if offset + size as u64 > source.length => {
                 Err(self.truncated(number))
             }
+            (Err(_), _) if self.is_only_from_increments() && is_zero(page) => Err(self.truncated(number)),
             (Err(fault), _) => Err(self.fault(number, fault)),
         }
     }
@@ -244,7 +260,11 @@ impl Space {
         self.decode(number, page)
     }
 
+    /// The error for a page in use that its file lacks.
     pub fn truncated(&self, number: PageNumber) -> Error {
+        if self.is_only_from_increments() {
+            return Problem::NotInBackup { path: self.path.clone(), page: self.id.page(number) }.into();
+        }
         let (path, length) =
             self.sources.last().map_or((&self.path, 0), |source| (&source.path, source.length));
         Problem::Truncated { path: path.clone(), page: self.id.page(number), length }.into()

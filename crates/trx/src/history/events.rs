@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use recover_dictionary::{SYS_COLUMNS, SYS_INDEXES, SYS_TABLES};
 use recover_format::page::{UndoPage, UndoState};
-use recover_format::{Lsn, Malformed, PageId, Reader, SpaceId, TableId, TrxId};
+use recover_format::{IndexId, Lsn, Malformed, PageId, Reader, SpaceId, TableId, TrxId};
 use recover_log::{Change, Changes, Item, MiniTransaction, RunKind};
 
 use super::DictionaryChange;
@@ -159,7 +159,10 @@ fn read_dictionary_change(record: UndoRecord<'_>) -> Result<Option<DictionaryCha
     let is_added = matches!(record.kind, Kind::Insert | Kind::UpdateDeleted);
     Ok(Some(match record.table {
         SYS_COLUMNS => DictionaryChange::Column { table: TableId(number(key)), is_added },
-        SYS_INDEXES => DictionaryChange::Index(TableId(number(key))),
+        SYS_INDEXES => {
+            let index = IndexId(number(read_value(&mut keyed.body)?));
+            DictionaryChange::Index { table: TableId(number(key)), index, is_added }
+        }
         SYS_TABLES if is_added => DictionaryChange::Named(key.to_vec()),
         SYS_TABLES if record.kind == Kind::DeleteMark => {
             let (mut section, mut id) = (read_section(&mut keyed.body)?, None);
@@ -170,16 +173,22 @@ fn read_dictionary_change(record: UndoRecord<'_>) -> Result<Option<DictionaryCha
             DictionaryChange::Unnamed(key.to_vec(), id)
         }
         SYS_TABLES => {
-            let mut was_discarded = false;
+            let mut change = DictionaryChange::Altered(key.to_vec());
             Step::new(record, 1)?.each_update(|update| {
-                was_discarded |= matches!(update, Update::Stored { position: TABLE_FLAGS, old: Logged::Whole(old) } if old.integer() & DISCARDED != 0);
+                match update {
+                    Update::Stored { position: TABLE_ID, .. } => {
+                        change = DictionaryChange::Discarded(key.to_vec())
+                    }
+                    Update::Stored { position: TABLE_FLAGS, old: Logged::Whole(old) }
+                        if old.integer() & DISCARDED != 0 =>
+                    {
+                        change = DictionaryChange::Imported(key.to_vec());
+                    }
+                    _ => {}
+                }
                 Ok(())
             })?;
-            if was_discarded {
-                DictionaryChange::Imported(key.to_vec())
-            } else {
-                DictionaryChange::Altered(key.to_vec())
-            }
+            change
         }
         _ => return Ok(None),
     }))

@@ -10,7 +10,7 @@ mod tracker;
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use recover_format::{Lsn, TableId, TrxId};
+use recover_format::{IndexId, Lsn, TableId, TrxId};
 use recover_log::{Log, scan_stretch};
 use recover_tablespace::Tablespaces;
 use serde::Serialize;
@@ -50,10 +50,35 @@ pub enum DictionaryChange {
     Altered(Vec<u8>),
     /// The table of this name got its file by `IMPORT TABLESPACE`.
     Imported(Vec<u8>),
+    /// The table of this name lost its file by `DISCARD TABLESPACE`.
+    Discarded(Vec<u8>),
     /// A column of this table was added, changed or removed.
     Column { table: TableId, is_added: bool },
     /// The same for an index.
-    Index(TableId),
+    Index { table: TableId, index: IndexId, is_added: bool },
+}
+
+impl DictionaryChange {
+    /// The name of its table, if it tells that.
+    pub fn name(&self) -> Option<&[u8]> {
+        match self {
+            Self::Named(name)
+            | Self::Unnamed(name, _)
+            | Self::Altered(name)
+            | Self::Imported(name)
+            | Self::Discarded(name) => Some(name),
+            Self::Column { .. } | Self::Index { .. } => None,
+        }
+    }
+
+    /// The id of its table, if it tells that.
+    pub fn table(&self) -> Option<TableId> {
+        match self {
+            Self::Column { table, .. } | Self::Index { table, .. } => Some(*table),
+            Self::Unnamed(_, table) => *table,
+            _ => None,
+        }
+    }
 }
 
 #[derive(Clone, Debug)]

@@ -152,10 +152,10 @@ impl Effects {
                         named.extend(logged_name(name));
                     }
                     DictionaryChange::Unnamed(name, _) => unnamed.extend(logged_name(name)),
-                    DictionaryChange::Altered(name) | DictionaryChange::Imported(name) => {
-                        touched.extend(logged_name(name))
-                    }
-                    DictionaryChange::Column { table, .. } | DictionaryChange::Index(table) => {
+                    DictionaryChange::Altered(name)
+                    | DictionaryChange::Imported(name)
+                    | DictionaryChange::Discarded(name) => touched.extend(logged_name(name)),
+                    DictionaryChange::Column { table, .. } | DictionaryChange::Index { table, .. } => {
                         touched.extend(name_at(table, change.lsn).and_then(logged_name));
                     }
                 }

@@ -1,0 +1,85 @@
+//! `innodb_corrupted_pages`, in which `mariadb-backup --log-innodb-page-corruption` lists the pages that it
+//! could not read. It has two lines for each table: `schema/table`, and page numbers with blanks between them.
+
+use std::path::Path;
+
+use recover_format::PageNumber;
+use recover_storage::{read_small_file, text_lines};
+use recover_tablespace::{StoredPage, TableName};
+
+use super::Closing;
+use crate::completeness::each_used_page;
+use crate::error::Result;
+use crate::names::quoted_name;
+
+const FILE_NAME: &str = "innodb_corrupted_pages";
+
+impl Closing<'_> {
+    pub(super) fn check_corrupted_pages(&mut self) -> Result<()> {
+        let (options, datadir) = (self.attempt.options, &self.attempt.settings.locations.datadir);
+        let mut listed = std::collections::BTreeMap::<String, Vec<u32>>::new();
+        for folder in [datadir].into_iter().chain(&options.incremental_dirs) {
+            let path = folder.join(FILE_NAME);
+            if !path.exists() {
+                continue;
+            }
+            let lines = text_lines(&read_small_file(&path, 64 << 20)?);
+            for [name, pages] in lines.as_chunks().0 {
+                let (name, pages) = (String::from_utf8_lossy(name), String::from_utf8_lossy(pages));
+                let name = name.trim_start_matches("./").trim_end_matches(".ibd").to_owned();
+                listed.entry(name).or_default().extend(pages.split(' ').flat_map(str::parse::<u32>));
+            }
+        }
+        let known = self.problems.len();
+        for (name, pages) in &listed {
+            let Some(lost) = self.still_corrupted(name, pages)? else { continue };
+            let numbers: Vec<_> = lost.iter().map(ToString::to_string).collect();
+            let problem =
+                format!("{FILE_NAME} says that the backup could not read page {}", numbers.join(", "));
+            let remedy = format!(
+                "Use another backup; or save what can be read, and run DROP TABLE {} on the server",
+                quoted_name(name)
+            );
+            self.problems.push(self.problem(Some(name), Path::new(FILE_NAME), problem, remedy));
+        }
+        if !listed.is_empty() && self.problems.len() == known {
+            self.spaces.remove_file(Path::new(FILE_NAME));
+        }
+        Ok(())
+    }
+
+    /// `None` if none of the pages is in use, or the log has written them all anew.
+    fn still_corrupted(&self, name: &str, pages: &[u32]) -> Result<Option<Vec<u32>>> {
+        let row = self.catalog.live().find(|row| row.name == name.as_bytes());
+        let Some((row, table)) = row.zip(TableName::new(name.as_bytes()).ok()) else {
+            // It may have been renamed since, so nothing is known.
+            return Ok(Some(pages.to_vec()));
+        };
+        if self.spaces.skips(&table) {
+            return Ok(None);
+        }
+        let Ok(space) = self.spaces.examine_table(row.space, &table) else { return Ok(Some(pages.to_vec())) };
+        let mut lost = Vec::new();
+        for page in pages {
+            let range = *page..page.saturating_add(1);
+            let used = each_used_page(&space, range.clone(), |number: PageNumber| {
+                let mut is_rebuilt = false;
+                space.walk(range.clone(), |_, state| is_rebuilt = matches!(state, StoredPage::Intact(_)))?;
+                if !(is_rebuilt && space.is_staged(number)) {
+                    lost.push(*page);
+                }
+                Ok(())
+            });
+            // The page that says whether it is in use may be corrupted too.
+            if used.is_err() {
+                lost.push(*page);
+            }
+        }
+        Ok(Some(lost).filter(|lost| !lost.is_empty()))
+    }
+}
+
+/// Whether a report has a problem that comes from this file.
+pub(crate) fn has_corrupted_pages(report: &crate::Report) -> bool {
+    report.problems.iter().any(|problem| problem.file.as_deref() == Some(FILE_NAME))
+}

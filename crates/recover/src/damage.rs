@@ -1,0 +1,61 @@
+//! Saying whose page a damaged one is, and what that leaves of its table.
+
+use recover_buffer_pool::BufferPool;
+use recover_dictionary::Dictionary;
+use recover_format::page::IndexPage;
+use recover_format::{IndexId, PageId, SpaceId};
+use recover_tablespace::Problem;
+
+use crate::error::Cause;
+use crate::names::quoted_name;
+
+/// Adds the table and the index to the error for a damaged page, as far as the dictionary can be read.
+pub(crate) fn explain(cause: Cause, pool: &BufferPool<'_>) -> Cause {
+    let error = match cause {
+        Cause::Tablespace(error)
+        | Cause::Redo(recover_apply::Error::Tablespace(error))
+        | Cause::Tree(recover_btree::Error::Tablespace(error)) => error,
+        other => return other,
+    };
+    let Problem::Damaged { page, .. } = *error.0 else { return error.into() };
+    let Some((index, dictionary)) = read_index_id(page, pool).zip(Dictionary::open(pool).ok()) else {
+        return error.into();
+    };
+    let error = match dictionary.describe_owner(page, index) {
+        Ok(Some(owner)) => error.owned_by(|| owner),
+        _ => error,
+    };
+    match (find_secondary(page.space, index, &dictionary), *error.0) {
+        (Some((table, index)), Problem::Damaged { path, problem, owner, .. }) => Cause::DamagedIndex {
+            path,
+            page,
+            owner: recover_format::decode_name(&owner.unwrap_or_default()),
+            problem,
+            statement: format!(
+                "ALTER TABLE {} DROP INDEX `{}`",
+                quoted_name(&table),
+                index.replace('`', "``")
+            ),
+        },
+        (_, problem) => recover_tablespace::Error::from(problem).into(),
+    }
+}
+
+/// The index that the page's header names. Damage elsewhere leaves that intact.
+fn read_index_id(page: PageId, pool: &BufferPool<'_>) -> Option<IndexId> {
+    let mut bytes = pool.scratch();
+    pool.spaces().space(page.space).ok()?.read_stored(page.number, &mut [&mut bytes]).ok()?;
+    Some(IndexPage(&bytes[..]).index_id())
+}
+
+/// The names of the table and the index, if that is a secondary index which a user has made.
+fn find_secondary(space: SpaceId, index: IndexId, dictionary: &Dictionary<'_>) -> Option<(String, String)> {
+    for row in
+        dictionary.all_tables().ok()?.iter().filter(|row| row.space == space && row.name.contains(&b'/'))
+    {
+        if let Some(found) = dictionary.indexes(row.id).ok()?.iter().find(|found| found.id == index) {
+            return (!found.is_clustered()).then(|| (row.display_name(), found.display_name()));
+        }
+    }
+    None
+}

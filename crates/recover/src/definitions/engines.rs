@@ -1,0 +1,116 @@
+//! The tables of other engines. The log has nothing of their rows, so they stay as they are in the base.
+
+use std::path::Path;
+
+use super::frm::{is_of_innodb, is_of_other_engine};
+use super::moment::Moment;
+use super::{State, file_of};
+use crate::Options;
+use crate::archive::definitions::Versions;
+use crate::error::{Cause, Result};
+use crate::names::{names_table, sql_name};
+
+/// The files in which MyISAM, Aria, CSV, ARCHIVE and MERGE keep a table.
+const EXTENSIONS: [&str; 9] = ["MYD", "MYI", "MAD", "MAI", "CSV", "CSM", "ARZ", "ARM", "MRG"];
+/// A warning names no more tables than this.
+const MOST_NAMED: usize = 100;
+
+fn is_of_server(name: &str) -> bool {
+    ["mysql/", "sys/", "performance_schema/"].iter().any(|schema| name.starts_with(schema))
+}
+
+fn list(names: &[String]) -> String {
+    let mut shown: Vec<_> = names.iter().take(MOST_NAMED).map(|name| sql_name(name)).collect();
+    if names.len() > MOST_NAMED {
+        shown.push(format!("and {} more", names.len() - MOST_NAMED));
+    }
+    shown.join(", ")
+}
+
+/// Refuses to lose a table whose rows `ALTER TABLE` has moved out of InnoDB.
+pub(super) fn check_conversions(
+    state: &State<'_>,
+    versions: &Versions,
+    moment: &Moment<'_>,
+    options: &Options,
+) -> Result<()> {
+    for name in state.changed_tables().filter(|name| !state.tables.contains_key(*name)) {
+        let Some(step) = state.steps_of(name).0.last() else { continue };
+        let list = versions.of(&file_of(name, "frm"));
+        // The file changes about when InnoDB drops the table, and is missing only for a moment.
+        let mut last_of_innodb = None;
+        for (position, version) in list.iter().enumerate().filter(|(_, version)| version.seen <= step.after) {
+            if versions.content(version)?.is_some_and(|bytes| is_of_innodb(&bytes)) {
+                last_of_innodb = Some(position);
+            }
+        }
+        let following = &list[last_of_innodb.map_or(0, |position| position + 1)..];
+        let skipped = usize::from(step.is_alteration && following.first().is_some_and(|it| it.is_removal()));
+        let Some(converted) = following.get(skipped) else { continue };
+        let is_gone_since =
+            moment.divide(following).0.iter().skip(skipped).any(|version| version.is_removal());
+        if versions.content(converted)?.is_some_and(|bytes| is_of_other_engine(&bytes))
+            && !is_gone_since
+            && !options.skip_tables.iter().any(|typed| names_table(typed, name))
+        {
+            return Err(Cause::EngineChanged { table: sql_name(name), before: step.before });
+        }
+    }
+    Ok(())
+}
+
+/// Removes what another engine had under the name of a table that is now InnoDB's.
+pub(super) fn remove_files(state: &State<'_>, name: &str) -> Result<()> {
+    for extension in EXTENSIONS {
+        for (found, path) in state.spaces.list_files(extension)? {
+            if found.whole_table().to_string() == name {
+                state.spaces.remove_file(&path);
+            }
+        }
+    }
+    Ok(())
+}
+
+pub(super) fn warn_of_unmoved(state: &State<'_>) -> Result<String> {
+    let mut names = Vec::new();
+    for (name, path) in state.spaces.list_files("frm")? {
+        let name = name.to_string();
+        if !state.tables.contains_key(&name)
+            && !is_of_server(&name)
+            && state.spaces.read_start(&path, 64)?.is_some_and(|(_, start)| is_of_other_engine(&start))
+        {
+            names.push(name);
+        }
+    }
+    let tables = if names.is_empty() {
+        String::new()
+    } else {
+        format!(", and so do these tables of other engines: {}", list(&names))
+    };
+    Ok(format!(
+        "only InnoDB has moved past the base. Users, grants, routines and events stay as they were there{tables}"
+    ))
+}
+
+/// Those that were created or renamed after the base.
+pub(super) fn warn_of_absent(
+    state: &State<'_>,
+    versions: &Versions,
+    moment: &Moment<'_>,
+) -> Result<Option<String>> {
+    let mut names = Vec::new();
+    for (path, list) in versions.files.iter().filter(|(path, _)| path.extension() == Some("frm".as_ref())) {
+        let Some(version) = moment.divide(list).0.last().filter(|version| version.seen >= state.start) else {
+            continue;
+        };
+        let name = Path::new(path).with_extension("").to_string_lossy().into_owned();
+        if state.spaces.read_start(path, 0)?.is_none()
+            && versions.content(version)?.is_some_and(|bytes| is_of_other_engine(&bytes))
+        {
+            names.push(name);
+        }
+    }
+    Ok((!names.is_empty()).then(|| {
+        format!("these tables of other engines are not in the base, and so are missing: {}", list(&names))
+    }))
+}

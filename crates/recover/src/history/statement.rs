@@ -1,0 +1,184 @@
+//! One DDL statement, and the commits that it made.
+
+use std::collections::BTreeSet;
+
+use recover_format::{Lsn, TrxId};
+use serde::Serialize;
+
+use super::Split;
+use super::commit::{Commit, Verb};
+use crate::names::{is_intermediate, whole_table};
+
+/// Which DDL statement a transaction belongs to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum StatementKind {
+    CreateTable,
+    CreateOrReplaceTable,
+    AlterTable,
+    RenameTable,
+    TruncateTable,
+    DropTable,
+    DropDatabase,
+    DiscardTablespace,
+    ImportTablespace,
+}
+
+impl StatementKind {
+    /// As SQL spells it.
+    pub fn keywords(self) -> &'static str {
+        match self {
+            Self::CreateTable => "CREATE TABLE",
+            Self::CreateOrReplaceTable => "CREATE OR REPLACE TABLE",
+            Self::AlterTable => "ALTER TABLE",
+            Self::RenameTable => "RENAME TABLE",
+            Self::TruncateTable => "TRUNCATE TABLE",
+            Self::DropTable => "DROP TABLE",
+            Self::DropDatabase => "DROP DATABASE",
+            Self::DiscardTablespace => "DISCARD TABLESPACE",
+            Self::ImportTablespace => "IMPORT TABLESPACE",
+        }
+    }
+}
+
+/// One statement, as it concerns one table.
+#[derive(Clone, Copy)]
+pub(crate) struct Step {
+    /// Where its first transaction began.
+    pub first_lsn: Lsn,
+    /// The start of its first commit's mini-transaction, and the end of its last one's.
+    pub before: Lsn,
+    pub after: Lsn,
+    /// It only adds a table or partitions, or drops partitions. The `.frm` file then changes before the commits.
+    pub is_definition_first: bool,
+    /// It is known to be an `ALTER TABLE`.
+    pub is_alteration: bool,
+}
+
+pub(crate) struct Statement {
+    /// Never empty, and in order.
+    pub(super) commits: Vec<Commit>,
+    /// What the archive knows it to be.
+    pub(super) witnessed_kind: Option<StatementKind>,
+    /// Whether the archive has a note of it.
+    pub(super) is_witnessed: bool,
+    /// It has work tables or half-built indexes where the log ends.
+    pub(super) is_unfinished: bool,
+    /// The end of the statement before it, if the two may be one.
+    pub(super) may_continue: Option<Lsn>,
+    /// For `DROP DATABASE`: the schema, and an LSN from before the statement removed any file.
+    pub dropped_schema: Option<(String, Lsn)>,
+}
+
+impl Statement {
+    pub(super) fn new(commit: Commit) -> Self {
+        Self {
+            commits: vec![commit],
+            witnessed_kind: None,
+            is_witnessed: false,
+            is_unfinished: false,
+            may_continue: None,
+            dropped_schema: None,
+        }
+    }
+
+    /// The last LSN at which none of it has committed.
+    pub(crate) fn before(&self) -> Lsn {
+        self.commits.first().map_or(Lsn(0), |commit| commit.lsn.start)
+    }
+
+    /// Where its first transaction began. `None` if that was before the log.
+    pub(crate) fn first_lsn(&self) -> Option<Lsn> {
+        self.commits.first()?.first_lsn
+    }
+
+    /// The end of its last commit.
+    pub(crate) fn end(&self) -> Lsn {
+        self.commits.last().map_or(Lsn(0), |commit| commit.lsn.end)
+    }
+
+    pub(crate) fn is_unfinished(&self) -> bool {
+        self.is_unfinished
+    }
+
+    pub(crate) fn ids(&self) -> Vec<TrxId> {
+        let ids = self.commits.iter().flat_map(|commit| commit.id.iter().chain(&commit.helpers));
+        ids.copied().collect()
+    }
+
+    /// The one thing that all its commits do, on tables that the user knows.
+    pub(super) fn verb(&self) -> Option<Verb> {
+        let verb = self.commits.first()?.verb;
+        let has_work_tables =
+            |commit: &Commit| commit.lost.union(&commit.gained).any(|name| is_intermediate(name));
+        self.commits.iter().all(|commit| commit.verb == verb && !has_work_tables(commit)).then_some(verb)
+    }
+
+    /// The names that it takes from tables and partitions.
+    pub(crate) fn lost(&self) -> impl Iterator<Item = &String> {
+        self.commits.iter().flat_map(|commit| &commit.lost)
+    }
+
+    pub(crate) fn gained(&self) -> impl Iterator<Item = &String> {
+        self.commits.iter().flat_map(|commit| &commit.gained)
+    }
+
+    /// The whole tables that its commits name.
+    pub(super) fn whole_tables(&self) -> BTreeSet<String> {
+        let names = self.commits.iter().flat_map(Commit::names).filter(|name| !name.contains("/#sql"));
+        names.map(|name| whole_table(&name).to_owned()).collect()
+    }
+
+    /// `outlives` says whether a table exists both before and after it.
+    pub(crate) fn kind(&self, outlives: impl Fn(&str) -> bool) -> StatementKind {
+        let is_of_partitions = || self.whole_tables().iter().any(|table| outlives(table));
+        let count_partitions = |names: Vec<&String>| names.iter().filter(|name| name.contains("#P#")).count();
+        match self.verb() {
+            _ if self.commits.iter().any(|commit| commit.verb == Verb::Import) => {
+                StatementKind::ImportTablespace
+            }
+            Some(Verb::Discard) => StatementKind::DiscardTablespace,
+            Some(Verb::Truncate) => StatementKind::TruncateTable,
+            _ if let Some(kind) = self.witnessed_kind => kind,
+            Some(Verb::Create) if !is_of_partitions() => StatementKind::CreateTable,
+            Some(Verb::Drop) if !is_of_partitions() => StatementKind::DropTable,
+            Some(Verb::Rename)
+                if count_partitions(self.lost().collect()) == count_partitions(self.gained().collect()) =>
+            {
+                StatementKind::RenameTable
+            }
+            _ => StatementKind::AlterTable,
+        }
+    }
+
+    pub(super) fn changes_definitions(&self) -> bool {
+        !matches!(self.verb(), Some(Verb::Truncate | Verb::Discard | Verb::Import))
+    }
+
+    pub(super) fn step_for(&self, table: &str) -> Step {
+        let drops_partitions =
+            self.verb() == Some(Verb::Drop) && self.lost().all(|name| name.contains("#P#"));
+        let is_new =
+            self.gained().any(|name| whole_table(name) == table) && self.verb() == Some(Verb::Create);
+        Step {
+            first_lsn: self.first_lsn().unwrap_or_default(),
+            before: self.before(),
+            after: if self.is_unfinished { Lsn::MAX } else { self.end() },
+            is_definition_first: is_new || drops_partitions,
+            is_alteration: self.witnessed_kind == Some(StatementKind::AlterTable),
+        }
+    }
+
+    /// Whether `lsn` lies between its commits after `start`. A server drops a half-built index by itself.
+    pub(super) fn split_at(&self, start: Lsn, lsn: Lsn) -> Option<Split> {
+        let first =
+            self.commits.iter().find(|commit| commit.lsn.end > start && commit.verb != Verb::BeginIndex)?;
+        if lsn < first.lsn.end || (lsn >= self.end() && !self.is_unfinished) {
+            return None;
+        }
+        let table = self.whole_tables().into_iter().next().or_else(|| first.names().into_iter().next());
+        let after = if self.is_unfinished { None } else { Some(self.end()) };
+        Some(Split { table: table.unwrap_or_default(), before: first.lsn.start, after })
+    }
+}

@@ -1,0 +1,48 @@
+//! A change of `innodb_undo_tablespaces`, which the first start of 11.0 or later makes by default. The server
+//! deletes and creates undo files without logging that, so no earlier base can follow.
+
+use recover_format::Lsn;
+use recover_format::page::SystemPage;
+use recover_log::{FileRecord, Item, MiniTransaction, RunKind, scan_stretch};
+
+use crate::base::Base;
+use crate::error::{Cause, Result};
+
+#[derive(Clone, Copy)]
+enum Sign {
+    /// The end of a checkpoint's marker, as a clean stop leaves one.
+    Marker(Lsn),
+    /// The page that lists the rollback segments is made anew.
+    Reset,
+}
+
+/// The refusal for such a change between the end of the directory's own log and the LSN reached.
+pub(crate) fn find(base: &Base, chunk_size: u64) -> Result<Option<Cause>> {
+    if base.survey().resets.get(&SystemPage::ID).is_none_or(|reset| reset.lsn < base.own_end) {
+        return Ok(None);
+    }
+    let note = |signs: &mut Vec<Sign>, mini_transaction: &MiniTransaction<'_>| {
+        for item in mini_transaction.items().flatten().filter(|_| mini_transaction.start >= base.own_end) {
+            match item {
+                Item::File(_, FileRecord::Checkpoint(_)) => signs.push(Sign::Marker(mini_transaction.end)),
+                Item::Run { page: SystemPage::ID, kind: RunKind::Initialise, .. } => signs.push(Sign::Reset),
+                _ => {}
+            }
+        }
+        Ok(())
+    };
+    let (mut before, mut is_found) = (base.own_end, false);
+    for (log, range) in &base.stretches {
+        scan_stretch(log, range, chunk_size, note, |signs| {
+            for sign in signs {
+                match sign {
+                    Sign::Marker(end) if !is_found => before = end,
+                    Sign::Marker(_) => {}
+                    Sign::Reset => is_found = true,
+                }
+            }
+            !is_found
+        })?;
+    }
+    Ok(Some(Cause::UndoChanged { before }))
+}
