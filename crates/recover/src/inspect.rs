@@ -37,6 +37,7 @@ pub struct Inspection {
     pub latest_reachable_lsn: Option<Lsn>,
     /// What a recovery to the end would be refused for, as far as this has looked.
     pub problems: Vec<String>,
+    pub warnings: Vec<String>,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -136,6 +137,7 @@ fn look(options: &Options, progress: &dyn Progress) -> Result<Inspection> {
         earliest_reachable_lsn: (earliest <= end_lsn).then_some(earliest),
         latest_reachable_lsn: (earliest <= end_lsn).then_some(end_lsn),
         problems: view.describe_obstacle().into_iter().collect(),
+        warnings: base.warnings.clone(),
         ..Inspection::default()
     };
     // Some files exist only in the log so far.

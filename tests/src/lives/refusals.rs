@@ -25,12 +25,12 @@ const REASONS: &[Reason] = &[
     },
     Reason {
         name: "the backup was taken while DDL was under way",
-        words: &["while the backup", "during the backup"],
+        words: &["during the backup"],
         holds: |_, plan, _| plan.base.overlaps_ddl,
     },
     Reason {
         name: "the LSN is inside a statement",
-        words: &["inside a DDL statement", "inside a statement"],
+        words: &["inside a DDL statement"],
         holds: |record, plan, _| {
             let Target::AnyLsn(lsn) = plan.target else { return false };
             let statements = record.statements.iter().map(|statement| &statement.lsns);
@@ -42,6 +42,15 @@ const REASONS: &[Reason] = &[
         words: &["out of step with InnoDB"],
         holds: |record, _, way| {
             record.unwatched.iter().any(|lsns| lsns.start < way.end && way.end < lsns.end)
+        },
+    },
+    Reason {
+        name: "a table has left InnoDB",
+        words: &["to another engine"],
+        holds: |record, _, way| {
+            let leaves =
+                |sql: &str| sql.starts_with("ALTER") && (sql.contains("Aria") || sql.contains("MyISAM"));
+            record.statements.iter().any(|statement| leaves(&statement.sql) && overlaps(&statement.lsns, way))
         },
     },
     Reason {

@@ -30,7 +30,7 @@ const SMALL_SERVER: &[&str] = &[
     "--innodb-stats-persistent=0",
     "--innodb-use-native-aio=0",
     "--loose-innodb-flush-method=fsync",
-    // Otherwise the server takes /dev/shm for persistent memory and writes its log in another way.
+    // 10.11 maps a log in /dev/shm all the same. Tests of its block writes need a disk.
     "--loose-innodb-log-file-mmap=0",
 ];
 

@@ -1,8 +1,10 @@
 //! Crashes of a real server, recovered by the real binary. One program, so that all run side by side.
 
+mod advice;
 mod binlog;
 mod blobs;
 mod change_buffer;
+mod closing;
 mod collations;
 mod compression;
 mod damage;
@@ -21,6 +23,7 @@ mod many_tables;
 mod mtr;
 mod newer;
 mod prepared;
+mod remote;
 mod restore;
 mod result;
 mod rollback;

@@ -6,7 +6,10 @@ mod binlog;
 mod browsing;
 mod definitions;
 mod how_to;
+mod imports;
 mod later_log;
+mod odd_backups;
+mod statements;
 
 use std::path::{Path, PathBuf};
 

@@ -15,7 +15,7 @@ use super::write::Writer;
 use crate::frame::MAXIMUM_SIZE;
 use crate::scan::find_end;
 use crate::tail::BLOCK;
-use crate::{Error, Log};
+use crate::{Error, Log, MiniTransaction};
 
 pub struct Archiver {
     ring: Ring,
@@ -128,8 +128,9 @@ impl Archiver {
 
     /// Copies what the server has written since the last call, or a part of it. Returns whether there is more.
     ///
+    /// `visit` gets each mini-transaction that is archived, unless it is encrypted under a key that is not at hand.
     /// After [`Error::Diverged`], a [`crate::Repair`] may be possible.
-    pub fn copy(&mut self) -> Result<bool, Error> {
+    pub fn copy(&mut self, visit: &mut dyn FnMut(&MiniTransaction<'_>)) -> Result<bool, Error> {
         // What is learnt before a reading holds for all of it.
         let (is_replaced, (_, known_marker)) = (self.ring.is_replaced(), self.ring.log.newest_checkpoint()?);
         let (start, asked) = (self.provisional.start, Instant::now());
@@ -159,7 +160,9 @@ impl Archiver {
         let successor = (is_replaced && !has_more).then(|| self.ring.successor()).transpose()?;
         // The server has built on what the new ring does not repeat.
         let built_on = successor.as_ref().map_or(Lsn(0), |ring| ring.log.first_lsn());
+        let archived = self.end();
         self.store(&reading, reading.look.last_block.max(known_marker + 1).max(built_on), asked)?;
+        self.ring.reveal(&reading, archived..self.writer.end, visit);
         self.note_marker(marker, !has_more && self.end() == end);
         if let Some(successor) = successor {
             self.switch(successor)?;

@@ -1,5 +1,6 @@
 //! A running server's ring, read in the form that an archive stores.
 
+use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
@@ -66,7 +67,7 @@ impl Ring {
     }
 
     /// From where to where it holds log now.
-    pub(super) fn extent(&mut self) -> Result<std::ops::Range<Lsn>, Error> {
+    pub(super) fn extent(&mut self) -> Result<Range<Lsn>, Error> {
         self.log.refresh_header()?;
         let end = find_end(&self.log, self.log.newest_checkpoint()?.1)?;
         // The server writes whole blocks, so a ring is overwritten a little beyond its end.
@@ -90,6 +91,34 @@ impl Ring {
             marks.extend(target.last_chunk().map(|sum| (stored.end, u32::from_be_bytes(*sum))));
         }
         Ok(Reading { look, bytes, marks })
+    }
+
+    /// Hands the mini-transactions of `reading` that lie in `range` to `visit`, with plain records.
+    pub(super) fn reveal(
+        &self,
+        reading: &Reading,
+        range: Range<Lsn>,
+        visit: &mut dyn FnMut(&MiniTransaction<'_>),
+    ) {
+        if range.is_empty() {
+            return;
+        }
+        let find_cipher =
+            |parameters| LogCipher::new(parameters, &self.keys, self.find_mode(range.start).ok()?).ok();
+        let cipher = self.log.header().encryption.and_then(find_cipher);
+        if cipher.is_none() && self.log.is_encrypted() {
+            return;
+        }
+        let mut scratch = Scratch::default();
+        for stored in
+            parse_mmap(&reading.look.window).verified_before().take_while(|stored| stored.end <= range.end)
+        {
+            match &cipher {
+                _ if stored.start < range.start => {}
+                Some(cipher) => visit(&stored.decrypted(cipher, &mut scratch)),
+                None => visit(&stored),
+            }
+        }
     }
 
     fn needs_new_encryption(&self) -> bool {

@@ -211,10 +211,10 @@ impl Keeper {
         Ok(changes)
     }
 
-    /// Notes changes that were read just before the log was read up to `end`.
-    pub(super) fn keep(&mut self, changes: Vec<Change>, end: Lsn) -> Result<()> {
+    /// Notes changes that were read just before the log was read: for sure up to `end`, and at most up to `seen`.
+    pub(super) fn keep(&mut self, changes: Vec<Change>, end: Lsn, seen: Lsn) -> Result<()> {
         let time = Some(jiff::Timestamp::now().as_millisecond());
-        self.statements.keep(end);
+        self.statements.keep(seen);
         for Change { path, bytes } in changes {
             let content = bytes.as_deref().map(digest);
             match &content {
@@ -223,7 +223,7 @@ impl Keeper {
             }
             self.unwritten.extend(content.clone().zip(bytes));
             // The poll before found no change, and that one came after the log had been read to here.
-            self.list.push(&Version { path, content, after: self.ends[0], seen: end, time });
+            self.list.push(&Version { path, content, after: self.ends[0], seen, time });
         }
         self.ends = [self.ends[1], end];
         Ok(())

@@ -6,6 +6,7 @@ mod mend;
 mod side_file;
 pub(crate) mod statements;
 pub(crate) mod times;
+mod uncovered;
 mod watch;
 
 use std::path::{Path, PathBuf};
@@ -56,6 +57,8 @@ pub struct ArchiveStatus {
     pub largest_backlog_bytes: u64,
     /// How much log this run has taken out of the archive, because the server never wrote it there.
     pub repaired_bytes: u64,
+    /// Where this run has last met something that no earlier backup can be restored across, such as an import.
+    pub coverage_ends_lsn: Option<Lsn>,
 }
 
 /// Archives until `stop` is set, and then saves all that can still be read. `report` is called after each sync.
@@ -89,6 +92,7 @@ struct Follower {
     folder: PathBuf,
     file_size: u64,
     writers: Writers,
+    lookout: uncovered::Lookout,
     status: ArchiveStatus,
     _locks: Locks,
 }
@@ -120,7 +124,8 @@ impl Follower {
         let end = writers.archiver.end();
         let status =
             ArchiveStatus { first_lsn: end, archived_lsn: end, repaired_bytes, ..ArchiveStatus::default() };
-        Ok(Self { storage: storage.clone(), settings, folder, file_size, writers, status, _locks: locks })
+        let (storage, lookout) = (storage.clone(), uncovered::Lookout::default());
+        Ok(Self { storage, settings, folder, file_size, writers, lookout, status, _locks: locks })
     }
 
     fn run(mut self, stop: &AtomicBool, report: &mut dyn FnMut(ArchiveStatus)) -> Result<ArchiveStatus> {
@@ -155,7 +160,7 @@ impl Follower {
     fn poll(&mut self) -> Result<()> {
         let (start, changes) = (self.writers.archiver.end(), self.writers.definitions.read_changes()?);
         let mut last_sync = Instant::now();
-        while self.writers.archiver.copy()? {
+        while self.writers.archiver.copy(&mut |archived| self.lookout.note(archived))? {
             // A long backlog must not keep the archive from being synced.
             if last_sync.elapsed() >= 4 * BETWEEN_SYNCS {
                 self.writers.archiver.sync()?;
@@ -169,7 +174,7 @@ impl Follower {
             times.retract(lsn);
         }
         times.note(seen, end);
-        definitions.keep(changes, seen)
+        definitions.keep(changes, end, seen)
     }
 
     /// Goes on after `error` if it comes from false log that has got into the archive.
@@ -191,6 +196,7 @@ impl Follower {
         self.status.lag_bytes = archiver.seen() - archiver.synced();
         archiver.sync()?;
         self.status.archived_lsn = archiver.synced();
+        self.status.coverage_ends_lsn = self.lookout.warn().or(self.status.coverage_ends_lsn);
         definitions.sync()?;
         times.sync(is_last)
     }

@@ -43,14 +43,19 @@ enum Claim {
 
 fn compare(base: &Base, spaces: &Tablespaces, log: &Log, lsn: Lsn, claim: Claim) -> Result<()> {
     let Some(first) = log.chain_before(lsn)?.first().copied() else { return Ok(()) };
-    let (window, undo_spaces, mut last_changes) =
-        (log.plain_window(first.start..lsn)?, spaces.fixed_spaces(), BTreeMap::new());
+    let (window, mut last_changes) = (log.plain_window(first.start..lsn)?, BTreeMap::new());
+    let mut files = spaces.open_spaces();
+    // Nothing else vouches for such a checkpoint, and the undo pages before it may all have been freed since.
+    if claim == Claim::ChosenCheckpoint {
+        files.extend(spaces.all_table_files()?);
+    }
+    let files: BTreeMap<_, _> = files.into_iter().map(|space| (space.id(), space)).collect();
     for mini_transaction in parse_mmap(&window).verified_before() {
         for item in mini_transaction.items().flatten() {
             match item {
                 Item::Run { kind: RunKind::Trim, .. } => last_changes.clear(),
                 Item::Run { page, kind: RunKind::Free, .. } => _ = last_changes.remove(&page),
-                Item::Run { page, .. } if undo_spaces.contains(&page.space) => {
+                Item::Run { page, .. } if files.contains_key(&page.space) => {
                     last_changes.insert(page, mini_transaction.end);
                 }
                 _ => {}
@@ -64,7 +69,7 @@ fn compare(base: &Base, spaces: &Tablespaces, log: &Log, lsn: Lsn, claim: Claim)
             && (survey.resets.contains_key(&id)
                 || survey.freed_later.contains_key(&id)
                 || !survey.trims.is_empty());
-        let (space, mut state) = (spaces.space(id.space)?, StoredPage::Blank);
+        let (space, mut state) = (&files[&id.space], StoredPage::Blank);
         if is_void
             || space.flags().is_err()
             || (id.space == SpaceId::SYSTEM && spaces.is_doublewrite(id.number))

@@ -20,6 +20,7 @@ fn describe(status: ArchiveStatus) -> String {
 }
 
 pub(crate) fn run(flags: &ArchiveFlags) -> Result<u8, String> {
+    crate::meter::start_tracing(&flags.common);
     let stop = Arc::new(AtomicBool::new(false));
     for signal in [SIGINT, SIGTERM] {
         signal_hook::flag::register(signal, Arc::clone(&stop))

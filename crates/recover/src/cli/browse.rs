@@ -13,6 +13,7 @@ use crate::print::{self, Stream, counted, or_dash};
 pub(crate) fn run_inspect(flags: &Common) -> Result<u8, String> {
     let inspection =
         inspect(&flags.options(), &Meter::for_listing(&flags.basic)).map_err(|error| error.to_string())?;
+    inspection.warnings.iter().for_each(|text| print::warning(text));
     if flags.basic.json { print::json(&inspection) } else { print::lines(&describe(&inspection)) }.map(|()| 0)
 }
 

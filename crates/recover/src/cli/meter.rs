@@ -49,6 +49,21 @@ fn line(text: std::fmt::Arguments<'_>) {
     let _ = writeln!(std::io::stderr(), "{text}");
 }
 
+/// Sends what the library traces to standard error.
+pub(crate) fn start_tracing(flags: &Basic) {
+    let level = match flags.verbose {
+        0 => Level::WARN,
+        1 => Level::INFO,
+        _ => Level::DEBUG,
+    };
+    tracing_subscriber::fmt()
+        .with_max_level(level)
+        .with_writer(std::io::stderr)
+        .without_time()
+        .with_target(false)
+        .init();
+}
+
 impl Meter {
     /// For a command whose own output would get in the way of progress, unless that is asked for.
     pub(crate) fn for_listing(flags: &Basic) -> Self {
@@ -56,17 +71,7 @@ impl Meter {
     }
 
     pub(crate) fn new(flags: &Basic) -> Self {
-        let level = match flags.verbose {
-            0 => Level::WARN,
-            1 => Level::INFO,
-            _ => Level::DEBUG,
-        };
-        tracing_subscriber::fmt()
-            .with_max_level(level)
-            .with_writer(std::io::stderr)
-            .without_time()
-            .with_target(false)
-            .init();
+        start_tracing(flags);
         if flags.quiet {
             Self::Quiet
         } else if std::io::stderr().is_terminal() && flags.verbose == 0 {

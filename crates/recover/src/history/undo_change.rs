@@ -12,8 +12,13 @@ use crate::error::{Cause, Result};
 enum Sign {
     /// The end of a checkpoint's marker, as a clean stop leaves one.
     Marker(Lsn),
-    /// The page that lists the rollback segments is made anew.
-    Reset,
+    Change,
+}
+
+/// Whether this makes the page anew that lists the rollback segments.
+pub(crate) fn is_change(mini_transaction: &MiniTransaction<'_>) -> bool {
+    let mut items = mini_transaction.items().flatten();
+    items.any(|item| matches!(item, Item::Run { page: SystemPage::ID, kind: RunKind::Initialise, .. }))
 }
 
 /// The refusal for such a change between the end of the directory's own log and the LSN reached.
@@ -22,12 +27,14 @@ pub(crate) fn find(base: &Base, chunk_size: u64) -> Result<Option<Cause>> {
         return Ok(None);
     }
     let note = |signs: &mut Vec<Sign>, mini_transaction: &MiniTransaction<'_>| {
-        for item in mini_transaction.items().flatten().filter(|_| mini_transaction.start >= base.own_end) {
-            match item {
-                Item::File(_, FileRecord::Checkpoint(_)) => signs.push(Sign::Marker(mini_transaction.end)),
-                Item::Run { page: SystemPage::ID, kind: RunKind::Initialise, .. } => signs.push(Sign::Reset),
-                _ => {}
-            }
+        let is_marker = |item| matches!(item, Item::File(_, FileRecord::Checkpoint(_)));
+        if mini_transaction.start < base.own_end {
+            return Ok(());
+        }
+        if is_change(mini_transaction) {
+            signs.push(Sign::Change);
+        } else if mini_transaction.items().flatten().any(is_marker) {
+            signs.push(Sign::Marker(mini_transaction.end));
         }
         Ok(())
     };
@@ -38,7 +45,7 @@ pub(crate) fn find(base: &Base, chunk_size: u64) -> Result<Option<Cause>> {
                 match sign {
                     Sign::Marker(end) if !is_found => before = end,
                     Sign::Marker(_) => {}
-                    Sign::Reset => is_found = true,
+                    Sign::Change => is_found = true,
                 }
             }
             !is_found

@@ -3,6 +3,7 @@
 mod device;
 mod formats;
 mod replacements;
+mod room;
 
 use std::collections::BTreeMap;
 use std::fs;

@@ -137,6 +137,22 @@ impl Events {
     }
 }
 
+/// What a mini-transaction does to the dictionary, whether or not its transaction will commit.
+pub fn find_dictionary_changes(
+    mini_transaction: &MiniTransaction<'_>,
+    mut visit: impl FnMut(DictionaryChange),
+) {
+    for item in mini_transaction.items().flatten() {
+        // An undo record is the only change to its page.
+        if let Item::Run { records, .. } = item
+            && let Some(Ok(Change::AppendUndo(bytes))) = Changes::new(records).next()
+            && let Ok(What::Record { dictionary: Some(change), .. }) = read_record(bytes)
+        {
+            visit(*change);
+        }
+    }
+}
+
 fn number(bytes: &[u8]) -> u64 {
     recover_btree::Value::Inline(bytes).integer()
 }

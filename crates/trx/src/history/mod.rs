@@ -16,6 +16,7 @@ use recover_tablespace::Tablespaces;
 use serde::Serialize;
 
 use events::Events;
+pub use events::find_dictionary_changes;
 use tracker::Tracker;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]

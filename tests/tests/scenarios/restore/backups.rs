@@ -31,32 +31,13 @@ fn ddl_during_the_backup_is_settled() -> Result<()> {
         for name in ["renamed", "dropped", "truncated", "rebuilt", "left", "right"] {
             site.commit(&format!("CREATE TABLE `{name}` SELECT *, '{name}' AS name FROM t LIMIT 300"))?;
         }
-        site.commit("CREATE TABLE waits (id INT PRIMARY KEY) ENGINE=MyISAM")?;
-        site.scenario.checkpoint()?;
-        // The backup copies the InnoDB files, and then waits for this statement to end.
-        let (mut blocker, mut control) =
-            (site.scenario.server().connect()?, site.scenario.server().connect()?);
-        control.run("DO GET_LOCK('backup', 0)")?;
-        let blocked =
-            std::thread::spawn(move || blocker.run("INSERT INTO waits SELECT GET_LOCK('backup', 300)"));
-        let wait_for = |site: &mut Site, state: &str| {
-            let query =
-                format!("SELECT COUNT(*) FROM information_schema.processlist WHERE state = '{state}'");
-            site.scenario.server().wait_until(state, |server| Ok(server.connect()?.value(&query)? != "0"))
-        };
-        wait_for(&mut site, "User lock")?;
-        let mut command = site.scenario.backup_command(&site.path("backup"), None)?;
-        let backup = std::thread::spawn(move || super::succeed(&mut command));
-        wait_for(&mut site, "Waiting for backup lock")?;
+        site.backup_around("backup", |site| {
         site.scenario.commit(
             "SET lock_wait_timeout = 20; RENAME TABLE renamed TO other; DROP TABLE dropped; TRUNCATE truncated;
              INSERT INTO truncated VALUES (1, 1, '', ''); ALTER TABLE rebuilt FORCE;
              RENAME TABLE `left` TO spare, `right` TO `left`, spare TO `right`;
              CREATE DATABASE fresh; CREATE TABLE fresh.t LIKE t; INSERT INTO fresh.t SELECT * FROM t",
-        )?;
-        drop(control);
-        blocked.join().expect("the client ends")?;
-        backup.join().expect("the backup ends")?;
+        )})?;
         let files = list_files(&site.path("backup"))?;
         for extension in ["new", "ren", "del"] {
             assert!(files.iter().any(|file| file.extension() == Some(extension.as_ref())), "no .{extension}");

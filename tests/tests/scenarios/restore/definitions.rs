@@ -105,6 +105,7 @@ fn without_archived_definitions_the_tables_are_named() -> Result<()> {
     let ring = flag("log-dir", &site.scenario.datadir());
     site.refuse(&base, &[&ring], "test/fresh, test/t")?;
     let run = site.run(&base, &[&ring, "--accept-stale-definitions", "--json"])?.exited_with(0)?;
-    assert_eq!(run.report()?.warnings.len(), 2, "{run:?}");
+    let warnings = run.report()?.warnings;
+    assert_eq!(warnings.iter().filter(|warning| warning.contains("definition file")).count(), 2, "{run:?}");
     Ok(())
 }

@@ -95,22 +95,6 @@ fn log_that_does_not_continue_the_base_is_refused() -> Result<()> {
 }
 
 #[test]
-fn a_restore_across_an_import_is_refused() -> Result<()> {
-    let mut site = Site::new(Setup::small()?)?;
-    site.commit("CREATE TABLE u LIKE t")?;
-    let base = site.backup("base")?;
-    let before = site.churn()?;
-    let folder = site.scenario.datadir().join("test");
-    site.scenario.commit("ALTER TABLE u DISCARD TABLESPACE; FLUSH TABLES t FOR EXPORT")?;
-    fs::copy(folder.join("t.ibd"), folder.join("u.ibd"))?;
-    fs::copy(folder.join("t.cfg"), folder.join("u.cfg"))?;
-    site.commit("UNLOCK TABLES; ALTER TABLE u IMPORT TABLESPACE")?;
-    let ring = flag("log-dir", &site.scenario.datadir());
-    site.refuse(&base, &[&ring], "IMPORT TABLESPACE")?;
-    site.restore(&base, &[&ring, &format!("--target-lsn={}", before.lsn)], &before).map(drop)
-}
-
-#[test]
 fn archives_in_both_variants_with_a_gap_and_as_the_own_log() -> Result<()> {
     let mut site = Site::new(Setup::small()?)?;
     let archiver = site.archiver()?;
