@@ -67,7 +67,7 @@ pub(crate) struct Slot {
     pub old_schema: String,
     pub old_table: String,
     pub path: String,
-    /// For `ALTER TABLE`, the name that the table ends up with.
+    /// For `ALTER TABLE`, the new name, or that of a work table if it keeps its name.
     pub extra: String,
 }
 

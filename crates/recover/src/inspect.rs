@@ -9,6 +9,7 @@ use serde::Serialize;
 use crate::base::Until;
 use crate::coverage::find_limits;
 use crate::error::{Cause, Result};
+use crate::prepared::preview_position;
 use crate::reach::find_earliest;
 use crate::view::View;
 use crate::{Error, Options, Progress, imports};
@@ -30,7 +31,10 @@ pub struct Inspection {
     /// At the end of the log.
     pub open_transactions: Vec<TrxId>,
     pub prepared_transactions: Vec<PreparedInfo>,
+    /// This and the next two are what a recovery to the end of the log would report.
     pub binlog: Option<BinlogPosition>,
+    pub gtid_position: Option<String>,
+    pub binlog_caveat: Option<String>,
     pub gaps: Vec<GapInfo>,
     /// `None` if the data files are newer than the log.
     pub earliest_reachable_lsn: Option<Lsn>,
@@ -165,8 +169,12 @@ fn look(options: &Options, progress: &dyn Progress) -> Result<Inspection> {
         let has_redo = base.stages().any(|stage| stage.survey.changed_spaces.contains(&space.id()));
         inspection.tablespaces.push(TablespaceInfo { id: space.id(), path, pages: space.size(), has_redo });
     }
-    match view.after_redo(&spaces.without_tables(), |pool| Ok(TransactionSystem::scan(pool)?)) {
-        Ok(system) => {
+    let scanned = view.after_redo(&spaces.without_tables(), |pool| {
+        let system = TransactionSystem::scan(pool)?;
+        Ok((preview_position(options, &view.settings, base, &system, pool), system))
+    });
+    match scanned {
+        Ok((position, system)) => {
             for transaction in system.unfinished {
                 match transaction.xid {
                     Some(xid) => inspection
@@ -175,7 +183,8 @@ fn look(options: &Options, progress: &dyn Progress) -> Result<Inspection> {
                     None => inspection.open_transactions.push(transaction.id),
                 }
             }
-            inspection.binlog = system.binlog;
+            (inspection.binlog, inspection.gtid_position, inspection.binlog_caveat) =
+                position.unwrap_or_else(|problem| (system.binlog, None, Some(problem.to_string())));
         }
         Err(problem) => inspection.problems.push(problem.to_string()),
     }

@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Stdio};
+use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -29,18 +29,22 @@ impl Server {
         let (setup, runtime) = (Setup::small()?, scratch()?);
         let datadir = runtime.path().join("data");
         setup.install(&datadir)?;
-        Self::start_in(runtime, &setup, &datadir)
+        Self::start_in(runtime, setup.command(&datadir)?)
     }
 
     /// Starts a server and waits until it takes connections.
     pub fn start(setup: &Setup, datadir: &Path) -> Result<Self> {
-        Self::start_in(scratch()?, setup, datadir)
+        Self::start_by(setup.command(datadir)?)
     }
 
-    fn start_in(runtime: TempDir, setup: &Setup, datadir: &Path) -> Result<Self> {
+    /// The same for a command line of the caller's, whose socket is overridden.
+    pub fn start_by(command: Command) -> Result<Self> {
+        Self::start_in(scratch()?, command)
+    }
+
+    fn start_in(runtime: TempDir, mut command: Command) -> Result<Self> {
         let folder = runtime.path().display();
-        let child = setup
-            .command(datadir)?
+        let child = command
             .args([format!("--socket={folder}/socket"), format!("--pid-file={folder}/pid")])
             .arg(format!("--tmpdir={folder}"))
             .stdin(Stdio::null())
@@ -52,11 +56,8 @@ impl Server {
         let started = Instant::now();
         while UnixStream::connect(server.socket()).is_err() {
             if let Some(status) = server.child.try_wait()? {
-                bail!(
-                    "the server did not start on {} ({status}):\n{}",
-                    datadir.display(),
-                    server.error_log()?
-                );
+                let datadir = command.get_args().find(|word| word.to_string_lossy().starts_with("--datadir"));
+                bail!("the server did not start with {datadir:?} ({status}):\n{}", server.error_log()?);
             }
             ensure!(started.elapsed() < PATIENCE, "the server hangs at start-up:\n{}", server.error_log()?);
             pause(started);

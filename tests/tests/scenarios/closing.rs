@@ -114,6 +114,7 @@ fn a_new_system_tablespace_beside_old_tables_names_them() -> Result<()> {
                 ["ibdata1", "ib_logfile0", "undo001", "undo002", "undo003"].map(|name| datadir.join(name));
             Ok(files.iter().filter(|file| file.exists()).try_for_each(fs::remove_file)?)
         })?;
+        scenario.checkpoint()?;
         scenario.commit("CREATE TABLE fresh (id INT PRIMARY KEY); INSERT INTO fresh VALUES (1)")?;
         let crash = scenario.crash()?;
         let report = with_problems(&crash, &crash.datadir(), &[])?;

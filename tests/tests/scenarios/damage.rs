@@ -217,7 +217,9 @@ fn stopped_at(crash: &Crash, sign: &str) -> Result<Child> {
             let id = Pid::from_child(&child);
             kill_process(id, Signal::STOP)?;
             waitid(WaitId::Pid(id), WaitIdOptions::STOPPED | WaitIdOptions::EXITED | WaitIdOptions::NOWAIT)?;
-            if copy.join(sign).exists() && child.try_wait()?.is_none() {
+            // The journal outlasts the rest of the run by a moment.
+            let has_work_left = !copy.join("recover.json").exists();
+            if copy.join(sign).exists() && has_work_left && child.try_wait()?.is_none() {
                 return Ok(child);
             }
             child.kill()?;

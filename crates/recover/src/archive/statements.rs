@@ -82,7 +82,7 @@ fn steps_of(slot: &Slot) -> Vec<Step> {
     match slot.action {
         Action::RenameTable => vec![Step::Rename(old_name)],
         Action::CreateTable => vec![Step::Create(name(&slot.schema, &slot.table))],
-        Action::AlterTable if name(&slot.schema, &slot.extra) != old_name && !slot.extra.is_empty() => {
+        Action::AlterTable if !slot.extra.is_empty() && !slot.extra.starts_with("#sql") => {
             vec![Step::Rename(old_name.clone()), Step::Alter(old_name)]
         }
         Action::AlterTable => vec![Step::Alter(old_name)],

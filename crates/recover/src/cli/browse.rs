@@ -64,6 +64,12 @@ fn describe(inspection: &Inspection) -> Vec<String> {
         "Binlog position",
         or_dash(inspection.binlog.as_ref().map(|binlog| format!("{}:{}", binlog.file, binlog.offset))),
     );
+    if let Some(caveat) = &inspection.binlog_caveat {
+        row("", format!("may not be exact: {caveat}"));
+    }
+    if let Some(position) = &inspection.gtid_position {
+        row("GTID position", position.clone());
+    }
     row(
         "Tablespaces",
         format!("{}, with pages of {} bytes", inspection.tablespaces.len(), inspection.page_size),

@@ -1,9 +1,10 @@
 //! `innodb_corrupted_pages`, in which `mariadb-backup --log-innodb-page-corruption` lists the pages that it
-//! could not read. It has two lines for each table: `schema/table`, and page numbers with blanks between them.
+//! could not read. It has two lines for each table: `schema/table` and the tablespace id, and then page numbers.
 
 use std::path::Path;
 
-use recover_format::PageNumber;
+use recover_dictionary::TableRow;
+use recover_format::{PageNumber, SpaceId};
 use recover_storage::{read_small_file, text_lines};
 use recover_tablespace::{StoredPage, TableName};
 
@@ -17,7 +18,7 @@ const FILE_NAME: &str = "innodb_corrupted_pages";
 impl Closing<'_> {
     pub(super) fn check_corrupted_pages(&mut self) -> Result<()> {
         let (options, datadir) = (self.attempt.options, &self.attempt.settings.locations.datadir);
-        let mut listed = std::collections::BTreeMap::<String, Vec<u32>>::new();
+        let mut listed = std::collections::BTreeMap::<(Option<u32>, String), Vec<u32>>::new();
         for folder in [datadir].into_iter().chain(&options.incremental_dirs) {
             let path = folder.join(FILE_NAME);
             if !path.exists() {
@@ -26,13 +27,22 @@ impl Closing<'_> {
             let lines = text_lines(&read_small_file(&path, 64 << 20)?);
             for [name, pages] in lines.as_chunks().0 {
                 let (name, pages) = (String::from_utf8_lossy(name), String::from_utf8_lossy(pages));
-                let name = name.trim_start_matches("./").trim_end_matches(".ibd").to_owned();
-                listed.entry(name).or_default().extend(pages.split(' ').flat_map(str::parse::<u32>));
+                let (name, id) = name.rsplit_once(' ').unwrap_or((&name, ""));
+                let numbers = pages.split(' ').flat_map(str::parse::<u32>);
+                listed.entry((id.parse().ok(), name.to_owned())).or_default().extend(numbers);
             }
         }
         let known = self.problems.len();
-        for (name, pages) in &listed {
-            let Some(lost) = self.still_corrupted(name, pages)? else { continue };
+        for ((id, listed_name), pages) in &listed {
+            // The table may have been renamed since, or dropped, or rebuilt by a server that could read it.
+            let row = self.catalog.live().find(|row| Some(row.space.0) == *id);
+            let name = &row.map_or(listed_name.clone(), TableRow::display_name);
+            let lost = match row {
+                Some(row) if row.space != SpaceId::SYSTEM => self.still_corrupted(row, pages)?,
+                None if id.is_some_and(|id| self.spaces.is_dropped(SpaceId(id))) => None,
+                _ => Some(pages.clone()),
+            };
+            let Some(lost) = lost else { continue };
             let numbers: Vec<_> = lost.iter().map(ToString::to_string).collect();
             let problem =
                 format!("{FILE_NAME} says that the backup could not read page {}", numbers.join(", "));
@@ -49,12 +59,8 @@ impl Closing<'_> {
     }
 
     /// `None` if none of the pages is in use, or the log has written them all anew.
-    fn still_corrupted(&self, name: &str, pages: &[u32]) -> Result<Option<Vec<u32>>> {
-        let row = self.catalog.live().find(|row| row.name == name.as_bytes());
-        let Some((row, table)) = row.zip(TableName::new(name.as_bytes()).ok()) else {
-            // It may have been renamed since, so nothing is known.
-            return Ok(Some(pages.to_vec()));
-        };
+    fn still_corrupted(&self, row: &TableRow, pages: &[u32]) -> Result<Option<Vec<u32>>> {
+        let table = TableName::new(&row.name)?;
         if self.spaces.skips(&table) {
             return Ok(None);
         }

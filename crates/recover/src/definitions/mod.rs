@@ -38,16 +38,30 @@ impl Stored {
         Ok(Some(Self { shape, partitions: count(b"#P#"), vector_indexes: count(b"#i#") }))
     }
 
-    /// `None` if the file is no definition of this table, and otherwise how many details differ.
-    fn distance(&self, frm: &[u8]) -> Option<usize> {
-        let partitions_differ = frm::declared_partitions(frm) != self.partitions;
-        Some(Frm::parse(frm)?.distance(&self.shape, self.vector_indexes)? + usize::from(partitions_differ))
+    /// `None` if the file is no definition of this table.
+    fn distance(&self, frm: &[u8]) -> Option<Distance> {
+        Some(Distance {
+            columns: Frm::parse(frm)?.distance(&self.shape, self.vector_indexes)?,
+            partitions_differ: frm::declared_partitions(frm) != self.partitions,
+        })
     }
+
+    fn fits(&self, frm: &[u8]) -> bool {
+        self.distance(frm).is_some_and(|distance| distance.columns == 0)
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Distance {
+    /// How many differ in type.
+    columns: usize,
+    /// Only a hint, since they are counted in text.
+    partitions_differ: bool,
 }
 
 /// Whether an `.frm` file has the columns and indexes of the table that `rows` are for.
 pub(crate) fn fits_dictionary(dictionary: &Dictionary<'_>, rows: &[TableRow], frm: &[u8]) -> Result<bool> {
-    Ok(Stored::read(dictionary, rows)?.is_none_or(|stored| stored.distance(frm).is_some()))
+    Ok(Stored::read(dictionary, rows)?.is_none_or(|stored| stored.fits(frm)))
 }
 
 /// The dictionary at the LSN reached, and how it got there.
@@ -83,7 +97,7 @@ impl State<'_> {
     /// Whether the directory's own `.frm` file describes what InnoDB has.
     fn is_in_step(&self, name: &str) -> Result<bool> {
         Ok(match (self.stored(name)?, self.spaces.read_file(&file_of(name, "frm"))?) {
-            (Some(stored), Some(frm)) => stored.distance(&frm).is_some(),
+            (Some(stored), Some(frm)) => stored.fits(&frm),
             (Some(_), None) => false,
             (None, frm) => !frm.is_some_and(|frm| frm::is_of_innodb(&frm)),
         })

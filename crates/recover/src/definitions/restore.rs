@@ -108,6 +108,15 @@ impl Restorer<'_> {
         Ok([likeliest, &late, rest].concat())
     }
 
+    /// The archiver can miss a version that lasts only milliseconds. Then the one that it saw at `seen` may be
+    /// the work of a statement after the target, and differ in what the dictionary does not show.
+    fn may_be_of_a_later_statement(&self, name: &str, seen: Lsn) -> bool {
+        let coming = self.state.steps_of(name).1;
+        let later_versions = self.versions.of(&file_of(name, "frm")).iter().filter(|version| version.seen > seen);
+        coming.first().is_some_and(|next| next.after <= seen)
+            && later_versions.count() < coming.iter().filter(|step| step.after < Lsn::MAX).count()
+    }
+
     /// False if no version fits.
     fn restore_table(&mut self, name: &str) -> Result<bool> {
         let (state, frm, par) = (self.state, file_of(name, "frm"), file_of(name, "par"));
@@ -137,12 +146,16 @@ impl Restorer<'_> {
             .into_iter()
             .filter_map(|(content, _)| content)
             .find(|bytes| partition_count(bytes) == Some(stored.partitions));
-        let Some((_, content, seen)) = fitting
+        let Some((distance, content, seen)) = fitting
             .min_by_key(|(distance, ..)| *distance)
             .filter(|_| partitions.is_some() || stored.partitions == 0)
         else {
             return Ok(false);
         };
+        let is_changed = !state.steps_of(name).0.is_empty();
+        if is_changed && (distance.columns > 0 || self.may_be_of_a_later_statement(name, seen)) {
+            return Ok(false);
+        }
         if state.spaces.read_start(&frm, 64)?.is_some_and(|(_, start)| is_of_other_engine(&start)) {
             engines::remove_files(state, name)?;
         }

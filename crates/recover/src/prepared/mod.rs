@@ -156,7 +156,6 @@ impl<'a> Surroundings<'a> {
 
 /// For `inspect`: what a recovery to the end of the log would report as its position, its GTID position and its
 /// caveat. `pool` has the pages after redo.
-#[expect(dead_code)]
 pub(crate) fn preview_position(
     options: &Options,
     settings: &Settings,

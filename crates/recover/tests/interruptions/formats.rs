@@ -46,6 +46,30 @@ fn version_1_opens() -> Result<()> {
 }
 
 #[test]
+fn version_1_of_the_statements_opens() -> Result<()> {
+    let folder = scratch()?;
+    fixture::unpack_named("statements-1", folder.path())?;
+    let archive = folder.path().join("archive");
+    let flags = ["trx", "--log-dir", archive.to_str().context("a plain path")?];
+    let listing = Run::new(&folder.path().join("base"), &flags)?.exited_with(0)?.stdout;
+    assert!(listing.contains("DROP TABLE test/a, test/b"), "{listing}");
+    Ok(())
+}
+
+#[test]
+#[ignore = "writes fixtures/statements-new.tar.zst, to be named after a new format version"]
+fn store_the_current_statements() -> Result<()> {
+    let (folder, mut scenario) = (scratch()?, Scenario::new()?);
+    scenario.commit("CREATE TABLE a (id INT); CREATE TABLE b (id INT)")?;
+    let mut archiver = Archiver::start(&scenario.datadir(), &folder.path().join("archive"), &[])?;
+    archiver.wait_for(0)?;
+    scenario.restart(&[], |live| copy_datadir(live, &folder.path().join("base")))?;
+    scenario.commit("DROP TABLE a, b")?;
+    archiver.stop()?;
+    fixture::pack("statements-new", folder.path())
+}
+
+#[test]
 #[ignore = "writes fixtures/formats-new.tar.zst, to be named after a new format version"]
 fn store_the_current_formats() -> Result<()> {
     let (folder, work) = (scratch()?, scratch()?);

@@ -27,7 +27,7 @@ const STATEMENTS: [&str; 12] = [
 fn each_moment_between_statements_comes_back() -> Result<()> {
     on_both_servers(|setup| {
         let mut site = Site::new(setup)?;
-        let archiver = site.archiver()?;
+        let mut archiver = site.archiver()?;
         let base = site.backup("base")?;
         let mut moments = Vec::new();
         for sql in STATEMENTS {
@@ -36,10 +36,26 @@ fn each_moment_between_statements_comes_back() -> Result<()> {
             moments.push(site.commit(&format!(
                 "DO SLEEP({pause}); {WRITE}; DO SLEEP({pause}); {sql}; DO SLEEP({pause}); {WRITE}"
             ))?);
+            site.catch_up(&mut archiver)?;
         }
         archiver.stop()?;
         moments.iter().try_for_each(|moment| site.restore_from_archive(&base, moment).map(drop))
     })
+}
+
+#[test]
+fn a_version_that_the_archiver_has_missed_is_not_guessed() -> Result<()> {
+    for (first, second) in [("k BIGINT NOT NULL", "k INT NOT NULL"), ("k INT UNSIGNED NOT NULL", "k INT NOT NULL")] {
+        let mut site = Site::new(Setup::small()?)?;
+        site.archiver()?.stop()?;
+        let base = site.backup("base")?;
+        let between = site.commit(&format!("ALTER TABLE t MODIFY {first}; {WRITE}"))?;
+        let after = site.commit(&format!("ALTER TABLE t MODIFY {second}"))?;
+        site.archiver()?.stop()?;
+        site.refuse(&base, &[&site.archive_flag(), &format!("--target-lsn={}", between.lsn)], "test.t")?;
+        site.restore_from_archive(&base, &after)?;
+    }
+    Ok(())
 }
 
 #[test]

@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use recover_tests::archiver::Archiver;
 use recover_tests::binary;
 use recover_tests::files::workspace;
-use recover_tests::server::Setup;
+use recover_tests::server::{Server, Setup};
 
 use super::{Site, flag};
 
@@ -14,12 +14,14 @@ use super::{Site, flag};
 fn the_orders_come_back() -> Result<()> {
     let mut site = Site::new(Setup::small()?)?;
     site.commit("CREATE DATABASE shop; CREATE TABLE shop.orders LIKE t")?;
-    let text = std::fs::read_to_string(workspace().join("docs/restore.md"))?;
+    let text = std::fs::read_to_string(workspace().join("docs/restore.md"))?.replace("\\\n", "");
+    let readme = std::fs::read_to_string(workspace().join("README.md"))?.replace("\\\n", "");
     let blocks = text.split("```sh\n").skip(1).filter_map(|rest| rest.split("```").next());
     let commands: Vec<_> = blocks.flat_map(str::lines).collect();
-    let [archive, backup, list, restore, copy_back] = commands[..] else {
+    let [archive, backup, list, restore, chown, start, copy_back] = commands[..] else {
         panic!("the how-to has {commands:?}")
     };
+    assert!(readme.contains(&[restore, chown, start].join("\n")), "the README has other commands");
 
     let (live, socket) = (site.scenario.datadir(), site.scenario.server().socket());
     let (folder, tool) = (site.path("srv"), site.setup.installation().program("mariadb-backup")?);
@@ -52,7 +54,20 @@ fn the_orders_come_back() -> Result<()> {
     let listing = shell(list, &live)?;
     println!("{listing}");
     let line = listing.lines().find(|line| line.contains("2000 deleted")).expect("the deletion is listed");
-    shell(&restore.replace("4711", line.split_whitespace().next().expect("an id")), &live)?;
+    let restore = restore.replace("4711", line.split_whitespace().next().expect("an id"));
+    shell(&restore, &live)?;
+    // The machine need not have a user `mysql`.
+    let user = shell("id -un", &live)?;
+    shell(&chown.replace("mysql:mysql", user.trim()), &live)?;
+    let start = start.replace("/srv", &folder.to_string_lossy()).replace("=mysql", &format!("={}", user.trim()));
+    let mut command = site.setup.installation().program("mariadbd")?;
+    command.args(start.split_whitespace().skip(1).filter(|word| *word != "&"));
+    let second = Server::start_by(command)?;
+    assert_eq!(second.connect()?.value("SELECT COUNT(*) FROM shop.orders")?, "2000");
+    second.stop()?;
+
+    std::fs::remove_dir_all(folder.join("restored"))?;
+    shell(&restore, &live)?;
     shell(copy_back, &site.path("emptied"))?;
     site.check(&site.path("emptied"), &morning)
 }
