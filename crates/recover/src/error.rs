@@ -240,7 +240,7 @@ pub(crate) enum Cause {
     InsideDdl { table: String, reached: Lsn, before: Lsn, after: Option<Lsn> },
     #[error(
         "at LSN {reached} the definition files of these tables would be out of step with InnoDB, because redo does \
-         not cover them: {}. Use a --log-dir that recover archive has written, stop on the other side of their DDL, \
+         not cover them: {}. Use a --log-dir that recover archive was writing at that time, stop on the other side of their DDL, \
          or give --accept-stale-definitions and put the right .frm files in place yourself",
         recover_format::decode_name(&tables.join(", "))
     )]

@@ -6,6 +6,8 @@
 
 mod root;
 
+pub use root::torn_change_buffer_root;
+
 use std::collections::BTreeMap;
 use std::ops::Range;
 
@@ -96,7 +98,7 @@ impl Context<'_> {
         let is_in_use =
             |page: &[u8]| Ok(IndexPage(page).index_id() == buffer.id && IndexPage(page).record_count() > 0);
         // Only the dictionary's tables meet a torn root, which is then mended or refused.
-        while self.torn_change_buffer_root().is_none() && pool.inspect(buffer.root, is_in_use)? {
+        while torn_change_buffer_root(pool).is_none() && pool.inspect(buffer.root, is_in_use)? {
             let batch = self.read_batch(&buffer, table)?;
             if batch.is_empty() {
                 break;

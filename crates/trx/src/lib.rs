@@ -27,5 +27,6 @@ mod summary;
 mod system;
 mod version;
 
+pub use change_buffer::torn_change_buffer_root;
 pub use rollback::{Obstacles, Rollback, RolledBack, TableRows};
 pub use system::{Transaction, TransactionSystem};

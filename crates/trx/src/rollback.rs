@@ -80,9 +80,6 @@ impl Rollback<'_> {
             self;
         let transactions: Vec<_> =
             transactions.iter().filter(|transaction| !obstacles.left.contains_key(&transaction.id)).collect();
-        if transactions.is_empty() {
-            return Ok(Some(Vec::new()));
-        }
         let summaries = transactions
             .par_iter()
             .map(|transaction| transaction.summarise(pages.pool))

@@ -3,7 +3,7 @@
 use std::fs;
 
 use anyhow::Result;
-use recover_tests::server::Setup;
+use recover_tests::server::{Server, Setup};
 use recover_tests::{Crash, Scenario, on_both_servers};
 
 use crate::TABLE;
@@ -75,6 +75,20 @@ fn the_torn_root_of_an_empty_buffer_is_written_anew() -> Result<()> {
         let torn = with_torn_root(&crash)?;
         assert_eq!(torn.recover(&torn.datadir(), &[])?.rows_rolled_back(), 1);
         crash.judge_result(&torn.datadir())
+    })
+}
+
+#[test]
+fn a_torn_root_is_mended_with_nothing_to_roll_back() -> Result<()> {
+    on_both_servers(|setup| {
+        let crash = crash_after(setup.clone(), "DO 0")?;
+        crash.recover(&crash.datadir(), &[])?;
+        let torn = with_torn_root(&crash)?;
+        let listed = torn.run(&torn.datadir(), &["--no-rollback"])?.exited_with(4)?.stdout;
+        assert!(listed.contains("change buffer"), "{listed}");
+        torn.recover(&torn.datadir(), &[])?;
+        assert_eq!(Server::start(&setup, &torn.datadir())?.connect()?.value("SELECT id FROM small")?, "1");
+        Ok(())
     })
 }
 

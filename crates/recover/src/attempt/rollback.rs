@@ -3,7 +3,7 @@
 use recover_btree::Pages;
 use recover_buffer_pool::BufferPool;
 use recover_format::Lsn;
-use recover_trx::{Obstacles, Rollback, TransactionSystem};
+use recover_trx::{Obstacles, Rollback, TransactionSystem, torn_change_buffer_root};
 
 use super::Attempt;
 use crate::error::Result;
@@ -49,7 +49,11 @@ impl Attempt<'_> {
             announce: &|records| self.progress.begin(Phase::Rollback, records),
             progress: &|records| self.progress.advance(records),
         };
-        let Some(rolled_back) = rollback.run(&doomed, obstacles)? else { return Ok(None) };
+        // A rollback begins by mending that page, which must be done without transactions too.
+        let must_mend = options.rollback && torn_change_buffer_root(pool).is_some();
+        let has_work = must_mend || doomed.iter().any(|transaction| !obstacles.left.contains_key(&transaction.id));
+        let outcome = if has_work { rollback.run(&doomed, obstacles)? } else { Some(Vec::new()) };
+        let Some(rolled_back) = outcome else { return Ok(None) };
         report.left_for_server = obstacles
             .left
             .iter()
@@ -69,6 +73,6 @@ impl Attempt<'_> {
         report.prepared.sort_by_key(|prepared| prepared.id);
         surroundings.settle(&system, &ruling, pool, report)?;
         let is_decided = decisions.iter().any(|decision| decision.outcome != PreparedOutcome::Kept);
-        Ok(Some(if is_decided || !report.rolled_back.is_empty() { pages.lsn } else { reached }))
+        Ok(Some(if is_decided || has_work { pages.lsn } else { reached }))
     }
 }

@@ -15,7 +15,7 @@ use std::path::Path;
 use recover_buffer_pool::BufferPool;
 use recover_dictionary::{Dictionary, TableRow};
 use recover_tablespace::{TableName, Tablespaces};
-use recover_trx::TransactionSystem;
+use recover_trx::{TransactionSystem, torn_change_buffer_root};
 
 use crate::attempt::Attempt;
 use crate::catalog::Catalog;
@@ -64,6 +64,12 @@ pub(crate) fn check(
         problems: Vec::new(),
         warnings: Vec::new(),
     };
+    if torn_change_buffer_root(pool).is_some() {
+        let file = attempt.settings.locations.system_files.first().cloned().unwrap_or_default();
+        let problem = "the root of the change buffer is torn".to_owned();
+        let problem = closing.problem(None, &file, problem, "Run recover without --no-rollback".to_owned());
+        closing.problems.push(Problem { prevents_start: true, ..problem });
+    }
     closing.check_tables()?;
     closing.check_corrupted_pages()?;
     closing.check_skipped();

@@ -5,6 +5,7 @@
 //! does. Both take an empty one.
 
 use recover_btree::{FileSegment, Result};
+use recover_buffer_pool::BufferPool;
 use recover_dictionary::Dictionary;
 use recover_format::page::{
     IndexPage, ListBase, PageHeader, PageType, RecordFormat, SpaceHeader, SpaceLayout,
@@ -25,16 +26,16 @@ const FREE_LIST: usize = 74;
 const HAS_BUFFERED_CHANGES: u8 = 4;
 const BELONGS_TO_BUFFER: u8 = 8;
 
-impl Context<'_> {
-    /// What is wrong with the root, if it is damaged.
-    pub(super) fn torn_change_buffer_root(&self) -> Option<Error> {
-        let error = self.pages.pool.get(buffer_tree().root).err()?;
-        matches!(*error.0, Problem::Damaged { .. }).then_some(error)
-    }
+/// What is wrong with the root, if it is damaged.
+pub fn torn_change_buffer_root(pool: &BufferPool<'_>) -> Option<Error> {
+    let error = pool.get(buffer_tree().root).err()?;
+    matches!(*error.0, Problem::Damaged { .. }).then_some(error)
+}
 
+impl Context<'_> {
     /// Fails if the root is torn and changes may be lost with it.
     pub(crate) fn mend_change_buffer(&self, dictionary: &Dictionary<'_>) -> Result<()> {
-        let Some(damage) = self.torn_change_buffer_root() else { return Ok(()) };
+        let Some(damage) = torn_change_buffer_root(self.pages.pool) else { return Ok(()) };
         let pool = self.pages.pool;
         let mut spaces = vec![SpaceId::SYSTEM];
         for row in dictionary.all_tables()? {
