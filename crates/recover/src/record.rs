@@ -24,6 +24,7 @@ pub(crate) struct Request {
     pub rollback: bool,
     pub prepared: PreparedPolicy,
     log_dir: Option<String>,
+    binlog_dir: Option<String>,
     start_lsn: Option<Lsn>,
     incremental_dirs: Vec<String>,
     skip_tables: Vec<String>,
@@ -38,6 +39,7 @@ impl Request {
             rollback: options.rollback,
             prepared: options.prepared,
             log_dir: options.log_dir.as_ref().map(folder),
+            binlog_dir: options.binlog_dir.as_ref().map(folder),
             start_lsn: options.start_lsn,
             incremental_dirs: options.incremental_dirs.iter().map(folder).collect(),
             skip_tables: options.skip_tables.clone(),
@@ -85,6 +87,15 @@ impl Record {
         let file = std::fs::File::open(datadir.join(FILE_NAME)).ok()?;
         let record: Self = serde_json::from_reader(BufReader::new(file.take(LONGEST))).ok()?;
         (record.version == VERSION && record.log.is_at(log_file)).then_some(record)
+    }
+
+    /// Another binary log makes another request only if it could settle a doubt about the position.
+    pub(crate) fn answers(&self, options: &Options) -> bool {
+        let mut request = Request::new(options);
+        if self.report.binlog_caveat.is_none() {
+            request.binlog_dir.clone_from(&self.request.binlog_dir);
+        }
+        self.request == request
     }
 
     pub(crate) fn to_bytes(&self) -> Vec<u8> {

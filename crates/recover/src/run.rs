@@ -19,6 +19,7 @@ use crate::coverage::correct_advice;
 use crate::error::{Cause, Result};
 use crate::locate::{locate_output, lock};
 use crate::packed::refuse_packed;
+use crate::prepared::is_uncut_binlog;
 use crate::reach::check_target;
 use crate::record::{self, Origin, Record, Request};
 use crate::settings::Settings;
@@ -95,15 +96,14 @@ impl<'a> Run<'a> {
     fn recover(&self) -> Result<Report, Error> {
         let (started, locations) = (Instant::now(), &self.settings.locations);
         let earlier = Record::read(&locations.datadir, &locations.log_file());
-        let repeated = earlier
-            .as_ref()
-            .filter(|earlier| earlier.request == Request::new(self.options) && self.output.is_none());
+        let repeated =
+            earlier.as_ref().filter(|earlier| earlier.answers(self.options) && self.output.is_none());
         let done = repeated.map(|earlier| {
             (Report { already_done: true, ..earlier.report.clone() }, earlier.request.is_open_ended())
         });
         let mut options = self.options.clone();
         match done {
-            Some((report, false)) => return Ok(report),
+            Some((report, false)) => return self.check_again(report).map_err(Error::unchanged),
             Some(_) => options.incremental_dirs.clear(),
             None => {}
         }
@@ -113,7 +113,7 @@ impl<'a> Run<'a> {
         };
         let (base, target) = self.threads.install(read_base).map_err(Error::unchanged)?;
         if let Some((report, _)) = done.filter(|_| !base.goes_further()) {
-            return Ok(report);
+            return self.check_again(report).map_err(Error::unchanged);
         }
         let mut report = Report {
             checkpoint_lsn: base.checkpoint.lsn,
@@ -133,6 +133,19 @@ impl<'a> Run<'a> {
             None => self.recover_in_place(&base, target, report),
         };
         outcome.map_err(|error| error.explained(|cause| self.describe_need(cause, &base)))
+    }
+
+    /// Files can have been mended or harmed since a run has finished, so its list of problems is made anew.
+    fn check_again(&self, mut report: Report) -> Result<Report> {
+        let mut options = self.options.clone();
+        (options.target, options.rollback, options.destination) = (Target::End, false, Destination::DryRun);
+        (options.log_dir, options.start_lsn, options.incremental_dirs) = (None, None, Vec::new());
+        let base = self.threads.install(|| Base::read(&options, &self.settings, Until::End, &Silent))?;
+        let staging = StagingPlace::Temporary(options.temporary_folder());
+        let found = self.stage(&options, &base, None, staging, Report::default())?.report.problems;
+        report.problems.retain(is_uncut_binlog);
+        report.problems.extend(found);
+        Ok(report)
     }
 
     /// If a file system was full, how much room the run needs.
@@ -175,12 +188,13 @@ impl<'a> Run<'a> {
 
     fn stage(
         &self,
+        options: &Options,
         base: &Base,
         target: Option<Lsn>,
         staging: StagingPlace,
         mut report: Report,
     ) -> Result<Staged> {
-        let Self { options, progress, threads, .. } = self;
+        let Self { progress, threads, .. } = self;
         let mut obstacles = Obstacles::default();
         // Each round that fails adds a transaction or an index to the obstacles, so this ends.
         loop {
@@ -244,7 +258,7 @@ impl<'a> Run<'a> {
             StagingPlace::Temporary(self.options.temporary_folder())
         };
         let Staged { spaces, mut report, lsn } =
-            self.stage(base, target, staging, report).map_err(Error::unchanged)?;
+            self.stage(self.options, base, target, staging, report).map_err(Error::unchanged)?;
         let started = Instant::now();
         let mut plan = self.threads.install(|| spaces.plan()).map_err(Error::unchanged)?;
         if self.is_in_place() && !(plan.is_empty() && base.is_clean()) {
@@ -273,9 +287,8 @@ impl<'a> Run<'a> {
             checkpoint_lsn: base.checkpoint.lsn,
             end_lsn: base.survey().end,
         };
-        let is_same = |earlier: &Record| {
-            earlier.request == Request::new(self.options) && earlier.origin.as_ref() == Some(&origin)
-        };
+        let is_same =
+            |earlier: &Record| earlier.answers(self.options) && earlier.origin.as_ref() == Some(&origin);
         if let Some(earlier) = Record::read(output, &output.join(LOG_FILE_NAME)).filter(is_same) {
             return Ok(Report { already_done: true, ..earlier.report });
         }
@@ -291,7 +304,8 @@ impl<'a> Run<'a> {
         let build = || {
             folder.empty()?;
             let staging = StagingPlace::Output(folder.partial().to_owned());
-            let Staged { spaces, mut report, lsn } = self.stage(base, target, staging, report)?;
+            let Staged { spaces, mut report, lsn } =
+                self.stage(self.options, base, target, staging, report)?;
             let started = Instant::now();
             let mut plan = self.threads.install(|| spaces.plan())?;
             let record = self.record(base, lsn, Some(origin), &report);

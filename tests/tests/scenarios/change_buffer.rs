@@ -83,6 +83,7 @@ fn a_torn_root_is_mended_with_nothing_to_roll_back() -> Result<()> {
     on_both_servers(|setup| {
         let crash = crash_after(setup.clone(), "DO 0")?;
         crash.recover(&crash.datadir(), &[])?;
+        fs::remove_file(crash.datadir().join("recover.json"))?;
         let torn = with_torn_root(&crash)?;
         let listed = torn.run(&torn.datadir(), &["--no-rollback"])?.exited_with(4)?.stdout;
         assert!(listed.contains("change buffer"), "{listed}");

@@ -65,13 +65,16 @@ fn every_harmed_table_without_redo_is_listed_at_once() -> Result<()> {
         let report = with_problems(&crash, &snapshot, &[])?;
         assert_eq!(tables_of(&report), HARMED.map(|name| format!("test.{name}")));
         assert_eq!(report.rows_rolled_back(), 99);
+        fs::copy(live.join(file("absent")), snapshot.join(file("absent")))?;
+        let report = with_problems(&crash, &snapshot, &[])?;
+        assert!(report.already_done && report.problems.len() == HARMED.len() - 1, "{report:?}");
         let server = Server::start(crash.setup(), &snapshot)?;
         let mut connection = server.connect()?;
         assert_eq!(connection.value("SELECT COUNT(*) FROM t")?, "2000");
         report.problems.iter().try_for_each(|problem| connection.run(advised_drop(problem)))?;
         assert_eq!(
             connection.value("SELECT COUNT(*) FROM information_schema.tables WHERE table_schema = 'test'")?,
-            "1"
+            "2"
         );
         Ok(())
     })

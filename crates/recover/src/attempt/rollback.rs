@@ -51,7 +51,8 @@ impl Attempt<'_> {
         };
         // A rollback begins by mending that page, which must be done without transactions too.
         let must_mend = options.rollback && torn_change_buffer_root(pool).is_some();
-        let has_work = must_mend || doomed.iter().any(|transaction| !obstacles.left.contains_key(&transaction.id));
+        let has_work =
+            must_mend || doomed.iter().any(|transaction| !obstacles.left.contains_key(&transaction.id));
         let outcome = if has_work { rollback.run(&doomed, obstacles)? } else { Some(Vec::new()) };
         let Some(rolled_back) = outcome else { return Ok(None) };
         report.left_for_server = obstacles

@@ -112,7 +112,8 @@ impl Restorer<'_> {
     /// the work of a statement after the target, and differ in what the dictionary does not show.
     fn may_be_of_a_later_statement(&self, name: &str, seen: Lsn) -> bool {
         let coming = self.state.steps_of(name).1;
-        let later_versions = self.versions.of(&file_of(name, "frm")).iter().filter(|version| version.seen > seen);
+        let later_versions =
+            self.versions.of(&file_of(name, "frm")).iter().filter(|version| version.seen > seen);
         coming.first().is_some_and(|next| next.after <= seen)
             && later_versions.count() < coming.iter().filter(|step| step.after < Lsn::MAX).count()
     }

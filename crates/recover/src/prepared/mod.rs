@@ -19,6 +19,7 @@ use crate::settings::Settings;
 use crate::{Options, PreparedOutcome, PreparedPolicy, Report};
 use coordinator::{Answer, Coordinator};
 use semi_sync::Cut;
+pub(crate) use semi_sync::is_uncut_binlog;
 use series::Series;
 
 #[derive(Debug, thiserror::Error)]

@@ -18,6 +18,14 @@ use crate::{Problem, Report};
 /// Where the binary log is to end.
 pub(super) struct Cut(pub Place);
 
+const UNCUT: &str =
+    "the binary log is outside the copy, and still has the unacknowledged transactions that were rolled back";
+
+/// Only the run that has rolled those back can find this problem.
+pub(crate) fn is_uncut_binlog(problem: &Problem) -> bool {
+    problem.problem == UNCUT
+}
+
 impl Cut {
     /// The cut lies before the first prepared transaction that no committed one follows. Those from there on are
     /// taken out of `answer`.
@@ -60,10 +68,9 @@ impl Cut {
                 remedy +=
                     &format!(" and remove the later files, and their lines in {}", series.index.display());
             }
-            let problem = "the binary log is outside the copy, and still has the unacknowledged transactions that were rolled back";
             report.problems.push(Problem {
                 file: Some(path),
-                problem: problem.to_owned(),
+                problem: UNCUT.to_owned(),
                 remedy,
                 ..Problem::default()
             });

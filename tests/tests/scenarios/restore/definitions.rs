@@ -45,14 +45,16 @@ fn each_moment_between_statements_comes_back() -> Result<()> {
 
 #[test]
 fn a_version_that_the_archiver_has_missed_is_not_guessed() -> Result<()> {
-    for (first, second) in [("k BIGINT NOT NULL", "k INT NOT NULL"), ("k INT UNSIGNED NOT NULL", "k INT NOT NULL")] {
+    for (first, second) in
+        [("k BIGINT NOT NULL", "k INT NOT NULL"), ("k INT UNSIGNED NOT NULL", "k INT NOT NULL")]
+    {
         let mut site = Site::new(Setup::small()?)?;
         site.archiver()?.stop()?;
         let base = site.backup("base")?;
         let between = site.commit(&format!("ALTER TABLE t MODIFY {first}; {WRITE}"))?;
         let after = site.commit(&format!("ALTER TABLE t MODIFY {second}"))?;
         site.archiver()?.stop()?;
-        site.refuse(&base, &[&site.archive_flag(), &format!("--target-lsn={}", between.lsn)], "test.t")?;
+        site.refuse(&base, &[&site.archive_flag(), &format!("--target-lsn={}", between.lsn)], "test/t")?;
         site.restore_from_archive(&base, &after)?;
     }
     Ok(())

@@ -59,7 +59,8 @@ fn the_orders_come_back() -> Result<()> {
     // The machine need not have a user `mysql`.
     let user = shell("id -un", &live)?;
     shell(&chown.replace("mysql:mysql", user.trim()), &live)?;
-    let start = start.replace("/srv", &folder.to_string_lossy()).replace("=mysql", &format!("={}", user.trim()));
+    let start =
+        start.replace("/srv", &folder.to_string_lossy()).replace("=mysql", &format!("={}", user.trim()));
     let mut command = site.setup.installation().program("mariadbd")?;
     command.args(start.split_whitespace().skip(1).filter(|word| *word != "&"));
     let second = Server::start_by(command)?;

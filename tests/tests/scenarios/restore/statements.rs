@@ -52,6 +52,7 @@ fn each_is_one_line_and_any_of_its_ids_stands_for_all_of_it() -> Result<()> {
         archiver.stop()?;
 
         let text = site.run(&base, &["trx", &site.archive_flag()])?.exited_with(0)?.stdout;
+        println!("{text}");
         let lines: Vec<_> = text.lines().skip(1).collect();
         assert_eq!(lines.len(), STATEMENTS.len(), "{text}");
         let mut statements: Vec<_> =
@@ -62,6 +63,7 @@ fn each_is_one_line_and_any_of_its_ids_stands_for_all_of_it() -> Result<()> {
             let ids = statements[position]["ids"].as_array().expect("a list");
             let [before, after] =
                 [format!("--before-trx={}", ids[ids.len() - 1]), format!("--after-trx={}", ids[0])];
+            println!("{sql}: {before}, {after}");
             site.restore(&base, &[&site.archive_flag(), &before], &moments[position])?;
             site.restore(&base, &[&site.archive_flag(), &after], &moments[position + 1])?;
         }

@@ -6,7 +6,6 @@
 
 mod anchor;
 mod choice;
-mod ddl_log;
 mod effects;
 mod files;
 mod reading;
@@ -23,6 +22,7 @@ use recover_trx::TransactionSystem;
 use super::series::Series;
 use super::{Ruling, Surroundings};
 use crate::PreparedOutcome;
+use crate::ddl_log::{DdlLog, Slot};
 use crate::error::Result;
 use crate::record::Record;
 use trail::Trail;
@@ -132,7 +132,7 @@ impl Surroundings<'_> {
                         run again without --no-rollback and --prepared to decide them";
             position.doubt(text.to_owned(), true);
         }
-        if !base.goes_further() && ddl_log::has_unfinished_statement(self.base_folder()) {
+        if !base.goes_further() && DdlLog::read(self.base_folder()).0.values().any(Slot::is_running) {
             let text = "a DDL statement was under way, which the server finishes or reverts when it starts; \
                         after that start, compare its table with the binary log around the position";
             position.doubt(text.to_owned(), true);
