@@ -33,6 +33,10 @@ impl Error {
         Self { cause: Box::new(cause.into()), aftermath: Aftermath::Interrupted }
     }
 
+    pub(crate) fn revised(self, revise: impl FnOnce(Cause) -> Cause) -> Self {
+        Self { cause: Box::new(revise(*self.cause)), ..self }
+    }
+
     /// Adds a sentence to the message, if `explain` has one.
     pub(crate) fn explained(self, explain: impl FnOnce(&Cause) -> Option<String>) -> Self {
         match explain(&self.cause) {
@@ -235,7 +239,7 @@ pub(crate) enum Cause {
     #[error(
         "LSN {reached} is inside a DDL statement ({table}), and the result would have half of it. The nearest safe LSNs \
          are {before} before it and {} after it",
-        after.map_or("none in this log".to_owned(), |lsn| lsn.to_string())
+        after.map_or("none that this base and log reach".to_owned(), |lsn| lsn.to_string())
     )]
     InsideDdl { table: String, reached: Lsn, before: Lsn, after: Option<Lsn> },
     #[error(

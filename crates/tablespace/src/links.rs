@@ -51,7 +51,8 @@ impl Directory {
             let Some(target) = self.read_link(&file)? else { continue };
             self.links.insert(name.clone(), target.clone());
             let home = self.home(&self.path_of(&name));
-            if self.locations.contains(&home) && self.overlay.content(&home).is_some() {
+            let is_ours = self.provenance.is_recovered && self.provenance.is_backup;
+            if (is_ours || self.locations.contains(&home)) && self.overlay.content(&home).is_some() {
                 continue;
             }
             let mut gathered = vec![name];

@@ -88,6 +88,7 @@ impl Life {
                 next_mark: 0,
                 equals_next_mark: false,
                 overlaps_ddl: false,
+                lacks_import: false,
             },
         };
         (base.next_mark, base.equals_next_mark) = (self.record.marks.len(), is_quiet);

@@ -139,7 +139,8 @@ pub(super) fn draw<'a>(record: &'a Record, count: usize, random: &mut Rng) -> Ve
 
 fn plan<'a>(base: &'a Base, target: Target<'a>, random: &mut Rng) -> Plan<'a> {
     let preparation = match random.u8(..10) {
-        0..2 if base.kind == BaseKind::Backup => Preparation::ByBackupTool,
+        // That would erase the trace of the import, and leave only a missing file.
+        0..2 if base.kind == BaseKind::Backup && !base.lacks_import => Preparation::ByBackupTool,
         2 if base.kind == BaseKind::Backup => Preparation::RedoOnly,
         _ => Preparation::None,
     };

@@ -56,6 +56,8 @@ pub(super) struct Base {
     pub equals_next_mark: bool,
     /// Whether DDL was under way while it, or one of its increments, was taken.
     pub overlaps_ddl: bool,
+    /// Whether `folder` may lack an imported file. `first_lsn` then lies before that import.
+    pub lacks_import: bool,
 }
 
 #[derive(Default)]

@@ -111,6 +111,7 @@ impl Life {
             next_mark: self.record.marks.len(),
             equals_next_mark: true,
             overlaps_ddl: false,
+            lacks_import: false,
         });
         self.note(&format!("its directory is copied to {name}"))
     }

@@ -8,7 +8,7 @@ use fastrand::Rng;
 use rustix::process::Signal;
 
 use super::life::Life;
-use super::record::Record;
+use super::record::{Base, Record};
 use super::statements::{Effect, IMPORTED, Sql};
 use super::{binlog, chance, pick};
 use crate::archiver::Archiver;
@@ -126,13 +126,24 @@ impl Life {
         self.run_alone(&Sql::aside(Effect::Ddl, format!("ALTER TABLE test.{IMPORTED} IMPORT TABLESPACE")))?;
         self.record.imports.push(start..self.record.last_mark().lsn);
         fs::remove_file(table.with_extension("cfg"))?;
+        // While the DISCARD lies after the checkpoint, the server's own recovery drops the table's redo, and
+        // `mariadb-backup` leaves its file out.
         if self.random.bool() {
+            self.checkpoint()?;
             self.run_alone(&update)?;
+            return if chance(&mut self.random, 30) { self.kill() } else { self.backup() };
         }
-        match self.random.u8(..3) {
-            0 => self.kill(),
-            _ => self.backup(),
+        let first_new_base = self.record.bases.len();
+        if self.random.bool() {
+            self.kill()?;
+        } else {
+            self.backup()?;
+            let is_full = |base: &&mut Base| base.increments.is_empty();
+            for base in self.record.bases[first_new_base..].iter_mut().filter(is_full) {
+                (base.first_lsn, base.lacks_import) = (start, true);
+            }
         }
+        self.checkpoint()
     }
 
     fn traffic(&mut self) -> Result<()> {

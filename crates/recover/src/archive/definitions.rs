@@ -18,7 +18,7 @@ use crate::error::{Cause, Result};
 
 const LIST: &str = "recover-definitions.jsonl";
 const CONTENTS: &str = "recover-definitions";
-const LONGEST: u64 = 16 << 20;
+pub(crate) const LONGEST: u64 = 16 << 20;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Version {
@@ -33,6 +33,9 @@ pub(crate) struct Version {
     /// When it was noticed, in milliseconds since 1970. Older archives lack this.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub time: Option<i64>,
+    /// The archiver found it when it started, so the change can lie anywhere between those LSNs.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub unwatched: bool,
 }
 
 impl Version {
@@ -42,7 +45,7 @@ impl Version {
 }
 
 /// Whether a relative path is that of a `.frm`, `.par`, trigger or `db.opt` file, other than a work file.
-fn is_definition(path: &Path) -> bool {
+pub(crate) fn is_definition(path: &Path) -> bool {
     let names: Vec<_> = path.to_str().unwrap_or_default().split('/').collect();
     let is_known = |file: &str| {
         file == "db.opt" || [".frm", ".par", ".TRG", ".TRN"].iter().any(|ending| file.ends_with(ending))
@@ -120,6 +123,7 @@ pub(super) struct Keeper {
     unwritten: BTreeMap<String, Vec<u8>>,
     /// The end of the log at the last two polls.
     ends: [Lsn; 2],
+    has_polled: bool,
 }
 
 impl Keeper {
@@ -143,6 +147,7 @@ impl Keeper {
             stamps: BTreeMap::new(),
             unwritten: BTreeMap::new(),
             ends: [end; 2],
+            has_polled: false,
         })
     }
 
@@ -214,6 +219,7 @@ impl Keeper {
     /// Notes changes that were read just before the log was read: for sure up to `end`, and at most up to `seen`.
     pub(super) fn keep(&mut self, changes: Vec<Change>, end: Lsn, seen: Lsn) -> Result<()> {
         let time = Some(jiff::Timestamp::now().as_millisecond());
+        let unwatched = !std::mem::replace(&mut self.has_polled, true);
         self.statements.keep(seen);
         for Change { path, bytes } in changes {
             let content = bytes.as_deref().map(digest);
@@ -223,7 +229,7 @@ impl Keeper {
             }
             self.unwritten.extend(content.clone().zip(bytes));
             // The poll before found no change, and that one came after the log had been read to here.
-            self.list.push(&Version { path, content, after: self.ends[0], seen, time });
+            self.list.push(&Version { path, content, after: self.ends[0], seen, time, unwatched });
         }
         self.ends = [self.ends[1], end];
         Ok(())

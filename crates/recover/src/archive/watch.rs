@@ -78,7 +78,10 @@ impl Watcher {
             while let Ok(event) = reader.next() {
                 needs_scan |= event.events().intersects(ReadFlags::ISDIR | ReadFlags::QUEUE_OVERFLOW);
                 let name = event.file_name().map(|name| OsStr::from_bytes(name.to_bytes()));
-                paths.extend(self.folders.get(&event.wd()).zip(name).map(|(folder, name)| folder.join(name)));
+                let path = self.folders.get(&event.wd()).zip(name).map(|(folder, name)| folder.join(name));
+                // A schema can be a link, which is no directory to the kernel.
+                needs_scan |= path.as_ref().is_some_and(|path| self.datadir.join(path).is_dir());
+                paths.extend(path);
                 if Some(event.wd()) == self.ddl_log {
                     paths.insert(ddl_log::FILE_NAME.into());
                 }

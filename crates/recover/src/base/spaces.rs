@@ -53,7 +53,12 @@ impl Base {
             staging,
             smallest_replaced: options.budget().smallest_replaced,
             output,
-            provenance: Provenance { is_backup, is_partial: self.is_partial(), end: self.own_end },
+            provenance: Provenance {
+                is_backup,
+                is_recovered: self.marks.is_some(),
+                is_partial: self.is_partial(),
+                end: self.own_end,
+            },
             skip_rule,
         };
         let spaces = Tablespaces::open(

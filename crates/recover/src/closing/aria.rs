@@ -13,6 +13,7 @@ use crc_fast::{CrcAlgorithm, checksum};
 
 use super::Closing;
 use crate::Problem;
+use crate::definitions::frm;
 use crate::error::Result;
 
 const CONTROL: &str = "aria_log_control";
@@ -24,6 +25,10 @@ const INDEX_MAGIC: &[u8] = b"\xfe\xfe\x09\x03";
 const CHECKPOINT_LOG: usize = 4;
 const CHECKPOINT_OFFSET: usize = 7;
 const LAST_LOG: usize = 11;
+/// Offsets in the header of a table's index file, whose numbers are big-endian.
+const OPEN_COUNT: usize = 24;
+const INDEX_LENGTH: usize = 89;
+const DATA_LENGTH: usize = 97;
 /// No server starts without these tables of the schema `mysql`.
 const GRANT_TABLES: [&str; 4] = ["db", "global_priv", "proxies_priv", "roles_mapping"];
 
@@ -100,8 +105,13 @@ impl Closing<'_> {
         }
         for number in (first.max(1)..=last).rev() {
             let path = log_file(folder, number);
-            // The server takes a missing log for one that was removed on purpose.
-            let Some((length, start)) = self.spaces.read_start(&path, LOG_MAGIC.len())? else { break };
+            let Some((length, start)) = self.spaces.read_start(&path, LOG_MAGIC.len())? else {
+                // The server takes it for one that was removed on purpose, and starts.
+                let path = self.show(&path);
+                self.warnings
+                    .push(format!("{path} is missing, so Aria's tables may lack their last changes"));
+                break;
+            };
             let needed = if number == first { u64::from(offset).max(LOG_PAGE_SIZE) } else { LOG_PAGE_SIZE };
             if length < needed {
                 self.add_log_problem(&path, "is cut short", true);
@@ -126,6 +136,8 @@ impl Closing<'_> {
         for (name, path) in self.spaces.list_files("MAI")? {
             if name.to_string().starts_with("mysql/") && !self.starts_with(&path, INDEX_MAGIC)? {
                 harms.push((path, "has no header"));
+            } else if name.to_string().starts_with("mysql/") {
+                harms.extend(self.find_cut_file(&path)?.map(|path| (path, "is cut short")));
             }
         }
         for table in GRANT_TABLES {
@@ -133,8 +145,9 @@ impl Closing<'_> {
             let has = |extension| {
                 Ok::<_, crate::error::Cause>(self.spaces.read_start(&path(extension), 0)?.is_some())
             };
-            if has("frm")? && !self.starts_with(&path("frm"), b"\xfe\x01")? {
-                harms.push((path("frm"), "has no header"));
+            let definition = self.spaces.read_start(&path("frm"), 64)?;
+            if let Some(harm) = definition.and_then(|(length, start)| frm::harm(length, &start)) {
+                harms.push((path("frm"), harm));
             } else if has("MAI")? && !has("MAD")? {
                 harms.push((path("MAD"), "is missing"));
             } else if has("MAD")? && !has("MAI")? {
@@ -154,6 +167,22 @@ impl Closing<'_> {
             self.problems.push(Problem { prevents_start: GRANT_TABLES.contains(&&*table), ..problem });
         }
         Ok(())
+    }
+
+    /// The file of a table that is shorter than the header of its `index` file says.
+    fn find_cut_file(&self, index: &Path) -> Result<Option<PathBuf>> {
+        let Some((_, header)) = self.spaces.read_start(index, DATA_LENGTH + 8)? else { return Ok(None) };
+        // Aria's log may yet extend the files of a table that was being written.
+        let was_open = header.get(OPEN_COUNT..OPEN_COUNT + 2) != Some(&[0, 0]);
+        for (path, offset) in [(index.to_owned(), INDEX_LENGTH), (index.with_extension("MAD"), DATA_LENGTH)] {
+            let declared = header.get(offset..).and_then(|rest| rest.first_chunk().copied());
+            let declared = declared.map_or(u64::MAX, u64::from_be_bytes);
+            let needed = if was_open { declared.min(1) } else { declared };
+            if self.spaces.read_start(&path, 0)?.is_some_and(|(length, _)| length < needed) {
+                return Ok(Some(path));
+            }
+        }
+        Ok(None)
     }
 
     fn starts_with(&self, path: &Path, magic: &[u8]) -> Result<bool> {

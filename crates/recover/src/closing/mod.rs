@@ -4,6 +4,7 @@
 
 mod aria;
 mod corrupted;
+mod definitions;
 pub(crate) mod identity;
 mod orphans;
 mod outside;
@@ -14,6 +15,7 @@ use std::path::Path;
 
 use recover_buffer_pool::BufferPool;
 use recover_dictionary::{Dictionary, TableRow};
+use recover_format::{SpaceId, TrxId};
 use recover_tablespace::{TableName, Tablespaces};
 use recover_trx::{TransactionSystem, torn_change_buffer_root};
 
@@ -73,8 +75,13 @@ pub(crate) fn check(
     closing.check_tables()?;
     closing.check_corrupted_pages()?;
     closing.check_skipped();
+    if attempt.base.goes_further() {
+        closing.finish_drops(&unfinished)?;
+    }
     closing.settle_links()?;
     closing.check_orphans()?;
+    closing.check_definitions()?;
+    closing.check_linked_schemas();
     closing.check_aria()?;
     report.problems.extend(closing.problems);
     report.warnings.extend(closing.warnings);
@@ -110,7 +117,7 @@ impl Closing<'_> {
             if let Ok(name) = TableName::new(&row.name)
                 && !is_intermediate(&text)
                 && !self.changing.contains(&text)
-                && (row.space == recover_format::SpaceId::SYSTEM || !self.spaces.skips(&name))
+                && (row.space == SpaceId::SYSTEM || !self.spaces.skips(&name))
             {
                 tables.push((row, name));
             }
@@ -131,6 +138,23 @@ impl Closing<'_> {
                 }));
             }
         }
+    }
+
+    /// The server deletes a table's file just after the drop has committed. Purge would catch up on that, but
+    /// the folder of a dropped schema would stay.
+    fn finish_drops(&self, unfinished: &BTreeSet<TrxId>) -> Result<()> {
+        let (dropped, others): (Vec<_>, Vec<_>) =
+            self.catalog.0.iter().partition(|entry| !entry.is_live && !unfinished.contains(&entry.writer));
+        let mut kept: BTreeSet<_> = others.iter().map(|entry| entry.row.space).collect();
+        kept.insert(SpaceId::SYSTEM);
+        for entry in dropped.iter().filter(|entry| !kept.contains(&entry.row.space)) {
+            if !self.spaces.is_dropped(entry.row.space)
+                && let Ok(name) = TableName::new(&entry.row.name)
+            {
+                self.spaces.delete_table(entry.row.space, &[name])?;
+            }
+        }
+        Ok(())
     }
 
     fn settle_links(&mut self) -> Result<()> {

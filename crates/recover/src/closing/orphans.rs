@@ -98,7 +98,7 @@ impl Closing<'_> {
     }
 
     /// What the server will finish or revert when it starts.
-    fn pending_statements(&self) -> Pending {
+    pub(super) fn pending_statements(&self) -> Pending {
         let mut pending = Pending::default();
         if self.attempt.base.goes_further() {
             return pending;
@@ -118,13 +118,13 @@ impl Closing<'_> {
 }
 
 #[derive(Default)]
-struct Pending {
+pub(super) struct Pending {
     /// As `schema/table`, with the characters that SQL shows.
     tables: BTreeSet<String>,
 }
 
 impl Pending {
-    fn covers(&self, name: &str) -> bool {
+    pub(super) fn covers(&self, name: &str) -> bool {
         self.tables.contains(&decode_name(name))
     }
 }

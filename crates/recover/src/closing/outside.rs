@@ -2,12 +2,17 @@
 //! A snapshot does not hold those still, so the original server may have gone on with them.
 
 use std::path::Path;
+use std::time::SystemTime;
 
-use recover_format::{Lsn, PageNumber, SpaceId};
+use recover_format::{Lsn, PageNumber, SpaceId, decode_name};
 use recover_tablespace::{Space, StoredPage};
 
 use super::Closing;
 use crate::error::{Cause, Result};
+
+fn modified(path: &Path) -> Option<SystemTime> {
+    path.metadata().and_then(|metadata| metadata.modified()).ok()
+}
 
 impl Closing<'_> {
     /// Whether this file is to be gathered from outside the data directory.
@@ -21,6 +26,28 @@ impl Closing<'_> {
             return Err(Cause::MovedOn { path: path.to_owned(), evidence: evidence.to_owned() });
         }
         Ok(())
+    }
+
+    /// Only its time of change tells of a file without LSNs, and a server may write it without writing log.
+    pub(super) fn check_linked_schemas(&mut self) {
+        let locations = &self.attempt.settings.locations;
+        let entries = |folder: &Path| std::fs::read_dir(folder).into_iter().flatten().flatten();
+        let (log_time, mut newer) = (modified(&locations.log_file()), Vec::new());
+        for schema in entries(&locations.datadir).filter(|schema| self.is_gathered(&schema.path())) {
+            for path in entries(&schema.path()).map(|file| file.path()) {
+                if path.extension().is_none_or(|extension| extension != "ibd") && modified(&path) > log_time {
+                    newer.push(decode_name(&self.show(&path)));
+                }
+            }
+        }
+        if !newer.is_empty() {
+            newer.sort();
+            self.warnings.push(format!(
+                "these files of a linked schema are outside the source, and have changed since its log was last written. \
+                 If a server has gone on with them, the result has their later state: {}",
+                newer.join(", ")
+            ));
+        }
     }
 
     /// This reads every page of such a file, which copying it does anyway.
@@ -43,7 +70,6 @@ impl Closing<'_> {
             return self.refuse_if_outside(path, &evidence);
         }
         // An import leaves LSN 0 in every page, and writes log afterwards.
-        let modified = |path: &Path| path.metadata().and_then(|metadata| metadata.modified()).ok();
         let is_untouched = self.spaces.space(space.id()).is_err();
         if lsn == Lsn(0)
             && is_untouched

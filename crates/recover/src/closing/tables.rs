@@ -11,7 +11,7 @@ use recover_tablespace::{Problem as FileProblem, Space, StoredPage, TableName};
 use super::Closing;
 use crate::Problem;
 use crate::error::{Cause, Result};
-use crate::names::{is_intermediate, quoted_name, sql_name};
+use crate::names::{fulltext_parent, is_intermediate, quoted_name, sql_name};
 
 impl Closing<'_> {
     pub(super) fn check_tables(&mut self) -> Result<()> {
@@ -62,6 +62,15 @@ impl Closing<'_> {
             },
         };
         let (problem, table) = (format!("{} {harm}", self.show(&file)), row.display_name());
+        let parent = fulltext_parent(&table).and_then(|id| self.catalog.live().find(|row| row.id == id));
+        if let Some(parent) = parent.map(TableRow::display_name) {
+            let remedy = format!(
+                "That is a part of a FULLTEXT index, and the rows are sound. Put the right file in its place; or run \
+                 ALTER TABLE {} FORCE on the server",
+                quoted_name(&parent)
+            );
+            return Ok(Some(self.problem(Some(&parent), &file, problem, remedy)));
+        }
         let remedy = format!(
             "Put the right file in its place; or run DROP TABLE {} on the server, and load the table from a backup",
             quoted_name(&table)
@@ -132,7 +141,7 @@ impl Closing<'_> {
         Err(recover_tablespace::Error::from(self.spaces.missing_table(row.space, name)).into())
     }
 
-    fn left_out(&self, row: &TableRow, file: PathBuf) -> Problem {
+    pub(super) fn left_out(&self, row: &TableRow, file: PathBuf) -> Problem {
         let table = row.display_name();
         let remedy = format!(
             "If that was intended, DROP TABLE {} on the server makes InnoDB forget it",

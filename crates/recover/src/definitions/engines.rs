@@ -19,12 +19,17 @@ fn is_of_server(name: &str) -> bool {
     ["mysql/", "sys/", "performance_schema/"].iter().any(|schema| name.starts_with(schema))
 }
 
-fn list(names: &[String]) -> String {
-    let mut shown: Vec<_> = names.iter().take(MOST_NAMED).map(|name| sql_name(name)).collect();
-    if names.len() > MOST_NAMED {
-        shown.push(format!("and {} more", names.len() - MOST_NAMED));
+pub(super) fn list(mut shown: Vec<String>) -> String {
+    if shown.len() > MOST_NAMED {
+        let more = format!("and {} more", shown.len() - MOST_NAMED);
+        shown.truncate(MOST_NAMED);
+        shown.push(more);
     }
     shown.join(", ")
+}
+
+fn list_tables(names: &[String]) -> String {
+    list(names.iter().map(|name| sql_name(name)).collect())
 }
 
 /// Refuses to lose a table whose rows `ALTER TABLE` has moved out of InnoDB.
@@ -85,7 +90,7 @@ pub(super) fn warn_of_unmoved(state: &State<'_>) -> Result<String> {
     let tables = if names.is_empty() {
         String::new()
     } else {
-        format!(", and so do these tables of other engines: {}", list(&names))
+        format!(", and so do these tables of other engines: {}", list_tables(&names))
     };
     Ok(format!(
         "only InnoDB has moved past the base. Users, grants, routines and events stay as they were there{tables}"
@@ -111,6 +116,9 @@ pub(super) fn warn_of_absent(
         }
     }
     Ok((!names.is_empty()).then(|| {
-        format!("these tables of other engines are not in the base, and so are missing: {}", list(&names))
+        format!(
+            "these tables of other engines are not in the base, and so are missing: {}",
+            list_tables(&names)
+        )
     }))
 }

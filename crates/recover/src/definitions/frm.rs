@@ -7,6 +7,8 @@ use recover_dictionary::{ColumnShape, Shape};
 
 const INNODB: u8 = 12;
 const PARTITIONED: u8 = 20;
+/// Where the file names the server that wrote it, as in 101119.
+const SERVER_VERSION: usize = 51;
 const FIELD_SIZE: usize = 17;
 const VARCHAR: u8 = 15;
 /// The types from TINYINT to INT, BIGINT and MEDIUMINT, with their sizes.
@@ -22,6 +24,7 @@ struct Field {
 pub(super) struct Frm {
     fields: Vec<Field>,
     keys: BTreeSet<String>,
+    server_version: usize,
 }
 
 fn number(bytes: &[u8], offset: usize, size: usize) -> Option<usize> {
@@ -46,6 +49,27 @@ fn lower_case(name: &[u8]) -> String {
     String::from_utf8_lossy(name).to_lowercase()
 }
 
+/// What is wrong with a table's file of this length and start, if that shows.
+pub(crate) fn harm(length: u64, start: &[u8]) -> Option<&'static str> {
+    const DECLARED_LENGTH: usize = 10;
+    match number(start, DECLARED_LENGTH, 4).filter(|_| start.starts_with(&[0xFE, 1])) {
+        None => Some("has no header"),
+        // Servers before 10.0 rounded that length up.
+        Some(declared)
+            if length < declared as u64
+                && number(start, SERVER_VERSION, 4).is_none_or(|version| version >= 100_000) =>
+        {
+            Some("is cut short")
+        }
+        Some(_) => None,
+    }
+}
+
+/// Whether InnoDB may have this column although the `.frm` file has not.
+fn is_hidden(column: &ColumnShape) -> bool {
+    column.name == b"FTS_DOC_ID" || column.name.starts_with(b"DB_ROW_HASH_")
+}
+
 pub(super) fn is_view(bytes: &[u8]) -> bool {
     bytes.starts_with(b"TYPE=VIEW")
 }
@@ -59,8 +83,12 @@ pub(crate) fn is_of_innodb(bytes: &[u8]) -> bool {
         && matches!((bytes.get(3), bytes.get(61)), (Some(&INNODB), _) | (Some(&PARTITIONED), Some(&INNODB)))
 }
 
+pub(crate) fn is_partitioned(bytes: &[u8]) -> bool {
+    bytes.get(3) == Some(&PARTITIONED)
+}
+
 /// How many tables of InnoDB a `.par` file stands for.
-pub(super) fn partition_count(bytes: &[u8]) -> Option<usize> {
+pub(crate) fn partition_count(bytes: &[u8]) -> Option<usize> {
     number(bytes, 8, 4)
 }
 
@@ -102,8 +130,18 @@ impl Frm {
         };
         Some(Self {
             fields,
+            server_version: number(bytes, SERVER_VERSION, 4)?,
             keys: names(keys.get(6 + 8 * count + 9 * parts..)?, count)?.into_iter().collect(),
         })
+    }
+
+    /// Whether it has as many columns as `shape`, which a server demands. Their names need not agree.
+    pub(super) fn has_columns(&self, shape: &Shape) -> bool {
+        let is_listed =
+            |column: &ColumnShape| self.fields.iter().any(|field| field.name == lower_case(&column.name));
+        let count = shape.columns.iter().filter(|column| !is_hidden(column) || is_listed(column)).count();
+        // Before 10.2, InnoDB was not told of virtual columns.
+        count == self.fields.len() || (count < self.fields.len() && self.server_version < 100_200)
     }
 
     /// `None` if it has other columns or indexes than `shape`, and otherwise how many columns differ in type.
@@ -111,8 +149,6 @@ impl Frm {
     pub(super) fn distance(&self, shape: &Shape, hidden_keys: usize) -> Option<usize> {
         let find =
             |column: &ColumnShape| self.fields.iter().find(|field| field.name == lower_case(&column.name));
-        let is_hidden =
-            |column: &ColumnShape| column.name == b"FTS_DOC_ID" || column.name.starts_with(b"DB_ROW_HASH_");
         let pairs = shape.columns.iter().filter(|column| find(column).is_some() || !is_hidden(column));
         let pairs = pairs.map(|column| Some((find(column)?, column))).collect::<Option<Vec<_>>>()?;
         let indexes: BTreeSet<_> = shape.indexes.iter().map(|name| lower_case(name)).collect();

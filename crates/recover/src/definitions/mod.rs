@@ -4,6 +4,7 @@ mod engines;
 pub(crate) mod frm;
 mod moment;
 mod restore;
+mod unwatched;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -62,6 +63,12 @@ struct Distance {
 /// Whether an `.frm` file has the columns and indexes of the table that `rows` are for.
 pub(crate) fn fits_dictionary(dictionary: &Dictionary<'_>, rows: &[TableRow], frm: &[u8]) -> Result<bool> {
     Ok(Stored::read(dictionary, rows)?.is_none_or(|stored| stored.fits(frm)))
+}
+
+/// False only if the file can be read, and no server would open that table with it.
+pub(crate) fn describes_columns(dictionary: &Dictionary<'_>, rows: &[TableRow], frm: &[u8]) -> Result<bool> {
+    let Some(frm) = Frm::parse(frm) else { return Ok(true) };
+    Ok(Stored::read(dictionary, rows)?.is_none_or(|stored| frm.has_columns(&stored.shape)))
 }
 
 /// The dictionary at the LSN reached, and how it got there.
@@ -153,6 +160,11 @@ pub(crate) fn settle(attempt: &Attempt<'_>, pool: &BufferPool<'_>) -> Result<Vec
     if base.goes_further() {
         // Its entries are for statements of the base's time.
         spaces.set_file(Path::new(crate::ddl_log::FILE_NAME), None)?;
+        let doubts = match &timeline.versions {
+            Some(versions) => unwatched::in_archive(&state, versions)?,
+            None => unwatched::without_archive(&state, options.log_dir.as_deref(), options.target)?,
+        };
+        warnings.extend(doubts.warning);
         stale = match &timeline.versions {
             Some(versions) => {
                 let moment = moment::Moment::new(options.target, reached, timeline);
@@ -163,6 +175,9 @@ pub(crate) fn settle(attempt: &Attempt<'_>, pool: &BufferPool<'_>) -> Result<Vec
             }
             None => state.changed_tables().cloned().collect(),
         };
+        stale.extend(doubts.tables);
+        stale.sort();
+        stale.dedup();
         warnings.push(engines::warn_of_unmoved(&state)?);
     } else {
         // The files are from the end of the log or, if the log was put beside them, from its start.

@@ -16,6 +16,14 @@ use crate::names::{fulltext_parent, is_intermediate};
 /// Where the one row of a sequence is, which changes without a transaction too.
 const CLUSTERED_ROOT: PageNumber = PageNumber(3);
 
+/// Where the header of an index page ends, which counts its rows.
+const HEADER_END: usize = 94;
+
+/// A load inserts its rows one by one, or builds whole pages.
+fn adds_rows(change: Change<'_>) -> bool {
+    matches!(change, Change::Insert(_) | Change::Write { offset: ..HEADER_END, .. })
+}
+
 /// The loads that are yet to end at `lsn`, each from before the creation of its table.
 pub(crate) fn find_loads(timeline: &Timeline, base: &Base, lsn: Lsn, chunk_size: u64) -> Result<Vec<Split>> {
     // The tables that are new at `lsn`, until a transaction or another statement first uses them.
@@ -47,8 +55,7 @@ pub(crate) fn find_loads(timeline: &Timeline, base: &Base, lsn: Lsn, chunk_size:
         for item in mini_transaction.items().flatten() {
             if let Item::Run { page, records, .. } = item
                 && unused.get(&page.space).is_some_and(|(.., span)| span.contains(&mini_transaction.start))
-                && (page.number != CLUSTERED_ROOT
-                    || Changes::new(records).any(|change| matches!(change, Ok(Change::Insert(_)))))
+                && (page.number != CLUSTERED_ROOT || Changes::new(records).flatten().any(adds_rows))
             {
                 ends.insert(page.space, mini_transaction.end);
             }

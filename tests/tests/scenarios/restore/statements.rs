@@ -52,7 +52,6 @@ fn each_is_one_line_and_any_of_its_ids_stands_for_all_of_it() -> Result<()> {
         archiver.stop()?;
 
         let text = site.run(&base, &["trx", &site.archive_flag()])?.exited_with(0)?.stdout;
-        println!("{text}");
         let lines: Vec<_> = text.lines().skip(1).collect();
         assert_eq!(lines.len(), STATEMENTS.len(), "{text}");
         let mut statements: Vec<_> =

@@ -1,5 +1,7 @@
 //! One run from its options to its report.
 
+mod advice;
+
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
@@ -132,7 +134,9 @@ impl<'a> Run<'a> {
             Some(output) => self.recover_into(output, &base, target, report).map_err(Error::unchanged),
             None => self.recover_in_place(&base, target, report),
         };
-        outcome.map_err(|error| error.explained(|cause| self.describe_need(cause, &base)))
+        outcome.map_err(|error| {
+            error.revised(|cause| self.try_advice(cause)).explained(|cause| self.describe_need(cause, &base))
+        })
     }
 
     /// Files can have been mended or harmed since a run has finished, so its list of problems is made anew.
