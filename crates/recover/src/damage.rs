@@ -4,7 +4,7 @@ use recover_buffer_pool::BufferPool;
 use recover_dictionary::Dictionary;
 use recover_format::page::IndexPage;
 use recover_format::{IndexId, PageId, SpaceId};
-use recover_tablespace::Problem;
+use recover_tablespace::{Problem, StoredPage};
 
 use crate::error::Cause;
 use crate::names::quoted_name;
@@ -25,7 +25,9 @@ pub(crate) fn explain(cause: Cause, pool: &BufferPool<'_>) -> Cause {
         Ok(Some(owner)) => error.owned_by(|| owner),
         _ => error,
     };
-    match (find_secondary(page.space, index, &dictionary), *error.0) {
+    // If a sound page does not fit the log, the whole file may be of another age.
+    let secondary = find_secondary(page.space, index, &dictionary).filter(|_| is_torn(page, pool));
+    match (secondary, *error.0) {
         (Some((table, index)), Problem::Damaged { path, problem, owner, .. }) => Cause::DamagedIndex {
             path,
             page,
@@ -39,6 +41,13 @@ pub(crate) fn explain(cause: Cause, pool: &BufferPool<'_>) -> Cause {
         },
         (_, problem) => recover_tablespace::Error::from(problem).into(),
     }
+}
+
+fn is_torn(page: PageId, pool: &BufferPool<'_>) -> bool {
+    let (pages, mut state) = (page.number.0..page.number.0.saturating_add(1), StoredPage::Blank);
+    let walked =
+        pool.spaces().space(page.space).and_then(|space| space.walk(pages, |_, found| state = found));
+    walked.is_ok() && matches!(state, StoredPage::Torn(_))
 }
 
 /// The index that the page's header names. Damage elsewhere leaves that intact.

@@ -92,7 +92,10 @@ impl Directory {
                 fates.push((space, Fate::Void));
                 continue;
             }
-            if found.is_none() && !self.is_younger(&history) && (is_rebuilt || has_spare_header(space)) {
+            // A file can be created and deleted again without page 0 ever being written.
+            let may_lack_header =
+                is_rebuilt || has_spare_header(space) || (is_deleted && history.created.is_some());
+            if found.is_none() && !self.is_younger(&history) && may_lack_header {
                 found = self.find_headerless(&history.names)?;
             }
             if let Some(found) = found.as_ref().filter(|_| history.renames.is_empty()) {

@@ -38,6 +38,12 @@ pub(super) fn check(
     let (remote_folder, script) = (outside(&restore.result()), restore.folder.join("replay.sql"));
     check_gtids(restore, report, position, series, &marks).with_context(place)?;
     fs::create_dir_all(&remote_folder)?;
+    // Without this advice, the server crashes on a replayed ALTER TABLE of a table from a DATA DIRECTORY.
+    for (_, statement) in
+        report.warnings.iter().filter_map(|warning| warning.split_once("to prevent that, run "))
+    {
+        server.connect()?.run(&format!("SET sql_log_bin = 0; {statement}"))?;
+    }
     binlog::replay(record, series, position, server, &remote_folder, &script).with_context(place)?;
     let replayed = Contents::read(&mut server.connect()?)?.logical();
     replayed

@@ -81,6 +81,44 @@ fn every_harmed_table_without_redo_is_listed_at_once() -> Result<()> {
 }
 
 #[test]
+fn unusable_definitions_and_parts_of_fulltext_indexes_are_listed() -> Result<()> {
+    on_both_servers(|setup| {
+        let mut scenario = Scenario::on(setup)?;
+        scenario.commit(
+            "CREATE TABLE cut (a INT); CREATE TABLE gone (a INT); CREATE TABLE older (a INT, b INT);
+             CREATE TABLE p (a INT) PARTITION BY HASH (a) PARTITIONS 2;
+             CREATE TABLE f (c TEXT, FULLTEXT (c)); INSERT INTO f VALUES ('apple')",
+        )?;
+        scenario.restart(&[], |_| Ok(()))?;
+        scenario.checkpoint()?;
+        let crash = scenario.crash()?;
+        let file = |name: &str| crash.datadir().join("test").join(name);
+        fs::copy(file("cut.frm"), file("older.frm"))?;
+        open(&file("cut.frm"))?.set_len(100)?;
+        ["gone.frm", "p.par"].into_iter().try_for_each(|name| fs::remove_file(file(name)))?;
+        let is_part = |entry: &fs::DirEntry| entry.file_name().to_string_lossy().ends_with("_INDEX_1.ibd");
+        fs::remove_file(
+            fs::read_dir(file(""))?.flatten().find(is_part).expect("a part of the index").path(),
+        )?;
+        open(&crash.datadir().join("mysql/help_topic.MAD"))?.set_len(0)?;
+
+        let report = with_problems(&crash, &crash.datadir(), &[])?;
+        assert_eq!(
+            tables_of(&report),
+            ["mysql.help_topic", "test.cut", "test.f", "test.gone", "test.older", "test.p"]
+        );
+        let server = Server::start(crash.setup(), &crash.datadir())?;
+        let mut connection = server.connect()?;
+        for problem in report.problems.iter().filter(|problem| problem.remedy.contains("DROP TABLE")) {
+            connection.run(advised_drop(problem))?;
+        }
+        let search = "ALTER TABLE `test`.`f` FORCE; SELECT c FROM f WHERE MATCH (c) AGAINST ('apple')";
+        assert_eq!(connection.value(search)?, "apple");
+        Ok(())
+    })
+}
+
+#[test]
 fn another_installations_system_tablespace_is_refused() -> Result<()> {
     let workloads = [
         ("UPDATE t SET k = 0", "DELETE FROM t WHERE id < 100", false),

@@ -26,11 +26,17 @@ pub(crate) enum Step {
     Alter(String),
     /// By its old name.
     Rename(String),
+    /// The copy that an `ALTER TABLE` makes, by the new name that it gets.
+    Build(String),
 }
 
 impl Step {
     pub(crate) fn table(&self) -> &str {
-        let (Self::Create(table) | Self::Drop(table) | Self::Alter(table) | Self::Rename(table)) = self;
+        let (Self::Create(table)
+        | Self::Drop(table)
+        | Self::Alter(table)
+        | Self::Rename(table)
+        | Self::Build(table)) = self;
         table
     }
 }
@@ -83,7 +89,11 @@ fn steps_of(slot: &Slot) -> Vec<Step> {
         Action::RenameTable => vec![Step::Rename(old_name)],
         Action::CreateTable => vec![Step::Create(name(&slot.schema, &slot.table))],
         Action::AlterTable if !slot.extra.is_empty() && !slot.extra.starts_with("#sql") => {
-            vec![Step::Rename(old_name.clone()), Step::Alter(old_name)]
+            vec![
+                Step::Rename(old_name.clone()),
+                Step::Alter(old_name),
+                Step::Build(name(&slot.schema, &slot.extra)),
+            ]
         }
         Action::AlterTable => vec![Step::Alter(old_name)],
         Action::OnFile => {

@@ -2,6 +2,7 @@
 
 mod rollback;
 
+use std::collections::BTreeSet;
 use std::sync::OnceLock;
 use std::time::Instant;
 
@@ -17,7 +18,10 @@ use crate::closing::identity::{self, Counters};
 use crate::error::Result;
 use crate::history::Timeline;
 use crate::settings::Settings;
-use crate::{Options, Phase, Progress, Report, Target, closing, damage, definitions, fulltext, imports};
+use crate::{
+    Options, Phase, PreparedOutcome, Progress, Report, Target, closing, damage, definitions, fulltext,
+    imports,
+};
 
 pub(crate) struct Attempt<'a> {
     pub options: &'a Options,
@@ -66,11 +70,11 @@ impl<'a> Attempt<'a> {
         self.threads.install(|| identity::check(self, &pool, counters))?;
         let redone = Instant::now();
         let rollback = self.threads.install(|| self.roll_back(&pool, obstacles, report));
-        let lsn = rollback.map_err(|error| damage::explain(error, &pool))?;
+        let mut lsn = rollback.map_err(|error| damage::explain(error, &pool))?;
         let rolled_back = Instant::now();
-        if let Some(lsn) = lsn {
+        if let Some(lsn) = &mut lsn {
             self.threads.install(|| {
-                self.mend_fulltext(&pool, lsn, report)?;
+                *lsn = self.mend_fulltext(&pool, *lsn, report)?;
                 report.warnings.extend(definitions::settle(self, &pool)?);
                 pool.flush()?;
                 closing::check(self, &pool, &absent_imports, report)
@@ -83,15 +87,19 @@ impl<'a> Attempt<'a> {
     }
 
     /// A crash, or an LSN in the crash's own log, ends as it would under the server, which does without this.
-    fn mend_fulltext(&self, pool: &BufferPool<'_>, lsn: Lsn, report: &Report) -> Result<()> {
+    /// Returns the LSN that the new log must then start at.
+    fn mend_fulltext(&self, pool: &BufferPool<'_>, lsn: Lsn, report: &Report) -> Result<Lsn> {
         let is_crash = matches!(self.options.target, Target::End | Target::Lsn(_))
             && !self.base.goes_further()
             && !self.base.marks.is_some_and(|marks| marks.is_cut);
-        if is_crash || report.rolled_back.is_empty() {
-            return Ok(());
+        let kept = report.prepared.iter().filter(|prepared| prepared.outcome == PreparedOutcome::Kept);
+        let kept: BTreeSet<_> = kept.map(|prepared| prepared.id).collect();
+        if is_crash || !self.options.rollback || (report.rolled_back.is_empty() && kept.is_empty()) {
+            return Ok(lsn);
         }
         let trx_id = TransactionSystem::scan(pool)?.highest_id;
-        fulltext::revive_documents(Pages { pool, lsn, trx_id }, &report.rolled_back)
+        let pages = Pages { pool, lsn: self.base.page_lsn() + 1, trx_id };
+        Ok(if fulltext::revive_documents(pages, &report.rolled_back, &kept)? { pages.lsn } else { lsn })
     }
 
     /// Applies each increment and each stage of log. Returns the cache that holds the last changes.

@@ -23,7 +23,7 @@ use crate::attempt::Attempt;
 use crate::catalog::Catalog;
 use crate::error::Result;
 use crate::imports::AbsentImport;
-use crate::names::{fulltext_parent, is_intermediate, sql_name, warn_of_unknown};
+use crate::names::{fulltext_parent, is_intermediate, quoted_name, sql_name, visible_name, warn_of_unknown};
 use crate::{Destination, Problem, Report};
 
 pub(crate) use corrupted::has_corrupted_pages;
@@ -167,6 +167,19 @@ impl Closing<'_> {
                 "{} is outside the copy, and a server started on the copy would write to it; see --map-data-directory",
                 path.display()
             ));
+        }
+        for name in names.values() {
+            let text = name.to_string();
+            if visible_name(text.as_bytes()).is_some_and(|visible| visible == text)
+                && self.spaces.read_start(&Path::new(&text).with_added_extension("ibd"), 0)?.is_some()
+            {
+                self.warnings.push(format!(
+                    "{} was created with DATA DIRECTORY, and its file is now in the data directory. A server can crash \
+                     when it rebuilds such a table in place; to prevent that, run ALTER TABLE {} FORCE, ALGORITHM=COPY",
+                    sql_name(&text),
+                    quoted_name(&text)
+                ));
+            }
         }
         Ok(())
     }

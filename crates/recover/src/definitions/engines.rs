@@ -51,13 +51,16 @@ pub(super) fn check_conversions(
         }
         let following = &list[last_of_innodb.map_or(0, |position| position + 1)..];
         let skipped = usize::from(step.is_alteration && following.first().is_some_and(|it| it.is_removal()));
-        let Some(converted) = following.get(skipped) else { continue };
+        let converted =
+            following.get(skipped).map(|version| versions.content(version)).transpose()?.flatten();
         let is_gone_since =
             moment.divide(following).0.iter().skip(skipped).any(|version| version.is_removal());
-        if versions.content(converted)?.is_some_and(|bytes| is_of_other_engine(&bytes))
-            && !is_gone_since
-            && !options.skip_tables.iter().any(|typed| names_table(typed, name))
-        {
+        let has_left = match converted {
+            Some(bytes) if is_of_other_engine(&bytes) => !is_gone_since,
+            // The same statement has given it another name.
+            _ => step.is_alteration && step.builds_nothing,
+        };
+        if has_left && !options.skip_tables.iter().any(|typed| names_table(typed, name)) {
             return Err(Cause::EngineChanged { table: sql_name(name), before: step.before });
         }
     }

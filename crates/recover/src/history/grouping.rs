@@ -59,6 +59,7 @@ pub(super) fn group(commits: Vec<Commit>, evidence: &Evidence<'_>) -> Vec<Statem
     }
     let mut slots = grouper.slots;
     evidence.witnessed.iter().for_each(|witnessed| join_witnessed(&mut slots, witnessed));
+    evidence.witnessed.iter().for_each(|witnessed| join_failed_creation(&mut slots, witnessed));
     evidence.versions.iter().for_each(|versions| join_schema_drops(&mut slots, versions, evidence));
     let mut statements: Vec<_> = slots.into_iter().flatten().collect();
     statements.sort_by_key(Statement::before);
@@ -185,6 +186,7 @@ fn does(statement: &Statement, step: &Step) -> bool {
         Step::Create(_) => statement.verb() == Some(Verb::Create) && statement.gained().any(is_it),
         Step::Drop(_) => statement.verb() == Some(Verb::Drop) && statement.lost().any(is_it),
         Step::Rename(_) => statement.verb() == Some(Verb::Rename) && statement.lost().any(is_it),
+        Step::Build(_) => statement.verb().is_none() && statement.gained().any(is_it),
         Step::Alter(_) => statement.whole_tables().iter().any(is_it) || statement.whole_tables().is_empty(),
     }
 }
@@ -215,9 +217,29 @@ fn join_witnessed(slots: &mut Slots, witnessed: &Witnessed) {
     statement.is_witnessed = true;
     statement.witnessed_kind = match &witnessed.steps[..] {
         [Step::Drop(_), Step::Create(_)] if is_joined => Some(StatementKind::CreateOrReplaceTable),
-        [Step::Alter(_), ..] => Some(StatementKind::AlterTable),
+        [Step::Alter(_) | Step::Build(_), ..] => Some(StatementKind::AlterTable),
         _ => None,
     };
+}
+
+/// A `CREATE TABLE … SELECT` that fails drops its table again before it is over, and makes no note of that.
+fn join_failed_creation(slots: &mut Slots, witnessed: &Witnessed) {
+    let Some(creation @ Step::Create(table)) = witnessed.steps.last() else { return };
+    let window = witnessed.after + 1..=witnessed.seen;
+    let find = |from: usize, is_wanted: &dyn Fn(&Statement) -> bool| {
+        let is_it = |slot: &Option<Statement>| {
+            slot.as_ref().is_some_and(|it| window.contains(&it.end()) && is_wanted(it))
+        };
+        Some(from + slots[from..].iter().position(is_it)?)
+    };
+    let Some(first) = find(0, &|it| it.is_witnessed && does(it, creation)) else { return };
+    let is_clearing_up = |it: &Statement| {
+        !it.is_witnessed && it.commits[0].last_use.is_none() && does(it, &Step::Drop(table.clone()))
+    };
+    if let Some(second) = find(first, &is_clearing_up) {
+        merge(slots, first, second);
+        slots[first].iter_mut().for_each(|it| it.witnessed_kind = Some(StatementKind::CreateTable));
+    }
 }
 
 fn join_schema_drops(slots: &mut Slots, versions: &Versions, evidence: &Evidence<'_>) {

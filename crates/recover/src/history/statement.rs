@@ -54,6 +54,8 @@ pub(crate) struct Step {
     pub is_definition_first: bool,
     /// It is known to be an `ALTER TABLE`.
     pub is_alteration: bool,
+    /// It gives InnoDB no table or partition to keep.
+    pub builds_nothing: bool,
 }
 
 pub(crate) struct Statement {
@@ -159,14 +161,18 @@ impl Statement {
     pub(super) fn step_for(&self, table: &str) -> Step {
         let drops_partitions =
             self.verb() == Some(Verb::Drop) && self.lost().all(|name| name.contains("#P#"));
-        let is_new =
-            self.gained().any(|name| whole_table(name) == table) && self.verb() == Some(Verb::Create);
+        let creates = |commit: &Commit| {
+            commit.verb == Verb::Create && commit.gained.iter().any(|name| whole_table(name) == table)
+        };
+        let is_new = self.commits.last().is_some_and(creates);
+        let is_alteration = self.witnessed_kind == Some(StatementKind::AlterTable);
         Step {
             first_lsn: self.first_lsn().unwrap_or_default(),
             before: self.before(),
             after: if self.is_unfinished { Lsn::MAX } else { self.end() },
             is_definition_first: is_new || drops_partitions,
-            is_alteration: self.witnessed_kind == Some(StatementKind::AlterTable),
+            is_alteration,
+            builds_nothing: self.gained().all(|name| is_intermediate(name)),
         }
     }
 

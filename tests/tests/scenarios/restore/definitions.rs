@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use recover_tests::on_both_servers;
-use recover_tests::server::Setup;
+use recover_tests::server::{Server, Setup};
 
 use super::{Site, flag};
 
@@ -57,6 +57,39 @@ fn a_version_that_the_archiver_has_missed_is_not_guessed() -> Result<()> {
         site.refuse(&base, &[&site.archive_flag(), &format!("--target-lsn={}", between.lsn)], "test/t")?;
         site.restore_from_archive(&base, &after)?;
     }
+    Ok(())
+}
+
+#[test]
+fn a_change_to_the_definition_alone_is_not_lost_for_want_of_an_archiver() -> Result<()> {
+    let mut site = Site::new(Setup::small()?)?;
+    site.commit("CREATE TABLE e (e ENUM('a'))")?;
+    site.archiver()?.stop()?;
+    let base = site.backup("base")?;
+    let between = site.commit("ALTER TABLE e MODIFY e ENUM('a', 'b'); INSERT INTO e VALUES ('b')")?;
+    let after = site.commit(WRITE)?;
+    site.archiver()?.stop()?;
+    site.refuse(&base, &[&site.archive_flag(), &format!("--target-lsn={}", between.lsn)], "test/e")?;
+    site.refuse(&base, &[&flag("log-dir", &site.scenario.datadir())], "test/e")?;
+    site.restore(&base, &[&site.archive_flag()], &after).map(drop)
+}
+
+#[test]
+fn a_table_that_was_never_flushed_is_rebuilt_twice() -> Result<()> {
+    let mut site = Site::new(Setup::small()?)?;
+    let mut archiver = site.archiver()?;
+    let outside = site.path("outside");
+    site.commit(&format!("CREATE TABLE e (id INT) DATA DIRECTORY = '{}'", outside.display()))?;
+    let base = site.backup("base")?;
+    for sql in ["TRUNCATE e; INSERT INTO e VALUES (7)", "ALTER TABLE e FORCE"] {
+        site.commit(sql)?;
+        site.catch_up(&mut archiver)?;
+    }
+    let warnings = site.run(&base, &[&site.archive_flag()])?.exited_with(0)?.stderr;
+    let advised =
+        warnings.split_once("that, run ").and_then(|(_, rest)| rest.lines().next()).expect("advice");
+    let server = Server::start(&site.setup, &base)?;
+    assert_eq!(server.connect()?.value(&format!("{advised}; ALTER TABLE e FORCE; SELECT id FROM e"))?, "7");
     Ok(())
 }
 

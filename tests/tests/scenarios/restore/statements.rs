@@ -17,10 +17,12 @@ const PREPARATION: &str = "
     CREATE VIEW shop.early AS SELECT 1; CREATE VIEW shop.z AS SELECT 2;
     CREATE TRIGGER shop.stamp BEFORE INSERT ON shop.x FOR EACH ROW SET NEW.id = 1";
 /// With the start of the line that `trx` shows.
-const STATEMENTS: [(&str, &str); 11] = [
+const STATEMENTS: [(&str, &str); 13] = [
     ("RENAME TABLE a TO spare, b TO a, spare TO b", "RENAME TABLE test/a, test/spare, test/b"),
     ("ALTER TABLE f FORCE, ALGORITHM=COPY", "ALTER TABLE test/f"),
     ("ALTER TABLE f RENAME TO g, FORCE", "ALTER TABLE test/f, test/g"),
+    ("ALTER TABLE g RENAME TO h, ALGORITHM=COPY, FORCE", "ALTER TABLE test/"),
+    ("RENAME TABLE h TO g", "RENAME TABLE test/h, test/g"),
     ("ALTER TABLE p DROP PARTITION p0, p1", "ALTER TABLE test/p"),
     ("ALTER TABLE p DROP PARTITION p2", "ALTER TABLE test/p"),
     ("TRUNCATE p", "TRUNCATE TABLE test/p"),
@@ -101,6 +103,55 @@ fn searches_find_the_rows_that_come_back() -> Result<()> {
         }
         Ok(())
     })
+}
+
+#[test]
+fn searches_find_the_rows_of_a_prepared_transaction_that_is_rolled_back() -> Result<()> {
+    let mut site = Site::new(Setup::small()?)?;
+    site.commit(
+        "CREATE TABLE f (id INT PRIMARY KEY, c TEXT, FULLTEXT (c)) SELECT seq id, 'apple' c FROM seq_1_to_9",
+    )?;
+    let archiver = site.archiver()?;
+    let base = site.backup("base")?;
+    site.commit("DELETE FROM f WHERE id = 9")?;
+    site.commit("XA START 'x'; DELETE FROM f WHERE id < 3; XA END 'x'; XA PREPARE 'x'; XA COMMIT 'x'")?;
+    archiver.stop()?;
+    let text = site.run(&base, &["trx", &site.archive_flag()])?.exited_with(0)?.stdout;
+    let line = text.lines().find(|line| line.ends_with("2 deleted")).expect("it is listed");
+    let target = format!("--before-trx={}", line.split_whitespace().next().expect("an id"));
+    site.run(&base, &[&site.archive_flag(), &target])?.exited_with(0)?;
+    let server = Server::start(&site.setup, &base)?;
+    let search = "XA ROLLBACK 'x'; SELECT COUNT(*) FROM f WHERE MATCH (c) AGAINST ('apple')";
+    assert_eq!(server.connect()?.value(search)?, "8");
+    Ok(())
+}
+
+#[test]
+fn a_creation_that_fails_leaves_no_table() -> Result<()> {
+    let mut site = Site::new(Setup::small()?)?;
+    let archiver = site.archiver()?;
+    let base = site.backup("base")?;
+    let before = site.commit("DO 0")?;
+    assert!(site.commit("CREATE TABLE c (UNIQUE (k)) SELECT k, SLEEP(id = 5) AS pause FROM t").is_err());
+    site.commit("DO 0")?;
+    archiver.stop()?;
+    let listed = list(&site, &base)?;
+    let ids = listed.last().expect("it is listed")["statement"]["ids"].as_array().expect("a list");
+    assert_eq!(ids.len(), 2, "{listed:?}");
+    for target in [format!("--before-trx={}", ids[1]), format!("--after-trx={}", ids[0])] {
+        site.restore(&base, &[&site.archive_flag(), &target], &before)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_new_name_does_not_hide_a_change_of_engine() -> Result<()> {
+    let mut site = Site::new(Setup::small()?)?;
+    let archiver = site.archiver()?;
+    let base = site.backup("base")?;
+    site.commit("ALTER TABLE t ENGINE=Aria, RENAME TO u")?;
+    archiver.stop()?;
+    site.refuse(&base, &[&site.archive_flag()], "test.t to another engine").map(drop)
 }
 
 #[test]
