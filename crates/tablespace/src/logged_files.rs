@@ -154,6 +154,7 @@ impl Directory {
     fn is_within_reach(&self, table: &TablePath) -> bool {
         table.remote.is_none()
             || self.locations.contains(&self.home(table))
+            || self.find(table).is_some_and(|source| source != self.home(table))
             || !self.links_to(table).is_empty()
     }
 
