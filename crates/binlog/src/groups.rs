@@ -7,6 +7,7 @@
 //! | 12 | flags |
 //! | 13 | if flagged, a commit id (8) |
 //! | then | for XA: format (4), the lengths of both parts (1 each), and both parts |
+//! | then | more flags, if there are any |
 
 use std::borrow::Cow;
 
@@ -23,6 +24,9 @@ const TRANSACTIONAL: u8 = 4;
 const DDL: u8 = 32;
 const XA_PREPARED: u8 = 64;
 const XA_ENDED: u8 = 128;
+/// Among the further flags. With `binlog_alter_two_phase`, an `ALTER TABLE` is also logged when it starts or fails.
+const ALTER_STARTED: u8 = 2;
+const ALTER_FAILED: u8 = 8;
 const MOST_TABLES: usize = 64;
 
 #[derive(Clone, Debug)]
@@ -70,6 +74,8 @@ struct Open {
     start: u64,
     gtid: (u32, u32, u64),
     flags: u8,
+    /// Its statement is only announced or called off.
+    is_notice: bool,
     xid: Option<Xid>,
     statement: Option<Statement>,
     tables: Vec<String>,
@@ -80,17 +86,18 @@ impl Open {
         let (sequence, rest) = event.body.split_first_chunk()?;
         let (domain, rest) = rest.split_first_chunk()?;
         let (&flags, rest) = rest.split_first()?;
-        let mut xid = None;
+        let (mut xid, rest) = (None, rest.get(if flags & HAS_COMMIT_ID != 0 { 8 } else { 0 }..)?);
         if flags & (XA_PREPARED | XA_ENDED) != 0 {
-            let (format, rest) =
-                rest.get(if flags & HAS_COMMIT_ID != 0 { 8 } else { 0 }..)?.split_first_chunk()?;
+            let (format, rest) = rest.split_first_chunk()?;
             let (&[global, branch], rest) = rest.split_first_chunk()?;
             let (global, rest) = rest.split_at_checked(global.into())?;
             let branch = rest.get(..branch.into())?.to_vec();
             xid = Some(Xid { format: i32::from_le_bytes(*format), global: global.to_vec(), branch });
         }
         let gtid = (u32::from_le_bytes(*domain), event.server, u64::from_le_bytes(*sequence));
-        Some(Self { start: event.start, gtid, flags, xid, statement: None, tables: Vec::new() })
+        let is_notice =
+            xid.is_none() && rest.first().is_some_and(|more| more & (ALTER_STARTED | ALTER_FAILED) != 0);
+        Some(Self { start: event.start, gtid, flags, is_notice, xid, statement: None, tables: Vec::new() })
     }
 
     /// The group's content if `event` ends it. The outer `None` is for an event that makes no sense.
@@ -113,7 +120,11 @@ impl Open {
                 }
                 let is_last = matches!(&*text, b"COMMIT" | b"ROLLBACK");
                 if (is_alone || (self.flags & DDL != 0 && !is_last)) && self.statement.is_none() {
-                    self.statement = Some(Statement::parse(schema, &text));
+                    let statement = Statement::parse(schema, &text);
+                    self.statement = Some(match self.is_notice {
+                        true => Statement { text: statement.text, is_harmless: true, ..Statement::default() },
+                        false => statement,
+                    });
                 }
                 if !is_alone && !is_last {
                     return Some(None);

@@ -54,10 +54,14 @@ pub struct Statement {
     pub may_switch_engine: bool,
     /// It may remove partitions, which the server does only after it has logged the statement.
     pub may_commit_late: bool,
+    /// `CREATE TABLE` or `CREATE SEQUENCE`.
+    pub is_create: bool,
     /// `DROP TABLE`, which need not find its tables.
     pub is_drop: bool,
     /// It may act without a trace in the `.frm` file of that name: on foreign keys, or by renaming a view.
     pub is_elusive: bool,
+    /// `ALTER SEQUENCE`, which changes the sequence's one row and no definition.
+    pub alters_sequence: bool,
     /// The number of its two-phase commit, which `CREATE TABLE … SELECT` can have.
     pub xid: Option<u64>,
 }
@@ -116,9 +120,14 @@ impl Statement {
                 self.add_table(words.full_name(schema)?, certain, 1);
             }
             ("create", "table" | "sequence") => {
+                self.is_create = true;
                 self.add_table(words.full_name(schema)?, certain, 1 + usize::from(is_replacing));
             }
-            ("alter", "table" | "sequence") => self.read_alteration(words, schema)?,
+            ("alter", "sequence") => {
+                self.alters_sequence = true;
+                self.add_table(words.full_name(schema)?, 0, 0);
+            }
+            ("alter", "table") => self.read_alteration(words, schema)?,
             ("rename", "table" | "tables") => loop {
                 self.is_elusive = true;
                 self.add_table(words.full_name(schema)?, certain, 1);
@@ -139,6 +148,11 @@ impl Statement {
     /// Many an `ALTER TABLE` changes only the `.frm` file.
     fn read_alteration(&mut self, words: &mut Words, schema: &str) -> Option<()> {
         let name = words.full_name(schema)?;
+        if !words.has_sign(',') && words.take(&["disable", "enable"]).is_some() {
+            self.is_harmless = true;
+            return None;
+        }
+        self.is_harmless = words.take(&["analyze", "check", "optimize", "repair"]).is_some();
         let rebuilds = ["algorithm", "engine", "row_format", "key_block_size", "partition"]
             .iter()
             .any(|word| words.has(word));
@@ -188,6 +202,8 @@ mod tests {
             ),
             ("SET STATEMENT a=1 FOR CREATE UNIQUE INDEX i ON t (a)", "s/t 1-1"),
             ("ALTER TABLE t COMMENT 'a, b'", "s/t 0-0"),
+            ("ALTER SEQUENCE q RESTART 5", "s/q 0-0"),
+            ("/*!40000 ALTER TABLE `t` DISABLE KEYS */", ""),
             ("truncate t", "s/t 1-1"),
             (
                 "CREATE ALGORITHM=UNDEFINED DEFINER=`user`@`h` SQL SECURITY DEFINER VIEW `v` AS SELECT 1",

@@ -107,6 +107,50 @@ fn a_crash_ends_where_its_binary_log_does() -> Result<()> {
 }
 
 #[test]
+fn a_binary_log_without_its_tail_leaves_innodbs_position() -> Result<()> {
+    let mut scenario = Scenario::on(Setup::small()?.with(&BINLOG))?;
+    scenario.commit(&format!("{START}; FLUSH BINARY LOGS"))?;
+    let empty = Status::of(scenario.connect()?)?;
+    scenario.commit("INSERT INTO t VALUES (2)")?;
+    let early = Status::of(scenario.connect()?)?;
+    scenario.commit("INSERT INTO t VALUES (3)")?;
+    let end = Status::of(scenario.connect()?)?;
+    let crash = scenario.crash()?;
+    for length in [empty.offset, early.offset, end.offset - 5] {
+        let ours = crash.copy("ours")?;
+        fs::File::options().write(true).open(ours.join(&end.file))?.set_len(length)?;
+        let report = crash.recover(&ours, &[])?;
+        assert!(report.warnings.iter().any(|warning| warning.contains("hold commits")), "{report:?}");
+        assert_eq!((report.binlog.context("no position")?.offset, report.gtid_position), (end.offset, None));
+        assert!(report.binlog_caveat.context("no caveat")?.contains("ends early"));
+    }
+    Ok(())
+}
+
+#[test]
+fn a_binary_log_that_was_copied_later_does_not_move_the_position() -> Result<()> {
+    for sql in [
+        "ALTER TABLE t ADD a INT",
+        "CREATE TABLE n (id INT); ALTER TABLE n ADD a INT; DROP TABLE t",
+        "CREATE VIEW v AS SELECT 1",
+        "INSERT INTO t VALUES (2); CREATE TABLE n (id INT); INSERT INTO t VALUES (3)",
+    ] {
+        let mut scenario = Scenario::on(Setup::small()?.with(&BINLOG))?;
+        scenario.commit(&format!("{START}; CREATE TABLE u (id INT)"))?;
+        let status = Status::of(scenario.connect()?)?;
+        let snapshot = scenario.datadir().with_file_name("snapshot");
+        succeed(Command::new("cp").arg("-a").arg(scenario.datadir()).arg(&snapshot))?;
+        scenario.commit(sql)?;
+        let crash = scenario.crash()?;
+        move_binlog(&crash.datadir(), &snapshot)?;
+        let report = crash.recover(&snapshot, &["--dry-run"])?;
+        assert_eq!(report.gtid_position, Some(status.gtids), "{sql}");
+        assert!(report.binlog_caveat.context("no caveat")?.contains("copied after"), "{sql}");
+    }
+    Ok(())
+}
+
+#[test]
 fn a_target_in_the_servers_own_log_follows_the_ddl_before_it() -> Result<()> {
     let mut scenario = Scenario::on(Setup::small()?.with(&BINLOG))?;
     scenario.commit(&format!("{START}; ALTER TABLE t ADD a INT; CREATE TABLE u (id INT); CREATE USER u"))?;

@@ -2,7 +2,7 @@
 
 mod engines;
 pub(crate) mod frm;
-mod moment;
+pub(crate) mod moment;
 mod restore;
 mod unwatched;
 

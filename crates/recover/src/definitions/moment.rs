@@ -11,7 +11,7 @@ use crate::Target;
 use crate::archive::definitions::Version;
 use crate::history::Timeline;
 
-pub(super) struct Moment<'a> {
+pub(crate) struct Moment<'a> {
     target: Target,
     reached: Lsn,
     /// For each `DROP DATABASE`: the schema, an LSN from before it removed any file, and its end.
@@ -19,7 +19,7 @@ pub(super) struct Moment<'a> {
 }
 
 impl<'a> Moment<'a> {
-    pub(super) fn new(target: Target, reached: Lsn, timeline: &'a Timeline) -> Self {
+    pub(crate) fn new(target: Target, reached: Lsn, timeline: &'a Timeline) -> Self {
         let drops = timeline.statements.iter().filter_map(|statement| {
             statement
                 .dropped_schema
@@ -54,7 +54,7 @@ impl<'a> Moment<'a> {
     }
 
     /// One file's versions, divided into those that had happened and those that had not.
-    pub(super) fn divide<'v>(&self, versions: &'v [Version]) -> (&'v [Version], &'v [Version]) {
+    pub(crate) fn divide<'v>(&self, versions: &'v [Version]) -> (&'v [Version], &'v [Version]) {
         versions.split_at(versions.iter().take_while(|version| self.has_happened(version, versions)).count())
     }
 

@@ -139,6 +139,7 @@ impl<'a> Surroundings<'a> {
     ) -> Result<()> {
         report.warnings.extend(ruling.warnings.iter().cloned());
         let position = self.locate(system, ruling, pool)?;
+        report.warnings.extend(position.warning.clone());
         if let (Some(cut), Ok(series)) = (&ruling.cut, &self.series) {
             cut.carry_out(series, self.settings, pool.spaces(), report)?;
         } else if let (true, Ok(series)) = (position.is_overtaken, &self.series) {

@@ -22,6 +22,11 @@ pub(crate) struct BinlogSettings {
     pub drops_unacknowledged: bool,
 }
 
+/// The server takes any start of a value's name, or its number.
+fn is_replica(role: &[u8]) -> bool {
+    (!role.is_empty() && b"slave".starts_with(role)) || String::from_utf8_lossy(role).parse() == Ok(1u64)
+}
+
 impl Resolver<'_> {
     pub(super) fn binlog(&self) -> BinlogSettings {
         let switch = self.entries.get(LOG_BIN);
@@ -54,7 +59,7 @@ impl Resolver<'_> {
             folder: self.binlog_folder(folder),
             base,
             index,
-            drops_unacknowledged: role.is_some_and(|role| !role.is_empty() && b"slave".starts_with(&role)),
+            drops_unacknowledged: role.is_some_and(|role| is_replica(&role)),
         }
     }
 
@@ -64,5 +69,15 @@ impl Resolver<'_> {
         // The file need not name the original's data directory as such.
         let is_original_datadir = folder.join("mysql").is_dir() && folder.join("aria_log_control").exists();
         if is_original_datadir { self.datadir.clone() } else { folder }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_role_is_given_by_name_or_number() {
+        let roles = ["slave", "s", "1", "01", "master", "0", ""];
+        let found = roles.map(|role| super::is_replica(role.as_bytes()));
+        assert_eq!(found, [true, true, true, true, false, false, false]);
     }
 }

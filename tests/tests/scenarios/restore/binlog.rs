@@ -51,6 +51,7 @@ fn the_position_is_exact_after_every_kind_of_statement() -> Result<()> {
             "CREATE INDEX x ON a (x)",
             "ALTER TABLE a MODIFY x BIGINT",
             "ALTER TABLE a FORCE",
+            "SET STATEMENT binlog_alter_two_phase = 1 FOR ALTER TABLE a FORCE",
             "ALTER TABLE a ADD FULLTEXT (y)",
             "FLUSH BINARY LOGS; DROP INDEX x ON a",
             "SET gtid_domain_id = 5; CREATE TABLE `b-ü` AS SELECT id FROM a",
@@ -181,5 +182,61 @@ fn what_redo_does_not_bring_is_replayed_or_named() -> Result<()> {
     let report = restore(&mut site, &backup, true, &[&target(after_reset)])?;
     assert_eq!(report.gtid_position, Some(at_reset.gtids));
     assert!(report.binlog_caveat.context("no caveat")?.contains("reset"));
+    Ok(())
+}
+
+#[test]
+fn a_time_divides_statements_that_share_an_lsn() -> Result<()> {
+    let mut site = Site::new(Setup::small()?.with(&BINLOG))?;
+    let mut archiver = site.archiver()?;
+    let backup = site.backup("backup")?;
+    let mut marks = Vec::new();
+    for sql in ["UPDATE t SET k = 0 WHERE id = 1", "CREATE VIEW v AS SELECT 1", "CREATE DATABASE d"] {
+        let (_, status) = mark(&mut site, sql)?;
+        site.catch_up(&mut archiver)?;
+        site.scenario.commit("DO SLEEP(1.2)")?;
+        marks.push((site.scenario.connect()?.value("SELECT CONCAT(UTC_TIMESTAMP(3), ' UTC')")?, status));
+        site.scenario.commit("DO SLEEP(1.1)")?;
+    }
+    site.commit("DROP VIEW v; DELETE FROM t")?;
+    archiver.stop()?;
+    for (time, status) in marks {
+        status.check(&restore(&mut site, &backup, true, &["--target-time", &time])?);
+    }
+    Ok(())
+}
+
+#[test]
+fn what_innodb_holds_without_a_commit_is_not_called_missing() -> Result<()> {
+    let mut site = Site::new(Setup::small()?.with(&BINLOG))?;
+    site.commit("CREATE SEQUENCE q NOCACHE")?;
+    let mut archiver = site.archiver()?;
+    let backup = site.backup("backup")?;
+    let (altered, _) = mark(&mut site, "ALTER SEQUENCE q RESTART 100")?;
+    let (later, status) = mark(&mut site, "ALTER TABLE t DISABLE KEYS; UPDATE t SET k = 0 WHERE id = 1")?;
+    site.commit("DELETE FROM t")?;
+    site.catch_up(&mut archiver)?;
+    status.check(&restore(&mut site, &backup, true, &[&target(later)])?);
+    let caveat =
+        restore(&mut site, &backup, true, &[&target(altered)])?.binlog_caveat.context("no caveat")?;
+    assert!(caveat.contains("not known whether the data hold `ALTER SEQUENCE"), "{caveat}");
+    Ok(())
+}
+
+#[test]
+fn a_binary_log_begun_after_the_target_gives_no_position() -> Result<()> {
+    let mut site = Site::new(Setup::small()?.with(&BINLOG))?;
+    site.commit("RESET MASTER; UPDATE t SET k = 0 WHERE id = 1")?;
+    let mut archiver = site.archiver()?;
+    let backup = site.backup("backup")?;
+    let (before_reset, _) = mark(&mut site, "UPDATE t SET k = 0 WHERE id = 2")?;
+    site.commit("RESET MASTER")?;
+    for number in 0..8 {
+        site.commit(&format!("CREATE TABLE n{number} (id INT)"))?;
+    }
+    site.catch_up(&mut archiver)?;
+    let report = restore(&mut site, &backup, true, &[&target(before_reset)])?;
+    assert!(report.binlog.is_none() && report.binlog_caveat.context("no caveat")?.contains("reset"));
+    assert_eq!(note(&site.path("copy"), "binlog_info"), None);
     Ok(())
 }

@@ -28,7 +28,15 @@ impl Search<'_> {
         let length = self.series.binlog.path(place.file).metadata().ok()?.len();
         let is_reset = trail.reset.as_ref().is_some_and(|reset| reset.lsn > self.surroundings.base.own_end)
             || trail.first_after_base.as_ref().is_some_and(|first| Place::of(&first.position) <= Some(place));
-        (place.offset <= length && !is_reset).then_some(place)
+        // A binary log that was begun anew may be long enough, but lacks the base's last transaction.
+        let lacks_last = trail.last_of_base.as_ref().is_some_and(|last| {
+            let noted = self.series.binlog.place_of(&last.position);
+            noted.is_some_and(|noted| noted.file >= self.series.binlog.first && noted <= place)
+                && self.place_of(last).is_none()
+        });
+        let is_confirmed =
+            trail.first_after_base.as_ref().is_some_and(|first| self.place_of(first).is_some());
+        (place.offset <= length && !is_reset && (!lacks_last || is_confirmed)).then_some(place)
     }
 
     /// Exactly where the directory's own files stand in this binary log, if that is known.
@@ -46,6 +54,10 @@ impl Search<'_> {
         let is_later =
             trail.first_after_base.as_ref().is_some_and(|first| own.binlog.xid_at(&first.position).is_some());
         let ending = own.binlog.walk(own.binlog.last, |_, _| true).ok().filter(|_| !is_later)?;
+        // The copy's binary log has lost its tail if the one at hand has a later commit of the base.
+        if trail.last_of_base.as_ref().and_then(|last| self.place_of(last)) > Some(ending.place) {
+            return None;
+        }
         self.place_of_base(&own.position(ending.place), trail)
     }
 

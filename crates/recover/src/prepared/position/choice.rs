@@ -7,7 +7,7 @@ use super::reading::Reading;
 use super::verdicts::{Evidence, Verdict, writes_other_engines};
 use crate::prepared::series::Series;
 
-fn describe(series: &Series, group: &Group) -> String {
+pub(super) fn describe(series: &Series, group: &Group) -> String {
     let what = match &group.content {
         Content::Statement(statement) => format!("`{}`", statement.text),
         Content::XaPrepare(xid) => format!("XA PREPARE {xid}"),

@@ -4,9 +4,13 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use recover_format::{Lsn, decode_name};
+use recover_storage::read_small_file;
 
-use crate::archive::definitions::{Version, Versions};
+use crate::archive::definitions::Versions;
+use crate::definitions::moment::Moment;
 use crate::error::Result;
+
+const LONGEST_FILE: u64 = 64 << 20;
 
 /// What is known of one definition file.
 #[derive(Clone, Copy, Default)]
@@ -28,10 +32,12 @@ fn logged_name(path: &Path) -> String {
 }
 
 impl Files {
-    /// The files in `folder`, and as `archive` brings them from `start` to `reached`. `next` is the next commit.
+    /// The files in `folder`, and as `archive` brings them from `start` to `moment`, by the rule that the restore
+    /// itself follows. `next` is the first commit after `reached`.
     pub(super) fn read(
         folder: &Path,
         archive: Option<&Path>,
+        moment: &Moment<'_>,
         start: Lsn,
         reached: Lsn,
         next: Lsn,
@@ -51,16 +57,24 @@ impl Files {
             return Ok(Self(files));
         };
         for (path, list) in &versions.files {
-            let applied =
-                || list.iter().filter(|version: &&Version| start < version.seen && version.seen <= reached);
+            let (happened, coming) = moment.divide(list);
+            let mut applied = &happened[happened.partition_point(|version| version.seen < start)..];
+            // On an idle server, changes on both sides of the base share its LSN.
+            let tied = applied.partition_point(|version| version.seen == start);
+            let of_base =
+                (tied > 0).then(|| read_small_file(&folder.join(path), LONGEST_FILE).ok()).flatten();
+            for index in (0..tied).rev() {
+                if versions.content(&applied[index])? == of_base {
+                    applied = &applied[index + 1..];
+                    break;
+                }
+            }
             let state = files.entry(logged_name(path)).or_default();
-            let is_later = |version: &&Version| {
-                version.after >= reached && reached < version.seen && version.seen < next
-            };
-            state.later_versions = list.iter().filter(is_later).count();
-            if let Some(last) = applied().next_back() {
+            state.later_versions =
+                coming.iter().filter(|version| version.after >= reached && version.seen < next).count();
+            if let Some(last) = applied.last() {
                 state.is_in_result = versions.content(last)?.is_some();
-                state.versions = applied().filter(|version| version.after >= start).count();
+                state.versions = applied.iter().filter(|version| version.after >= start).count();
                 state.last_seen = Some(last.seen);
             }
         }

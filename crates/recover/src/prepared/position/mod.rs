@@ -4,6 +4,7 @@
 //! XA transactions and writes to other engines note none, so each of them near the anchor gets a verdict: does the
 //! result hold it? The position is exact if all that the result holds comes before it, and nothing else does.
 
+mod ahead;
 mod anchor;
 mod choice;
 mod effects;
@@ -11,6 +12,7 @@ mod files;
 mod reading;
 mod search;
 mod tables;
+mod tail;
 mod trail;
 mod verdicts;
 
@@ -36,6 +38,9 @@ pub(super) struct Position {
     pub binlog: Option<BinlogPosition>,
     pub gtids: Option<String>,
     pub doubt: Option<Doubt>,
+    /// The binary log in the copy has DDL that the data lack.
+    lacks_statement: bool,
+    pub warning: Option<String>,
     /// The binary log has transactions after it.
     pub is_overtaken: bool,
     /// The file that the binary log's last checkpoint names, if it was read to its end.
@@ -114,7 +119,12 @@ impl Surroundings<'_> {
                 }
             }
             (_, Ok(series)) => match self.search(series, system, ruling, known.as_ref(), pool)? {
-                Ok(position) => position,
+                Ok(mut position) => {
+                    if base.survey().reached == base.own_end && !base.is_cut() {
+                        self.check_tail(series, system, ruling, &mut position)?;
+                    }
+                    position
+                }
                 Err(problem) => self.without_binlog(system, ruling, known.as_ref(), &problem)?,
             },
             (_, Err(_)) if self.settings.binlog.is_on == Some(false) => Position::default(),

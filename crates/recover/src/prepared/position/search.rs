@@ -9,15 +9,17 @@ use recover_format::Lsn;
 use recover_format::page::{BinlogPosition, Xid};
 use recover_trx::TransactionSystem;
 
-use super::choice::choose;
+use super::choice::{choose, describe};
 use super::effects::logged_name;
 use super::files::Files;
-use super::reading::{Bounds, read};
+use super::reading::{Bounds, Reading, read};
 use super::tables::{Span, pair};
 use super::trail::{Commit, Trail};
 use super::verdicts::{Evidence, OwnFiles, writes_other_engines};
 use super::{GIVE_BINLOG, Known, Position};
+use crate::definitions::moment::Moment;
 use crate::error::Result;
+use crate::history::Timeline;
 use crate::prepared::series::Series;
 use crate::prepared::{Ruling, Surroundings};
 
@@ -66,7 +68,14 @@ impl Surroundings<'_> {
                 .at_own_end(ruling.cut.as_ref().map(|cut| cut.0), series.binlog.last.saturating_sub(1))
             {
                 Ok(None) => {}
-                Ok(Some(position)) => return Ok(Ok(position)),
+                Ok(Some((position, false))) => return Ok(Ok(position)),
+                // Only the redo log and the files can show that the data are older than those statements.
+                Ok(Some((position, true))) => {
+                    let closer = search.with_trail(&self.read_trail(system)?, known, Some(END), pool)?;
+                    let earlier = closer.ok().filter(|closer| closer.lacks_statement);
+                    let checkpoint = position.checkpoint;
+                    return Ok(Ok(earlier.map_or(position, |earlier| Position { checkpoint, ..earlier })));
+                }
                 Err(problem) => return Ok(Err(problem.to_string())),
             }
         }
@@ -79,10 +88,15 @@ impl Surroundings<'_> {
 impl Search<'_> {
     /// The usual case: a binary log that ends with the data, and whose last transaction they have. What comes before
     /// its last checkpoint is in the data anyway, so reading starts no earlier than at file `from` if that suffices.
-    fn at_own_end(&self, cut: Option<Place>, from: u32) -> Result<Option<Position>, recover_binlog::Error> {
+    /// With the position comes whether DDL follows that transaction.
+    fn at_own_end(
+        &self,
+        cut: Option<Place>,
+        from: u32,
+    ) -> Result<Option<(Position, bool)>, recover_binlog::Error> {
         let (series, binlog) = (self.series, &self.series.binlog);
         let anchor = series.last_live_place(self.system, None);
-        let (mut last, mut is_plain) = (None, true);
+        let (mut last, mut is_plain, mut ends_with_ddl) = (None, true, false);
         let earliest = anchor.map_or(binlog.first, |place| place.file);
         let first = if cut.is_some() { earliest } else { earliest.max(from) };
         let ending = binlog.walk(first, |group, gtids| {
@@ -92,6 +106,7 @@ impl Search<'_> {
             is_plain = Some(group.end) <= anchor
                 || self.committed.contains(&group.end)
                 || matches!(group.content, Content::Writes(_) | Content::Statement(_));
+            ends_with_ddl |= Some(group.end) > anchor && matches!(group.content, Content::Statement(_));
             last = Some((group.end, cut.map(|_| gtids.clone())));
             is_plain
         })?;
@@ -107,12 +122,25 @@ impl Search<'_> {
             (None, Some(_)) => return Ok(None),
         };
         let checkpoint = if cut.is_some() { Some(binlog.last) } else { ending.checkpoint };
-        Ok(Some(Position {
+        let position = Position {
             binlog: Some(series.position(place)),
             gtids: Some(gtids.to_string()),
             checkpoint,
             ..Position::default()
-        }))
+        };
+        Ok(Some((position, ends_with_ddl && cut.is_none())))
+    }
+
+    /// A moment needs the timeline only to place `DROP DATABASE`, and reading it takes another pass over the log.
+    fn timeline_for(&self, reading: &Reading) -> Result<Timeline> {
+        let Surroundings { base, options, settings, .. } = *self.surroundings;
+        let drops_schema = reading.entries.iter().any(|entry| {
+            matches!(&entry.group.content, Content::Statement(statement) if statement.dropped_schema.is_some())
+        });
+        if !drops_schema || !base.goes_further() {
+            return Ok(Timeline::default());
+        }
+        Timeline::read(&base.stretches, &base.look_at_spaces(options, settings)?, options)
     }
 
     fn with_trail(
@@ -135,6 +163,8 @@ impl Search<'_> {
         {
             return Ok(Err(format!("the binary log in {} does not have it", binlog.folder.display())));
         }
+        // A binary log that lacks the anchor has the base's position only by chance.
+        let own = own.filter(|own| lacking.is_none() || *own == END);
         // Reading starts where the data are known to have all, and InnoDB's DDL is followed from the same moment.
         let live = |commit: &Option<Commit>| {
             commit.as_ref().and_then(|commit| Some((self.place_of(commit)?, commit.lsn)))
@@ -178,9 +208,10 @@ impl Search<'_> {
             Err(problem) => return Ok(Err(problem.to_string())),
         };
         let next = trail.next.as_ref().and_then(|next| self.place_of(next));
-        if let Some(BinlogPosition { file, offset }) =
-            lacking.as_ref().filter(|_| reading.first_lacking != next)
-        {
+        // Without the anchor, only the next commit or the copy itself ties this binary log to the data.
+        let is_tied =
+            reading.first_lacking == next && (next.is_some() || (own == Some(END) && trail.next.is_none()));
+        if let Some(BinlogPosition { file, offset }) = lacking.as_ref().filter(|_| !is_tied) {
             let text = format!(
                 "the data stand at or after {file}:{offset}, which the binary log in {} does not have: it was reset, or is incomplete; \
                  {GIVE_BINLOG}, as it was before any reset",
@@ -207,7 +238,9 @@ impl Search<'_> {
         let pairing = pair(&reading.entries, &effects, &span);
         let archive = surroundings.options.log_dir.as_deref().filter(|_| base.goes_further());
         let next_lsn = trail.next.as_ref().map_or(Lsn::MAX, |next| next.lsn);
-        let evidence = Evidence {
+        let timeline = self.timeline_for(&reading)?;
+        let moment = Moment::new(surroundings.options.target, span.reached, &timeline);
+        let mut evidence = Evidence {
             trail,
             anchor,
             own: OwnFiles { certainly, possibly },
@@ -215,16 +248,36 @@ impl Search<'_> {
             opens,
             has_unexplained: pairing.has_unexplained,
             innodb_tables: &innodb_tables,
-            files: &Files::read(surroundings.base_folder(), archive, base.own_end, span.reached, next_lsn)?,
+            files: &Files::read(
+                surroundings.base_folder(),
+                archive,
+                &moment,
+                base.own_end,
+                span.reached,
+                next_lsn,
+            )?,
             prepared: &self.prepared,
             holds: &holds,
         };
-        let verdicts =
+        let mut verdicts =
             evidence.judge(&reading.entries, &pairing.traces, reading.first_lacking.unwrap_or(END));
+        let mut absent = None;
+        if own == Some(END) && span.reached == base.own_end && !base.is_cut() {
+            absent = evidence.allow_for_later_binlog(&reading.entries, &pairing.traces, &mut verdicts);
+        }
         let mut position = match choose(series, &reading, &verdicts, &evidence) {
             Ok(position) => position,
             Err(problem) => return Ok(Err(problem.to_string())),
         };
+        if let Some(index) = absent {
+            let text = format!(
+                "the data show no sign of {}, so the binary log seems to have been copied after them; if instead \
+                 that statement was undone under sql_log_bin=0, a replay repeats it and what follows",
+                describe(series, &reading.entries[index].group)
+            );
+            position.doubt(text, false);
+            position.lacks_statement = true;
+        }
         let is_whole = lacking.is_none()
             && !reading.straddles_start
             && (own.is_some() || of_base.is_some() || self.system.binlog.is_none());

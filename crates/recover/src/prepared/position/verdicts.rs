@@ -135,6 +135,14 @@ impl Evidence<'_> {
             Trace::Unclear => Verdict::Unordered,
             Trace::Silent if statement.is_harmless || statement.dropped_schema.is_some() => Verdict::Harmless,
             Trace::Silent if group.end <= self.own.certainly => Verdict::Held,
+            // Redo brings it, but no commit shows when.
+            Trace::Silent if statement.alters_sequence && is_innodb => {
+                if is_early {
+                    Verdict::Held
+                } else {
+                    Verdict::Unordered
+                }
+            }
             Trace::Silent if self.has_unexplained && !is_early => Verdict::Unknown,
             Trace::Silent if statement.is_drop && !frm.is_in_base && !frm.is_in_result => Verdict::Harmless,
             Trace::Silent if group.start <= self.opens && is_innodb => Verdict::Unordered,
