@@ -58,6 +58,8 @@ pub(crate) struct EventReader {
     header: [u8; HEADER],
     body: Vec<u8>,
     has_checksums: bool,
+    /// When the file was begun, in seconds since 1970.
+    pub begun: u32,
     pub is_in_use: bool,
     pub is_relay_log: bool,
     pub is_first_of_process: bool,
@@ -80,6 +82,7 @@ impl EventReader {
             header: [0; _],
             body: Vec::new(),
             has_checksums: false,
+            begun: 0,
             is_in_use: false,
             is_relay_log: false,
             is_first_of_process: false,
@@ -90,6 +93,7 @@ impl EventReader {
         if !starts_well || reader.header[4] != FORMAT_DESCRIPTION {
             return Err(Error::Damaged { path: reader.path, offset: 0 });
         }
+        reader.begun = reader.field(0);
         // This event always ends with the algorithm and room for a checksum.
         reader.has_checksums = reader.body.last_chunk::<5>().is_some_and(|end| end[0] == 1);
         (reader.is_in_use, reader.is_relay_log) =

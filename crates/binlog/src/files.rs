@@ -109,6 +109,11 @@ impl Binlog {
         EventReader::open(&self.path(self.last)).is_ok_and(|reader| reader.is_in_use)
     }
 
+    /// When a file was begun, in seconds since 1970.
+    pub fn begun(&self, file: u32) -> Option<u32> {
+        EventReader::open(&self.path(file)).ok().map(|reader| reader.begun)
+    }
+
     /// The number of the transaction that ends at `position`, if one does.
     pub fn xid_at(&self, position: &BinlogPosition) -> Option<u64> {
         let place = self.place_of(position).filter(|place| place.file <= self.last)?;

@@ -52,6 +52,8 @@ pub struct Group {
     /// The number of the file in which its server process began, or in which reading did.
     pub process: u32,
     pub is_transactional: bool,
+    /// Those that a transaction's row events name. A trigger can write to another engine without the flag showing it.
+    pub tables: Vec<String>,
     pub content: Content,
 }
 
@@ -105,7 +107,7 @@ impl Open {
         let plain = match event.kind {
             events::XID => Content::Transaction(u64::from_le_bytes(*event.body.first_chunk()?)),
             events::XA_PREPARE => Content::XaPrepare(self.xid.take()?),
-            events::TABLE_MAP if self.flags & TRANSACTIONAL == 0 => {
+            events::TABLE_MAP => {
                 let table = mapped_table(event.body)?;
                 if self.tables.len() < MOST_TABLES && !self.tables.contains(&table) {
                     self.tables.push(table);
@@ -227,8 +229,12 @@ impl Binlog {
                         let (start, is_transactional) =
                             (Place { file, offset: group.start }, group.flags & TRANSACTIONAL != 0);
                         ending.gtids.advance(group.gtid.0, group.gtid.1, group.gtid.2);
+                        let tables = std::mem::take(&mut group.tables);
                         (ending.place, open) = (end, None);
-                        if !visit(Group { start, end, process, is_transactional, content }, &ending.gtids) {
+                        if !visit(
+                            Group { start, end, process, is_transactional, tables, content },
+                            &ending.gtids,
+                        ) {
                             return Ok(ending);
                         }
                     }

@@ -151,6 +151,19 @@ fn a_binary_log_that_was_copied_later_does_not_move_the_position() -> Result<()>
 }
 
 #[test]
+fn an_offset_that_coincides_after_a_reset_is_not_called_exact() -> Result<()> {
+    let mut scenario = Scenario::on(Setup::small()?.with(&BINLOG))?;
+    scenario.commit(&format!("{START}; RESET MASTER; INSERT INTO t VALUES (2)"))?;
+    let snapshot = scenario.datadir().with_file_name("snapshot");
+    succeed(Command::new("cp").arg("-a").arg(scenario.datadir()).arg(&snapshot))?;
+    scenario.commit("RESET MASTER; INSERT INTO t VALUES (3); INSERT INTO t VALUES (4)")?;
+    let crash = scenario.crash()?;
+    let report = crash.recover(&snapshot, &[&format!("--binlog-dir={}", crash.datadir().display())])?;
+    assert!(report.binlog_caveat.context("no caveat")?.contains("reset"));
+    Ok(())
+}
+
+#[test]
 fn a_target_in_the_servers_own_log_follows_the_ddl_before_it() -> Result<()> {
     let mut scenario = Scenario::on(Setup::small()?.with(&BINLOG))?;
     scenario.commit(&format!("{START}; ALTER TABLE t ADD a INT; CREATE TABLE u (id INT); CREATE USER u"))?;

@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use recover_binlog::{Content, Ending, Error, Place, has_usable_coordinator_log, series_of};
+use recover_binlog::{Binlog, Content, Ending, Error, Place, has_usable_coordinator_log, series_of};
 use recover_format::page::{BinlogPosition, Xid};
 use recover_trx::TransactionSystem;
 
@@ -170,6 +170,14 @@ impl Surroundings<'_> {
     ) -> Result<(), String> {
         let binlog = &series.binlog;
         let is_named = self.settings.binlog.base.is_some();
+        let is_rival = |log: &&Binlog| log.is_in_use() && log.begun(log.last) >= binlog.begun(binlog.last);
+        if let Some(rival) = series.neighbours.iter().find(is_rival).filter(|_| !is_named) {
+            return Err(format!(
+                "both {} and {} were in use, and no --defaults-file with log_bin says which came last",
+                rival.path(rival.last).display(),
+                binlog.path(binlog.last).display()
+            ));
+        }
         let own_name =
             positions(system).find(|position| anchor.is_some() && binlog.place_of(position) == anchor);
         let is_foreign = |position: &&BinlogPosition| match own_name {

@@ -73,12 +73,22 @@ impl<'a> Surroundings<'a> {
         base: &'a Base,
         system: &TransactionSystem,
     ) -> Self {
-        Self {
-            options,
-            settings,
-            base,
-            series: Series::find(options.binlog_dir.as_deref(), settings, system),
+        let series = Series::find(options.binlog_dir.as_deref(), settings, system);
+        let mut surroundings = Self { options, settings, base, series };
+        // Offsets can coincide in a binary log that was begun anew.
+        if let (Ok(given), true) =
+            (&surroundings.series, options.binlog_dir.is_some() && !base.goes_further())
+            && let Ok(own) = Series::find(None, settings, system)
+            && surroundings.is_own(&own)
+            && given.replaces(&own, system)
+        {
+            surroundings.series = Err(format!(
+                "the binary log in {} differs from the data directory's own (if it was reset after the copy was made, \
+                 leave out --binlog-dir; if the directory's is a leftover, move that out of the copy)",
+                given.binlog.folder.display()
+            ));
         }
+        surroundings
     }
 
     pub(crate) fn decide(&self, system: &TransactionSystem) -> Result<Ruling> {

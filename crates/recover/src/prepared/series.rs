@@ -64,7 +64,10 @@ impl Series {
         let (mut logs, mut neighbours) = list(&folder)?;
         let is_recent =
             |log: &Binlog| recent_position(system).is_some_and(|last| log.place_of(last).is_some());
-        for is_preferred in [&Binlog::is_in_use as &dyn Fn(&Binlog) -> bool, &is_recent] {
+        // One that ended in a crash stays marked as in use after the server has gone on under another name.
+        let newest = logs.iter().filter(|log| log.is_in_use()).filter_map(|log| log.begun(log.last)).max();
+        let is_newest = |log: &Binlog| newest.is_some() && log.begun(log.last) == newest;
+        for is_preferred in [&Binlog::is_in_use as &dyn Fn(&Binlog) -> bool, &is_newest, &is_recent] {
             if logs.len() > 1 && logs.iter().any(is_preferred) {
                 logs.retain(is_preferred);
             }
@@ -91,6 +94,15 @@ impl Series {
         index.iter().for_each(|index| binlog.follow_index(index));
         let index = index.unwrap_or_else(|| folder.join(format!("{}.index", binlog.base)));
         Ok(Self { prefix: prefix_for(&binlog.base, system), binlog, index, is_in_copy, neighbours })
+    }
+
+    /// Whether this has other contents under the name of a file in `own`, as after `RESET MASTER`.
+    pub(super) fn replaces(&self, own: &Self, system: &TransactionSystem) -> bool {
+        let (ours, theirs) = (&self.binlog, &own.binlog);
+        let times = ours.begun(theirs.last).zip(theirs.begun(theirs.last));
+        let differs =
+            |position| ours.xid_at(position).zip(theirs.xid_at(position)).is_some_and(|(a, b)| a != b);
+        ours.base == theirs.base && (times.is_some_and(|(a, b)| a != b) || positions(system).any(differs))
     }
 
     pub(super) fn position(&self, place: Place) -> BinlogPosition {

@@ -240,3 +240,24 @@ fn a_binary_log_begun_after_the_target_gives_no_position() -> Result<()> {
     assert_eq!(note(&site.path("copy"), "binlog_info"), None);
     Ok(())
 }
+
+#[test]
+fn a_triggers_write_to_another_engine_is_named_in_every_step() -> Result<()> {
+    let mut site = Site::new(Setup::small()?.with(&BINLOG).with(&["--binlog-format=ROW"]))?;
+    site.commit(
+        "CREATE TABLE m (id INT) ENGINE=MyISAM; CREATE TABLE a (id INT);
+         CREATE TRIGGER g AFTER INSERT ON a FOR EACH ROW INSERT INTO m VALUES (1)",
+    )?;
+    let mut archiver = site.archiver()?;
+    let backup = site.backup("backup")?;
+    let (first, _) = mark(&mut site, "INSERT INTO a VALUES (1); UPDATE t SET k = 0 WHERE id = 1")?;
+    let (second, _) = mark(&mut site, "UPDATE t SET k = 0 WHERE id = 2")?;
+    site.commit("DELETE FROM t")?;
+    site.catch_up(&mut archiver)?;
+    let caveat = restore(&mut site, &backup, true, &[&target(first), "--no-rollback"])?.binlog_caveat;
+    assert!(caveat.as_ref().is_some_and(|text| text.contains("another engine")), "{caveat:?}");
+    let step = site.path("step");
+    fs::rename(site.path("copy"), &step)?;
+    assert_eq!(restore(&mut site, &step, true, &[&target(second)])?.binlog_caveat, caveat);
+    Ok(())
+}

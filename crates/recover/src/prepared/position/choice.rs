@@ -2,9 +2,9 @@
 
 use recover_binlog::{Content, Error, Group, GtidPosition, Place};
 
-use super::Position;
 use super::reading::Reading;
 use super::verdicts::{Evidence, Verdict, writes_other_engines};
+use super::{LACKS, Position};
 use crate::prepared::series::Series;
 
 pub(super) fn describe(series: &Series, group: &Group) -> String {
@@ -12,7 +12,12 @@ pub(super) fn describe(series: &Series, group: &Group) -> String {
         Content::Statement(statement) => format!("`{}`", statement.text),
         Content::XaPrepare(xid) => format!("XA PREPARE {xid}"),
         Content::XaEnd { xid, .. } => format!("the end of XA transaction {xid}"),
-        Content::Transaction(_) if group.is_transactional => "the transaction".to_owned(),
+        Content::Transaction(_) if group.is_transactional && group.tables.is_empty() => {
+            "the transaction".to_owned()
+        }
+        Content::Transaction(_) if group.is_transactional => {
+            format!("a write to another engine in the transaction on {}", group.tables.join(", "))
+        }
         Content::Transaction(_) | Content::Writes(_) => "a write to a table of another engine".to_owned(),
     };
     format!("{what} at {}", series.show(group.start))
@@ -80,7 +85,7 @@ pub(super) fn choose(
                 ),
                 Verdict::Missing if is_before => position.doubt(
                     format!(
-                        "the data lack {}, which lies before it, because redo brings only InnoDB forward; \
+                        "{LACKS} {}, which lies before it, because redo brings only InnoDB forward; \
                          apply such statements by hand, or use a later base",
                         what()
                     ),

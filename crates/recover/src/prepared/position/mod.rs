@@ -32,6 +32,8 @@ pub(super) use trail::last_logged_position;
 
 const GIVE_BINLOG: &str =
     "recover a fresh copy with --binlog-dir naming the folder of the server's whole binary log";
+/// How the caveat starts which no later step can mend.
+const LACKS: &str = "the data lack";
 
 #[derive(Default)]
 pub(super) struct Position {
@@ -82,7 +84,7 @@ impl Surroundings<'_> {
     }
 
     /// Whether `series` was copied with the directory's files, and ends where they do.
-    fn is_own(&self, series: &Series) -> bool {
+    pub(super) fn is_own(&self, series: &Series) -> bool {
         series.is_in_copy && !self.base.is_backup() && (series.binlog.is_in_use() || !self.has_crashed())
     }
 
@@ -132,6 +134,14 @@ impl Surroundings<'_> {
         };
         if position.binlog.is_none() {
             return Ok(position);
+        }
+        if base.marks.is_some() && self.options.incremental_dirs.is_empty() {
+            let locations = &self.settings.locations;
+            let earlier = Record::read(&locations.datadir, &locations.log_file());
+            let caveat = earlier.and_then(|record| record.report.binlog_caveat);
+            if let Some(text) = caveat.filter(|text| text.starts_with(LACKS)) {
+                position.doubt(text, false);
+            }
         }
         if ruling.departs_from_binlog {
             let text = "--prepared has decided transactions without the binary log's consent; recover a fresh copy without that flag";

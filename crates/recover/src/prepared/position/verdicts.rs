@@ -53,7 +53,9 @@ pub(super) fn writes_other_engines(group: &Group, innodb_tables: &BTreeSet<Strin
         Content::Writes(tables) if !tables.is_empty() => {
             tables.iter().any(|name| !innodb_tables.contains(name))
         }
-        Content::Writes(_) | Content::Transaction(_) => !group.is_transactional,
+        Content::Writes(_) | Content::Transaction(_) => {
+            !group.is_transactional || group.tables.iter().any(|name| !innodb_tables.contains(name))
+        }
         _ => false,
     }
 }
