@@ -88,7 +88,7 @@ pub(super) fn without_archive(state: &State<'_>, folder: Option<&Path>, target: 
         doubts.tables.extend(paths.iter().filter_map(|path| table_of(state, path)));
     }
     let mut warning =
-        "no archive has the definition files, so views, triggers and what ALTER TABLE changes in the .frm \
+        "no archive has the .frm files, so views, triggers and what ALTER TABLE changes in such a \
                        file alone, such as a default or the values of an ENUM, stay as in the base"
             .to_owned();
     if !paths.is_empty() {

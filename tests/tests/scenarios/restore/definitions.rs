@@ -157,6 +157,6 @@ fn without_archived_definitions_the_tables_are_named() -> Result<()> {
     site.refuse(&base, &[&ring], "test/fresh, test/t")?;
     let run = site.run(&base, &[&ring, "--accept-stale-definitions", "--json"])?.exited_with(0)?;
     let warnings = run.report()?.warnings;
-    assert_eq!(warnings.iter().filter(|warning| warning.contains("definition file")).count(), 3, "{run:?}");
+    assert_eq!(warnings.iter().filter(|warning| warning.contains("definition file")).count(), 2, "{run:?}");
     Ok(())
 }
