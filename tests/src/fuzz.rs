@@ -102,7 +102,7 @@ fn run(corpus: &Corpus, seed: u64) -> Result<bool> {
     };
     let messages = String::from_utf8_lossy(&fs::read(messages)?).into_owned();
     match status.code() {
-        Some(code @ (0 | 1 | 3)) if !messages.contains("panicked") => Ok(code != 1),
+        Some(code @ (0 | 1 | 3 | 4)) if !messages.contains("panicked") => Ok(code != 1),
         _ => bail!("`{}` ended with {status}:\n{messages}", command_line(&command)),
     }
 }

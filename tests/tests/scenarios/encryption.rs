@@ -137,7 +137,8 @@ fn a_table_that_exists_only_in_the_log_needs_evidence_or_a_flag() -> Result<()> 
 
     fs::remove_file(crash.datadir().join("test/witness.ibd"))?;
     assert!(crash.refusal(&[&right])?.stderr.contains("nothing in the directory shows how"));
-    let report = crash.recover(&crash.copy("told")?, &[&right, mode])?;
+    // The witness is listed as missing.
+    let report = crash.run(&crash.copy("told")?, &[&right, mode, "--json"])?.exited_with(4)?.report()?;
     assert!(report.warnings.iter().any(|warning| warning.contains("key 9")), "{report:?}");
     Ok(())
 }

@@ -8,6 +8,7 @@ mod definitions;
 pub(crate) mod identity;
 mod orphans;
 mod outside;
+mod system_files;
 mod tables;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -82,6 +83,7 @@ pub(crate) fn check(
     closing.check_orphans()?;
     closing.check_definitions()?;
     closing.check_linked_schemas();
+    closing.check_system_files()?;
     closing.check_aria()?;
     report.problems.extend(closing.problems);
     report.warnings.extend(closing.warnings);

@@ -212,3 +212,18 @@ fn a_packed_backup_gets_the_command_that_unpacks_it() -> Result<()> {
     succeed(Command::new("sh").args(["-c", refusal.split('`').nth(1).expect("a command")]))?;
     site.restore(&site.path("full.xb.unpacked"), &[], &moment).map(drop)
 }
+
+#[test]
+fn a_system_file_that_is_added_before_an_increment() -> Result<()> {
+    let mut site = Site::new(Setup::small()?)?;
+    let base = site.backup("base")?;
+    let size = fs::metadata(site.scenario.datadir().join("ibdata1"))?.len() >> 20;
+    site.scenario
+        .restart(&[&format!("--innodb-data-file-path=ibdata1:{size}M;ibdata2:4M:autoextend")], |_| Ok(()))?;
+    let moment = site.churn()?;
+    let increment = site.increment("increment", &base)?;
+    let run = site.run(&base, &[&flag("incremental-dir", &increment)])?.exited_with(0)?;
+    assert!(run.stderr.contains("innodb_data_file_path=ibdata1:12M:autoextend"), "{run:?}");
+    assert!(!fs::read_to_string(base.join("backup-my.cnf"))?.contains("ibdata2"));
+    site.check(&base, &moment)
+}
