@@ -99,9 +99,14 @@ impl Restorer<'_> {
         let late = unseen.iter().take_while(|version| version.after < next_commit && !done.is_empty());
         let late = late.take(MOST_CANDIDATES).map(read).collect::<Result<Vec<_>>>()?;
         let last_seen = earlier.first().map_or(state.start, |(_, seen)| *seen);
+        // A statement of several commits can change the file before its last.
+        let has_content = earlier.first().is_some_and(|(content, _)| content.is_some());
+        let is_next_of_later =
+            late.first().zip(coming.first()).is_some_and(|((_, seen), next)| *seen > next.first_lsn);
         let is_settled = done.last().is_none_or(|last| {
             let previous_end = done.iter().rev().nth(1).map_or(state.start, |previous| previous.after);
             last_seen >= last.after
+                || (has_content && is_next_of_later && last_seen > last.first_lsn)
                 || (last.is_definition_first && last_seen >= previous_end.max(last.first_lsn))
         });
         let (likeliest, rest) = earlier.split_at(usize::from(is_settled).min(earlier.len()));
