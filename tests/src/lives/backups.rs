@@ -107,6 +107,8 @@ impl Life {
         fs::remove_dir_all(self.unfinished_backup())?;
         self.is_marked = false;
         self.end_traffic()?;
+        // It also fails for as long as its log has the move of a `DATA DIRECTORY` table to another schema.
+        self.control.checkpoint()?;
         self.backup()
     }
 

@@ -81,7 +81,10 @@ impl Writers {
     fn open(storage: &Storage, settings: &Settings, folder: &Path, file_size: u64) -> Result<Self> {
         let locations = &settings.locations;
         let archiver = Archiver::new(storage, &locations.log_file(), folder, file_size, &settings.keys)?;
-        let definitions = Keeper::open(storage, &locations.datadir, folder, archiver.end())?;
+        // A kill can leave log whose definitions were not yet written. Those of each time were.
+        let noted = Some(times::checked_lsn(folder)?).filter(|lsn| *lsn > Lsn(0));
+        let watched = noted.map_or(archiver.end(), |lsn| lsn.min(archiver.end()));
+        let definitions = Keeper::open(storage, &locations.datadir, folder, watched)?;
         Ok(Self { times: TimeWriter::open(storage, folder)?, definitions, archiver })
     }
 }

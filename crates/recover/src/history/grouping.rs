@@ -187,6 +187,8 @@ fn does(statement: &Statement, step: &Step) -> bool {
         Step::Drop(_) => statement.verb() == Some(Verb::Drop) && statement.lost().any(is_it),
         Step::Rename(_) => statement.verb() == Some(Verb::Rename) && statement.lost().any(is_it),
         Step::Build(_) => statement.verb().is_none() && statement.gained().any(is_it),
+        // The note of an `ALTER` on partitions can seem to be under way until the server stops.
+        Step::Alter(_) if statement.is_witnessed && statement.verb() == Some(Verb::Drop) => false,
         Step::Alter(_) => statement.whole_tables().iter().any(is_it) || statement.whole_tables().is_empty(),
     }
 }

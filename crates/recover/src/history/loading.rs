@@ -8,7 +8,7 @@ use recover_format::{Lsn, PageNumber, SpaceId};
 use recover_log::{Change, Changes, FileOperation, Item, MiniTransaction, scan_stretch};
 
 use super::commit::Verb;
-use super::{Split, Statement, Timeline};
+use super::{Split, Statement, Timeline, undo_change};
 use crate::base::Base;
 use crate::error::Result;
 use crate::names::{fulltext_parent, is_intermediate};
@@ -52,6 +52,13 @@ pub(crate) fn find_loads(timeline: &Timeline, base: &Base, lsn: Lsn, chunk_size:
         return Ok(Vec::new());
     }
     let note = |ends: &mut BTreeMap<SpaceId, Lsn>, mini_transaction: &MiniTransaction<'_>| {
+        // Past new undo tablespaces no transaction shows, and every write would look like a load.
+        if mini_transaction.start >= lsn && undo_change::is_change(mini_transaction) {
+            ends.insert(SpaceId::SYSTEM, lsn);
+        }
+        if ends.contains_key(&SpaceId::SYSTEM) {
+            return Ok(());
+        }
         for item in mini_transaction.items().flatten() {
             if let Item::Run { page, records, .. } = item
                 && unused.get(&page.space).is_some_and(|(.., span)| span.contains(&mini_transaction.start))
@@ -64,9 +71,12 @@ pub(crate) fn find_loads(timeline: &Timeline, base: &Base, lsn: Lsn, chunk_size:
     };
     let mut ends = BTreeMap::new();
     for (log, range) in &base.stretches {
+        if ends.contains_key(&SpaceId::SYSTEM) {
+            break;
+        }
         scan_stretch(log, range, chunk_size, note, |found| {
             ends.extend(found);
-            true
+            !ends.contains_key(&SpaceId::SYSTEM)
         })?;
     }
     let loads = ends.into_iter().filter(|(_, end)| *end > lsn).filter_map(|(space, end)| {

@@ -162,6 +162,8 @@ impl Commits {
                 }
                 () if high < reached => Trace::Reached,
                 () if low > reached || (low == reached && must_commit) => Trace::Later,
+                // On partitions a statement may commit any number of times, so those to come may be its own.
+                () if low == reached && mention.most == MANY && all > reached => Trace::Unclear,
                 () if low == reached && !self.may_lack_first => Trace::Silent,
                 () => Trace::Unclear,
             });
