@@ -147,6 +147,10 @@ impl Directory {
             if self.overlay.content(&home).is_some() && !self.locations.contains(&home) {
                 left_outside.push(home.clone());
             }
+            // The server leaves the link of a work table behind after a crash. An output must not lead to the original.
+            if self.output.is_some() && name.is_intermediate() {
+                continue;
+            }
             // A missing file's link is not ours to change, unless a flag has asked for that.
             let is_as_it_was = self.output.is_some();
             self.write_link(&name, table.remote.filter(|_| is_as_it_was).unwrap_or(home))?;

@@ -11,7 +11,7 @@ use super::life::Life;
 use super::record::{Base, Record};
 use super::statements::{Effect, IMPORTED, Sql};
 use super::{binlog, chance, pick};
-use crate::archiver::Archiver;
+use crate::archiver::{Archive, Archiver};
 use crate::server::Setup;
 
 type Episode = fn(&mut Life) -> Result<()>;
@@ -202,20 +202,22 @@ impl Life {
 
     fn restart_archiver(&mut self) -> Result<()> {
         let (signal, code) = pick(&mut self.random, &[(Signal::TERM, Some(0)), (Signal::KILL, None)]);
-        let start = self.record.last_mark().lsn;
         self.release_clients(60, 3)?;
         self.clients.wait_for_turns_left(30);
         self.note(&format!("the archiver gets {signal:?}"))?;
         self.archiver.take().map(|archiver| archiver.end(signal, code)).transpose()?;
         self.clients.wait_for_turns_left(0);
         self.end_traffic()?;
+        // A kill loses what it had seen since it last wrote a time.
+        let start = Archive::open(&self.record.archive())?.timed_lsns()?.last().copied().unwrap_or(0);
         if self.random.bool() {
             self.statement()?;
-            self.record.unwatched.push(start..self.record.last_mark().lsn);
         }
         self.note("the archiver starts again")?;
         self.archiver = Some(Archiver::start(&self.record.datadir(), &self.record.archive(), &[])?);
-        self.wait_for_archiver()
+        self.wait_for_archiver()?;
+        self.record.unwatched.push(start..self.control.status("Innodb_lsn_current")? + 1);
+        Ok(())
     }
 
     fn rotate_binlog(&mut self) -> Result<()> {
