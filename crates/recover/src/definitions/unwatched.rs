@@ -37,7 +37,7 @@ pub(super) fn in_archive(state: &State<'_>, versions: &Versions) -> Result<Doubt
     let (mut doubts, mut paths) = (Doubts::default(), Vec::new());
     for (path, all) in &versions.files {
         let Some(position) = all.iter().position(|version| {
-            version.unwatched && version.after < state.reached && state.reached < version.seen
+            version.unwatched && version.after <= state.reached && state.reached < version.seen
         }) else {
             continue;
         };
@@ -55,7 +55,10 @@ pub(super) fn in_archive(state: &State<'_>, versions: &Versions) -> Result<Doubt
             state.steps.get(name).into_iter().flatten().filter(|step| window.contains(&step.after)).count()
                 == 1
         };
-        doubts.tables.extend(table_of(state, path).filter(|name| !is_explained(name)));
+        // Where the archiver stopped, no row can have been written under the new definition yet.
+        if version.after < state.reached {
+            doubts.tables.extend(table_of(state, path).filter(|name| !is_explained(name)));
+        }
         paths.push(path.clone());
     }
     doubts.warning = (!paths.is_empty()).then(|| {
