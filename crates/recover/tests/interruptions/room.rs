@@ -52,6 +52,7 @@ fn the_room_that_a_refusal_asks_for_is_enough() -> Result<()> {
     let asked = (number.parse::<f64>()? * f64::from(1 << 20)) as u64;
     let roomy = Arc::new(Small(asked, AtomicU64::new(0)));
     run(&roomy)?;
-    assert!(asked < 4 * roomy.1.load(Ordering::Relaxed), "{message}");
+    // Redo may find its pages flushed, so only the share of the rollback is certain.
+    assert!(asked < 8 * roomy.1.load(Ordering::Relaxed), "{message}");
     Ok(())
 }
