@@ -52,6 +52,6 @@ mod tests {
     #[test]
     fn each_kind_of_code_is_undone() {
         assert_eq!(decode_name("my@002dshop/caf@0p#P#con@@@"), "my-shop/café#P#con");
-        assert_eq!(decode_name("a@b@"), "a@b@");
+        assert_eq!(decode_name("a@b@c@"), "aｂc@");
     }
 }

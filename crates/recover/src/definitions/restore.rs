@@ -105,8 +105,10 @@ impl Restorer<'_> {
             late.first().zip(coming.first()).is_some_and(|((_, seen), next)| *seen > next.first_lsn);
         let is_settled = done.last().is_none_or(|last| {
             let previous_end = done.iter().rev().nth(1).map_or(state.start, |previous| previous.after);
+            // A new file can be there even before the statement's transaction begins.
+            let earliest = if last.is_definition_first { previous_end } else { last.first_lsn };
             last_seen >= last.after
-                || (has_content && is_next_of_later && last_seen > last.first_lsn)
+                || (has_content && is_next_of_later && last_seen > earliest)
                 || (last.is_definition_first && last_seen >= previous_end.max(last.first_lsn))
         });
         let (likeliest, rest) = earlier.split_at(usize::from(is_settled).min(earlier.len()));
