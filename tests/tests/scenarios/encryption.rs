@@ -237,7 +237,14 @@ fn encryption_that_is_turned_on_or_off_within_the_log() -> Result<()> {
         ]);
         let ours = crash.copy("ours")?;
         assert!(crash.recover(&ours, &[])?.redo.batches > 1);
-        assert_eq!(files_with(&ours.join("test"), PLAIN_TEXT)?.len(), 1 - scheme);
+        // A page that purge has freed meanwhile is not written, and stays as the input has it.
+        let (input, result) =
+            (fs::read(crash.datadir().join("test/t.ibd"))?, fs::read(ours.join("test/t.ibd"))?);
+        let old_pages = input.chunks(16384).map(Some).chain(std::iter::repeat(None));
+        let mut written = result.chunks(16384).zip(old_pages).filter(|(page, old)| Some(*page) != *old);
+        let has_plain_text =
+            written.any(|(page, _)| page.windows(PLAIN_TEXT.len()).any(|text| text == PLAIN_TEXT));
+        assert_eq!(has_plain_text, scheme == 0);
         crash.judge_result(&ours)?;
     }
     Ok(())
