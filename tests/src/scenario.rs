@@ -169,9 +169,14 @@ impl Scenario {
 
     /// Kills the server, and lets it recover by itself.
     pub fn crash_and_restart(&mut self) -> Result<()> {
+        self.crash_and_restart_with(&[])
+    }
+
+    /// The same, with more options from then on.
+    pub fn crash_and_restart_with(&mut self, options: &[&str]) -> Result<()> {
         self.control.flush_log()?;
         self.server.end_abruptly()?;
-        self.start_again(&[])?;
+        self.start_again(options)?;
         self.server.wait_for_rollback()
     }
 

@@ -45,6 +45,8 @@ pub struct SegmentPosition {
     pub position: Option<BinlogPosition>,
     /// Of any of its transactions, in the binary log or not. It is 0 in a segment that was never used.
     pub highest_id: TrxId,
+    /// The id of the last transaction that began in it, unless purge has freed that undo log.
+    pub last_begun: Option<TrxId>,
 }
 
 pub(crate) fn undo_page(page: &[u8]) -> Result<UndoPage<&[u8]>, Malformed> {
@@ -68,13 +70,11 @@ impl TransactionSystem {
             highest_id: system_page.old_trx_counter(),
             ..Self::default()
         };
-        let headers: Vec<_> = system.segments().collect();
-        for (part, segment) in parts.into_iter().zip(headers) {
-            let (position, highest_id) = (part.binlog.clone(), part.highest_id);
-            system.positions.push(SegmentPosition { segment, position, highest_id });
-            system.unfinished.extend(part.unfinished);
+        for (part, unfinished) in parts {
+            system.unfinished.extend(unfinished);
             system.highest_id = system.highest_id.max(part.highest_id);
-            system.binlog = system.binlog.max(part.binlog);
+            system.binlog = system.binlog.max(part.position.clone());
+            system.positions.push(part);
         }
         system.unfinished.sort_by_key(|transaction| transaction.id);
         match system.unfinished.array_windows().find(|[left, right]| left.id == right.id) {
@@ -90,13 +90,35 @@ impl TransactionSystem {
         self.segments.iter().flatten().copied()
     }
 
-    fn scan_segment(pool: &BufferPool<'_>, segment: PageId) -> Result<Self> {
+    /// Whether the server was started between the last transaction of `earlier` and the first prepared one.
+    ///
+    /// A server hands out the rollback segments in turn, from the first one at each start, and every transaction
+    /// that takes one also takes an id. So the turn cannot have moved further than the ids have.
+    pub fn has_restarted_since(&self, earlier: &SegmentPosition) -> bool {
+        // The server passes over the segment in the system tablespace, and those that it is truncating.
+        const SKIPPED: u64 = 2;
+        let turn =
+            |segment| self.segments.iter().position(|known| *known == Some(segment)).unwrap_or(0) as u64;
+        let Some(later) = self.unfinished.iter().find(|transaction| transaction.xid.is_some()) else {
+            return false;
+        };
+        let Some(ids_since_end) = later.id.0.checked_sub(earlier.highest_id.0) else { return false };
+        let ids_since_begin =
+            earlier.last_begun.map_or(ids_since_end + 1, |id| later.id.0.saturating_sub(id.0));
+        let count = self.segments.len() as u64;
+        let turns = (turn(later.segment) + count - turn(earlier.segment)) % count;
+        turns > ids_since_begin + SKIPPED && turn(later.segment) <= ids_since_end + SKIPPED
+    }
+
+    fn scan_segment(pool: &BufferPool<'_>, segment: PageId) -> Result<(SegmentPosition, Vec<Transaction>)> {
         let page = pool.get(segment)?;
         let header = RollbackSegmentPage(&page[..]);
-        let mut part =
-            Self { highest_id: header.max_trx_id(), binlog: header.binlog_position(), ..Self::default() };
+        let (position, highest_id) = (header.binlog_position(), header.max_trx_id());
+        let mut part = SegmentPosition { segment, position, highest_id, last_begun: None };
+        let mut unfinished = Vec::new();
         let mut note = |log: UndoLogHeader<&[u8]>| {
-            part.highest_id = part.highest_id.max(log.trx_id()).max(log.commit_number())
+            part.highest_id = part.highest_id.max(log.trx_id()).max(log.commit_number());
+            part.last_begun = part.last_begun.max(Some(log.trx_id()));
         };
         let history: ListBase =
             pool.inspect(segment, |page| read(page, RollbackSegmentPage::<()>::HISTORY))?;
@@ -108,7 +130,7 @@ impl TransactionSystem {
         }
         for (slot, number) in header.undo_segments() {
             let first_page = segment.space.page(number);
-            part.unfinished.extend(pool.inspect(first_page, |page| {
+            unfinished.extend(pool.inspect(first_page, |page| {
                 let undo = undo_page(page)?;
                 let header = usize::from(undo.last_log());
                 let log = undo.log_header(header)?;
@@ -129,6 +151,6 @@ impl TransactionSystem {
                 Ok(Some(Transaction { id: log.trx_id(), xid, segment, slot, first_page, header }))
             })?);
         }
-        Ok(part)
+        Ok((part, unfinished))
     }
 }

@@ -42,6 +42,9 @@ pub(super) struct Table {
     pub is_discarded: bool,
     rows: BTreeSet<String>,
     matches: BTreeSet<String>,
+    /// Rows that have a word and that the search for it misses. After a kill, the server can give a new row the
+    /// document id of a deleted one, which its searches skip. A restore may find such a row again.
+    unfound: BTreeSet<String>,
 }
 
 impl Table {
@@ -71,6 +74,8 @@ impl Table {
                 format!("SELECT '{word}', id FROM {name} WHERE MATCH (c) AGAINST ('{word}' IN BOOLEAN MODE)")
             };
             table.matches = lines(connection.rows(&WORDS.map(search).join(";"))?);
+            let scan = |word| format!("SELECT '{word}', id FROM {name} WHERE c RLIKE '\\\\b{word}\\\\b'");
+            table.unfound = &lines(connection.rows(&WORDS.map(scan).join(";"))?) - &table.matches;
         }
         Ok(table)
     }
@@ -84,7 +89,7 @@ impl Table {
         );
         ensure!(self.is_discarded == expected.is_discarded, "is it discarded? {}", self.is_discarded);
         compare_lines("rows", &self.rows, &expected.rows)?;
-        compare_lines("MATCH results", &self.matches, &expected.matches)
+        compare_lines("MATCH results", &(&self.matches - &expected.unfound), &expected.matches)
     }
 }
 

@@ -256,6 +256,25 @@ fn a_binary_log_left_over_from_an_earlier_setting_decides_nothing() -> Result<()
 }
 
 #[test]
+fn a_binary_log_left_over_from_an_earlier_crash_decides_nothing() -> Result<()> {
+    on_both_servers(|setup| {
+        let mut scenario = Scenario::on(setup.with(&BINLOG))?;
+        scenario.commit("CREATE TABLE t (id INT PRIMARY KEY)")?;
+        for id in 1..20 {
+            scenario.commit(&format!("INSERT INTO t VALUES ({id})"))?;
+        }
+        let folder = recover_tests::files::scratch()?;
+        scenario.crash_and_restart_with(&[&format!("--log-bin={}/binlog", folder.path().display())])?;
+        let crash = kill_in_doubt(scenario, "INSERT INTO t VALUES (20)")?;
+        let message = crash.refusal(&[])?.stderr;
+        assert!(message.contains("has been started again since"), "{message}");
+        let flag = format!("--binlog-dir={}", folder.path().display());
+        assert_eq!(outcomes(&crash.recover(&crash.copy("ours")?, &[&flag])?), ["committed"]);
+        Ok(())
+    })
+}
+
+#[test]
 fn a_later_run_of_the_server_decides_nothing() -> Result<()> {
     let InDoubt { crash, file, lengths: [before, _], .. } = in_doubt(Setup::small()?)?;
     fs::File::options().write(true).open(crash.datadir().join(&file))?.set_len(before)?;

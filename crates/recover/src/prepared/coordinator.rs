@@ -33,6 +33,8 @@ pub(super) struct Answer {
 /// What one server process has written.
 #[derive(Clone, Default)]
 struct Process {
+    /// The number of its first file among those read.
+    first_file: u32,
     is_closed: bool,
     /// Of the prepared transactions.
     commits: BTreeMap<u64, Place>,
@@ -83,6 +85,7 @@ fn read(
         true
     })?;
     let processes = ending.processes.iter().map(|(start, is_closed)| Process {
+        first_file: *start,
         is_closed: *is_closed,
         ..found.remove(start).unwrap_or_default()
     });
@@ -150,6 +153,11 @@ impl Surroundings<'_> {
         }
         self.check_lineage(series, system, latest.as_ref(), anchor, &reading)?;
         let process = choose_process(series, anchor.is_some(), &reading.processes)?;
+        if let Some(anchor) = anchor.filter(|anchor| process.first_file <= anchor.file)
+            && !process.has_later_transactions
+        {
+            self.check_same_run(series, system, anchor)?;
+        }
         // After a restore the binary log is replayed, which is exact only if no transaction is passed over.
         let limit = process.first_other.filter(|_| self.base.goes_further() || self.base.is_cut());
         let commits = process.commits.iter().filter(|(_, end)| limit.is_none_or(|limit| **end < limit));
@@ -157,6 +165,28 @@ impl Surroundings<'_> {
             commits: commits.map(|(number, end)| (*number, series.position(*end))).collect(),
             xa_ends: reading.xa_ends,
         })
+    }
+
+    /// A log that ended in a crash looks current for good if the server then went on with another `log_bin`.
+    /// `anchor` is InnoDB's last commit in it.
+    fn check_same_run(
+        &self,
+        series: &Series,
+        system: &TransactionSystem,
+        anchor: Place,
+    ) -> Result<(), String> {
+        let binlog = &series.binlog;
+        let is_named = self.settings.binlog.base.is_some() && self.options.binlog_dir.is_none();
+        for segment in &system.positions {
+            let place = segment.position.as_ref().and_then(|position| binlog.place_of(position));
+            if !is_named && place == Some(anchor) && system.has_restarted_since(segment) {
+                return Err(format!(
+                    "the server has been started again since it wrote {}, and then had another log_bin",
+                    binlog.path(binlog.last).display()
+                ));
+            }
+        }
+        Ok(())
     }
 
     /// Whether InnoDB's positions allow that the server was writing this binary log.

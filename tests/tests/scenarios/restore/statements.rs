@@ -126,6 +126,24 @@ fn searches_find_the_rows_of_a_prepared_transaction_that_is_rolled_back() -> Res
     Ok(())
 }
 
+/// The cause for which the random lives let a restore find more than the live server did.
+#[test]
+fn after_a_kill_the_server_gives_a_new_row_a_document_id_that_it_skips() -> Result<()> {
+    on_both_servers(|setup| {
+        let mut scenario = recover_tests::Scenario::on(setup)?;
+        scenario.commit(
+            "CREATE TABLE f (id INT PRIMARY KEY, c TEXT, FULLTEXT (c));
+             INSERT INTO f VALUES (1, 'apple'), (2, 'birch'); DELETE FROM f WHERE id = 2;
+             SET GLOBAL innodb_max_purge_lag_wait = 0",
+        )?;
+        scenario.crash_and_restart()?;
+        let search = "INSERT INTO f VALUES (3, 'daisy');
+                      SELECT COUNT(*) FROM f WHERE MATCH (c) AGAINST ('daisy' IN BOOLEAN MODE)";
+        assert_eq!(scenario.connect()?.value(search)?, "0");
+        Ok(())
+    })
+}
+
 #[test]
 fn a_creation_that_fails_leaves_no_table() -> Result<()> {
     let mut site = Site::new(Setup::small()?)?;
