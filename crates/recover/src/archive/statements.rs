@@ -168,25 +168,12 @@ impl Witness {
             }
             self.chains.insert(slot, (chain, since));
         }
-        ended.extend(
-            known.into_values().filter(|(old, _)| old.is_running).map(|(old, since)| (old.steps, since)),
-        );
-        self.join_replacements(&mut ended);
-        self.ended.extend(ended);
-    }
-
-    /// `CREATE OR REPLACE` has a chain for each half. A `CREATE` of its own would have overwritten the drop.
-    fn join_replacements(&self, ended: &mut [(Vec<Step>, Lsn)]) {
-        for (steps, since) in ended {
-            let [Step::Create(table)] = &steps[..] else { continue };
-            let drop = [Step::Drop(table.clone())];
-            if let Some((_, drop_since)) = self.chains.values().find(|(chain, _)| chain.steps == drop)
-                && self.chains.values().any(|(chain, _)| chain.steps == *steps)
-            {
-                steps.insert(0, drop[0].clone());
-                *since = (*since).min(*drop_since);
-            }
-        }
+        // A server that starts after a kill finishes the statements in the file, and then makes it anew.
+        known.retain(|_, (old, _)| old.is_running);
+        let mut killed: Vec<_> = known.values().map(|(old, since)| (old.steps.clone(), *since)).collect();
+        join_replacements(&known, &mut killed);
+        join_replacements(&self.chains, &mut ended);
+        self.ended.extend(ended.into_iter().chain(killed));
     }
 
     /// Notes the statements that were over before the log was read up to `seen`.
@@ -201,4 +188,21 @@ impl Witness {
     pub(super) fn sync(&mut self) -> Result<()> {
         self.file.sync()
     }
+}
+
+/// `CREATE OR REPLACE` has a chain for each half. A `CREATE` of its own would have overwritten the drop.
+fn join_replacements(chains: &BTreeMap<u32, (Chain, Lsn)>, ended: &mut Vec<(Vec<Step>, Lsn)>) {
+    let mut joined = Vec::new();
+    for (steps, since) in ended.iter_mut() {
+        let [Step::Create(table)] = &steps[..] else { continue };
+        let drop = vec![Step::Drop(table.clone())];
+        if let Some((_, drop_since)) = chains.values().find(|(chain, _)| chain.steps == drop)
+            && chains.values().any(|(chain, _)| chain.steps == *steps)
+        {
+            steps.insert(0, drop[0].clone());
+            *since = (*since).min(*drop_since);
+            joined.push(drop);
+        }
+    }
+    ended.retain(|(steps, _)| !joined.contains(steps));
 }

@@ -226,7 +226,7 @@ fn join_witnessed(slots: &mut Slots, witnessed: &Witnessed) {
 
 /// A `CREATE TABLE … SELECT` that fails drops its table again before it is over, and makes no note of that.
 fn join_failed_creation(slots: &mut Slots, witnessed: &Witnessed) {
-    let Some(creation @ Step::Create(table)) = witnessed.steps.last() else { return };
+    let Some(Step::Create(table)) = witnessed.steps.last() else { return };
     let window = witnessed.after + 1..=witnessed.seen;
     let find = |from: usize, is_wanted: &dyn Fn(&Statement) -> bool| {
         let is_it = |slot: &Option<Statement>| {
@@ -234,13 +234,15 @@ fn join_failed_creation(slots: &mut Slots, witnessed: &Witnessed) {
         };
         Some(from + slots[from..].iter().position(is_it)?)
     };
-    let Some(first) = find(0, &|it| it.is_witnessed && does(it, creation)) else { return };
+    let is_table = |name: &String| decode_name(whole_table(name)) == *table;
+    let Some(first) = find(0, &|it| it.is_witnessed && it.gained().any(is_table)) else { return };
     let is_clearing_up = |it: &Statement| {
         !it.is_witnessed && it.commits[0].last_use.is_none() && does(it, &Step::Drop(table.clone()))
     };
-    if let Some(second) = find(first, &is_clearing_up) {
-        merge(slots, first, second);
-        slots[first].iter_mut().for_each(|it| it.witnessed_kind = Some(StatementKind::CreateTable));
+    let Some(second) = find(first, &is_clearing_up) else { return };
+    merge(slots, first, second);
+    if let Some(statement) = &mut slots[first] {
+        statement.witnessed_kind.get_or_insert(StatementKind::CreateTable);
     }
 }
 

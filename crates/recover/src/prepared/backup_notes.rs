@@ -38,10 +38,11 @@ impl Surroundings<'_> {
         if !base.is_backup() || is_moved || base.own_end > notes.last_lsn + LONGEST_MARKER {
             return None;
         }
-        let read = |ending: &str| {
+        let find = |ending: &str| {
             let paths = PREFIXES.map(|prefix| self.base_folder().join(format!("{prefix}_{ending}")));
-            paths.iter().find_map(|path| String::from_utf8(read_small_file(path, 1 << 20).ok()?).ok())
+            paths.into_iter().find(|path| path.exists())
         };
+        let read = |ending: &str| String::from_utf8(read_small_file(&find(ending)?, 1 << 20).ok()?).ok();
         // Without its lock the tool notes a position while commits go on.
         if read("info").is_some_and(|info| info.contains(" --no-lock")) {
             return None;
@@ -53,6 +54,7 @@ impl Surroundings<'_> {
         Some(Known {
             binlog: BinlogPosition { file, offset },
             gtids: fields.next().unwrap_or_default().to_owned(),
+            noted: find("binlog_info")?.metadata().and_then(|file| file.modified()).ok(),
         })
     }
 

@@ -1,6 +1,8 @@
 //! Choosing, among the binary logs that lie around, the one that the server was writing.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
 
 use recover_binlog::{Binlog, Place, series_of};
 use recover_format::page::BinlogPosition;
@@ -103,6 +105,33 @@ impl Series {
         let differs =
             |position| ours.xid_at(position).zip(theirs.xid_at(position)).is_some_and(|(a, b)| a != b);
         ours.base == theirs.base && (times.is_some_and(|(a, b)| a != b) || positions(system).any(differs))
+    }
+
+    /// Whether this was begun anew after the server stood at `position` and `gtids`, which it did by the time `noted`.
+    pub(super) fn has_replaced(
+        &self,
+        position: &BinlogPosition,
+        gtids: &str,
+        noted: Option<SystemTime>,
+    ) -> bool {
+        let binlog = &self.binlog;
+        let Some(place) = binlog.place_of(position) else { return false };
+        // A file that is purged or not yet there has no other contents, but one before it may.
+        let file = place.file.min(binlog.last);
+        let begun =
+            binlog.begun(file).map(|seconds| SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.into()));
+        if begun.zip(noted).is_some_and(|(begun, noted)| begun > noted) {
+            return true;
+        }
+        let mut differs = false;
+        let as_set = |list: &str| list.split(',').map(str::to_owned).collect::<BTreeSet<_>>();
+        // What cannot be read is no sign of a reset.
+        let _ = binlog.walk(place.file, |group, found| {
+            let has_other_gtids = group.end == place && as_set(&found.to_string()) != as_set(gtids);
+            differs = has_other_gtids || (group.start < place && place < group.end);
+            group.end < place
+        });
+        differs && !gtids.is_empty()
     }
 
     pub(super) fn position(&self, place: Place) -> BinlogPosition {

@@ -242,6 +242,29 @@ fn a_binary_log_begun_after_the_target_gives_no_position() -> Result<()> {
 }
 
 #[test]
+fn a_backups_own_position_is_dead_after_a_reset() -> Result<()> {
+    let mut site = Site::new(Setup::small()?.with(&BINLOG))?;
+    site.commit("RESET MASTER; UPDATE t SET k = 0 WHERE id = 1")?;
+    let backup = site.backup("backup")?;
+    let binlog = flag("binlog-dir", &site.scenario.datadir());
+    let position =
+        |site: &Site| site.run(&backup, &[&binlog, "--dry-run", "--json"])?.exited_with(0)?.report();
+    site.commit("UPDATE t SET k = 0 WHERE id = 2")?;
+    let report = position(&site)?;
+    assert!(report.binlog.is_some() && report.binlog_caveat.is_none());
+    // First the old offset lies inside a transaction. Then offset and GTID coincide, and only the time tells.
+    for sql in [
+        "RESET MASTER; UPDATE t SET k = -1 WHERE id = 3 OR id = 4",
+        "DO SLEEP(1.1); RESET MASTER; UPDATE t SET k = 0 WHERE id = 5",
+    ] {
+        site.commit(sql)?;
+        let report = position(&site)?;
+        assert!(report.binlog.is_none() && report.binlog_caveat.context("no caveat")?.contains("reset"));
+    }
+    Ok(())
+}
+
+#[test]
 fn a_triggers_write_to_another_engine_is_named_in_every_step() -> Result<()> {
     let mut site = Site::new(Setup::small()?.with(&BINLOG).with(&["--binlog-format=ROW"]))?;
     site.commit(

@@ -163,6 +163,36 @@ fn a_creation_that_fails_leaves_no_table() -> Result<()> {
 }
 
 #[test]
+fn a_replacement_that_fails_or_is_killed_is_one_statement() -> Result<()> {
+    const REPLACE: &str = "CREATE OR REPLACE TABLE c (UNIQUE (k)) SELECT k, SLEEP";
+    for is_killed in [false, true] {
+        let mut site = Site::new(Setup::small()?)?;
+        let mut archiver = site.archiver()?;
+        site.commit("CREATE TABLE c (id INT); INSERT INTO c VALUES (1)")?;
+        let base = site.backup("base")?;
+        let before = site.commit("DO 0")?;
+        if is_killed {
+            site.scenario.keep_running(|_| format!("{REPLACE}(1000) AS pause FROM t"))?;
+            let mut watcher = site.scenario.server().connect()?;
+            let asleep = "SELECT COUNT(*) FROM information_schema.processlist WHERE state = 'User sleep'";
+            site.scenario.server().wait_until("the load to pause", |_| Ok(watcher.value(asleep)? == "1"))?;
+            site.catch_up(&mut archiver)?;
+            site.scenario.crash_and_restart()?;
+        } else {
+            assert!(site.commit(&format!("{REPLACE}(id = 5) AS pause FROM t")).is_err());
+        }
+        let after = site.commit("DO 0")?;
+        archiver.stop()?;
+        let listed = list(&site, &base)?;
+        let ids = listed.last().expect("it is listed")["statement"]["ids"].as_array().expect("a list");
+        assert_eq!(ids.len(), 3, "{listed:?}");
+        site.restore(&base, &[&site.archive_flag(), &format!("--before-trx={}", ids[2])], &before)?;
+        site.restore(&base, &[&site.archive_flag(), &format!("--after-trx={}", ids[0])], &after)?;
+    }
+    Ok(())
+}
+
+#[test]
 fn a_new_name_does_not_hide_a_change_of_engine() -> Result<()> {
     let mut site = Site::new(Setup::small()?)?;
     let archiver = site.archiver()?;

@@ -16,6 +16,8 @@ mod tail;
 mod trail;
 mod verdicts;
 
+use std::time::SystemTime;
+
 use recover_binlog::Place;
 use recover_buffer_pool::BufferPool;
 use recover_format::page::BinlogPosition;
@@ -61,6 +63,8 @@ pub(super) struct Doubt {
 pub(super) struct Known {
     pub binlog: BinlogPosition,
     pub gtids: String,
+    /// No earlier than it was true.
+    pub noted: Option<SystemTime>,
 }
 
 impl Position {
@@ -99,6 +103,7 @@ impl Surroundings<'_> {
             Some(Known {
                 binlog: report.binlog?,
                 gtids: report.gtid_position.filter(|_| report.binlog_caveat.is_none())?,
+                noted: None,
             })
         })
     }
@@ -114,11 +119,7 @@ impl Surroundings<'_> {
             || ruling.decisions.iter().filter(|decision| decision.outcome == PreparedOutcome::Committed);
         let mut position = match (&known, &self.series) {
             (Some(known), _) if base.survey().reached == base.own_end && commits().next().is_none() => {
-                Position {
-                    binlog: Some(known.binlog.clone()),
-                    gtids: Some(known.gtids.clone()),
-                    ..Position::default()
-                }
+                self.check_known(known)
             }
             (_, Ok(series)) => match self.search(series, system, ruling, known.as_ref(), pool)? {
                 Ok(mut position) => {
@@ -158,6 +159,26 @@ impl Surroundings<'_> {
             position.doubt(text.to_owned(), true);
         }
         Ok(position)
+    }
+
+    /// A noted position is dead in a binary log that was begun anew after the note.
+    fn check_known(&self, known: &Known) -> Position {
+        if let (Some(folder), Ok(series)) = (&self.options.binlog_dir, &self.series)
+            && series.has_replaced(&known.binlog, &known.gtids, known.noted)
+        {
+            let BinlogPosition { file, offset } = &known.binlog;
+            let text = format!(
+                "the data stand at {file}:{offset}, but the binary log in {} was reset since; \
+                 only a copy from before the reset can be replayed from there",
+                folder.display()
+            );
+            return Position::doubtful(None, text, true);
+        }
+        Position {
+            binlog: Some(known.binlog.clone()),
+            gtids: Some(known.gtids.clone()),
+            ..Position::default()
+        }
     }
 
     fn read_trail(&self, system: &TransactionSystem) -> Result<Trail> {
