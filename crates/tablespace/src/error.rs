@@ -97,6 +97,12 @@ pub enum Problem {
     )]
     Outside(PathBuf),
     #[error(
+        "{} lies outside the data directory and belongs to no table, so it has no place in the output. \
+         Recover a copy in place, with --map-data-directory",
+        .0.display()
+    )]
+    NotGathered(PathBuf),
+    #[error(
         "{} lies outside the source, and a server has written to it during this run. Use a copy of it from the same \
          moment as the source, with --map-data-directory OLD=NEW or in place of the linked folder",
         .0.display()

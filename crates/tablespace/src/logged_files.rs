@@ -23,6 +23,8 @@ struct History {
     names: Vec<TablePath>,
     /// For each of those that a rename gave it, when that was.
     renames: Vec<(TablePath, Lsn)>,
+    /// How many of the names it had got when the directory was copied.
+    names_in_copy: usize,
     first_named: Option<Lsn>,
     last_named: Lsn,
     created: Option<Lsn>,
@@ -62,6 +64,11 @@ impl Directory {
                 FileOperation::Create => history.created = Some(event.lsn),
                 FileOperation::Modify => {}
             }
+            history.names_in_copy = if event.lsn <= self.provenance.end {
+                history.names.len()
+            } else {
+                history.names_in_copy.max(1)
+            };
         }
         Ok(histories)
     }
@@ -96,7 +103,7 @@ impl Directory {
             let may_lack_header =
                 is_rebuilt || has_spare_header(space) || (is_deleted && history.created.is_some());
             if found.is_none() && !self.is_younger(&history) && may_lack_header {
-                found = self.find_headerless(&history.names)?;
+                found = self.find_headerless(&history.names[..history.names_in_copy])?;
             }
             if let Some(found) = found.as_ref().filter(|_| history.renames.is_empty()) {
                 // Somebody may have moved it, and told the server so with a link.

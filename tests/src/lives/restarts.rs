@@ -28,19 +28,13 @@ impl Life {
         if self.setup.is_newer() {
             return Ok(());
         }
-        let start = self.record.last_mark().lsn;
         if self.random.bool() {
             // With no undo log left, 11.8 moves the rollback segments into files of their own.
             self.control.run("SET GLOBAL innodb_fast_shutdown = 0")?;
         }
         self.stop_server()?;
         self.setup = self.setup.on(Installation::newer()?);
-        self.start_server()?;
-        if self.record.datadir().join("undo001").exists() {
-            self.note("  it has made undo tablespaces")?;
-            self.record.new_undo_files = Some(start..self.record.last_mark().lsn);
-        }
-        Ok(())
+        self.start_server()
     }
 
     /// Kills the server under its clients, and perhaps inside DDL. The next mark is its own recovery.
@@ -120,6 +114,8 @@ impl Life {
         if chance(&mut self.random, 40) {
             self.setup = self.setup.with(&[format!("--innodb-log-file-size={}M", self.random.u8(4..8))]);
         }
+        let (start, undo_file) = (self.record.last_mark().lsn, self.record.datadir().join("undo001"));
+        let had_undo_files = undo_file.exists();
         self.server = Server::start(&self.setup, &self.record.datadir())?;
         self.ring.follow_restart()?;
         self.server.wait_for_rollback()?;
@@ -129,6 +125,11 @@ impl Life {
         self.note(&format!("MariaDB {} starts with a log of {size}", self.setup.installation().version()))?;
         self.is_marked = false;
         self.mark()?;
+        // An upgraded server tries that at each start, until it finds no undo log left.
+        if undo_file.exists() && !had_undo_files {
+            self.note("  it has made undo tablespaces")?;
+            self.record.new_undo_files = Some(start..self.record.last_mark().lsn);
+        }
         self.wait_for_archiver()
     }
 }

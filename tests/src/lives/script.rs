@@ -202,6 +202,8 @@ impl Life {
 
     fn restart_archiver(&mut self) -> Result<()> {
         let (signal, code) = pick(&mut self.random, &[(Signal::TERM, Some(0)), (Signal::KILL, None)]);
+        // Let it store what it has seen of statements without redo, for a kill loses its last quarter of a second.
+        self.leave_mark_behind()?;
         self.release_clients(60, 3)?;
         self.clients.wait_for_turns_left(30);
         self.note(&format!("the archiver gets {signal:?}"))?;

@@ -110,6 +110,7 @@ impl Restorer<'_> {
             last_seen >= last.after
                 || (has_content && is_next_of_later && last_seen > earliest)
                 || (last.is_definition_first && last_seen >= previous_end.max(last.first_lsn))
+                || (last.is_definition_first && unseen.first().is_none_or(|next| next.after >= last.after))
         });
         let (likeliest, rest) = earlier.split_at(usize::from(is_settled).min(earlier.len()));
         Ok([likeliest, &late, rest].concat())

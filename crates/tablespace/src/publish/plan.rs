@@ -53,6 +53,8 @@ impl Tablespaces {
         manifest.emptied_folders = directory.overlay.emptied.iter().cloned().collect();
         if directory.output.is_none() {
             manifest.check_inside(&locations)?;
+        } else {
+            manifest.check_gathered(&locations.datadir)?;
         }
         manifest.paths_mut().for_each(|path| *path = relative(path, &locations.datadir));
         Ok(Plan { spaces: self, locations, manifest })
@@ -160,6 +162,20 @@ impl Manifest {
             .chain(data_files)
             .chain(&mut self.emptied_folders)
             .chain(self.small_files.iter_mut().map(|(path, _)| path))
+    }
+
+    /// An output takes the place of the data directory. Any other path would be written where the original is.
+    fn check_gathered(&self, datadir: &Path) -> Result<()> {
+        let moved = self.moves.iter().filter_map(|(_, to)| to.as_ref());
+        let changed = self.data_files.iter().map(|file| &file.path);
+        for path in moved.chain(changed).chain(self.small_files.iter().map(|(path, _)| path)) {
+            if !datadir.join(path).starts_with(datadir)
+                || path.components().any(|part| part.as_os_str() == "..")
+            {
+                return Err(Problem::NotGathered(path.clone()).into());
+            }
+        }
+        Ok(())
     }
 
     pub(super) fn check_inside(&mut self, locations: &Locations) -> Result<()> {

@@ -7,7 +7,7 @@ use std::thread::JoinHandle;
 
 use anyhow::Result;
 use recover_tests::binary::succeed;
-use recover_tests::files::outside;
+use recover_tests::files::{Fingerprint, outside};
 use recover_tests::on_both_servers;
 use recover_tests::server::{Connection, Server, Setup};
 
@@ -226,4 +226,25 @@ fn a_system_file_that_is_added_before_an_increment() -> Result<()> {
     assert!(run.stderr.contains("innodb_data_file_path=ibdata1:12M:autoextend"), "{run:?}");
     assert!(!fs::read_to_string(base.join("backup-my.cnf"))?.contains("ibdata2"));
     site.check(&base, &moment)
+}
+
+/// Such files have no id yet, so that only their names at the time of the backup tell them apart.
+#[test]
+fn tables_that_were_never_flushed_swap_names_and_nothing_is_written_outside() -> Result<()> {
+    let mut site = Site::new(Setup::small()?)?;
+    let (outside, output) = (site.path("outside"), site.path("output"));
+    fs::create_dir(&outside)?;
+    let archiver = site.archiver()?;
+    site.commit(&format!(
+        "CREATE TABLE a SELECT 1 AS id; CREATE TABLE b DATA DIRECTORY '{}' SELECT 2 AS id",
+        outside.display()
+    ))?;
+    let base = site.backup("base")?;
+    site.commit("RENAME TABLE a TO c; RENAME TABLE b TO a; RENAME TABLE c TO b")?;
+    let moment = site.commit("DROP TABLE a")?;
+    archiver.stop()?;
+    let before = Fingerprint::of(&outside)?;
+    site.run(&base, &[&site.archive_flag(), &flag("output", &output)])?.exited_with(0)?;
+    assert_eq!(before.differences(&Fingerprint::of(&outside)?), [""; 0]);
+    site.check(&output, &moment)
 }
