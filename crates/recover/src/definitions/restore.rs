@@ -98,22 +98,32 @@ impl Restorer<'_> {
         let next_commit = coming.first().map_or(Lsn::MAX, |step| step.after);
         let late = unseen.iter().take_while(|version| version.after < next_commit && !done.is_empty());
         let late = late.take(MOST_CANDIDATES).map(read).collect::<Result<Vec<_>>>()?;
-        let last_seen = earlier.first().map_or(state.start, |(_, seen)| *seen);
-        // A statement of several commits can change the file before its last.
-        let has_content = earlier.first().is_some_and(|(content, _)| content.is_some());
-        let is_next_of_later =
-            late.first().zip(coming.first()).is_some_and(|((_, seen), next)| *seen > next.first_lsn);
-        let is_settled = done.last().is_none_or(|last| {
-            let previous_end = done.iter().rev().nth(1).map_or(state.start, |previous| previous.after);
-            // A new file can be there even before the statement's transaction begins.
-            let earliest = if last.is_definition_first { previous_end } else { last.first_lsn };
-            last_seen >= last.after
-                || (has_content && is_next_of_later && last_seen > earliest)
-                || (last.is_definition_first && last_seen >= previous_end.max(last.first_lsn))
-                || (last.is_definition_first && unseen.first().is_none_or(|next| next.after >= last.after))
-        });
+        let current = earlier.first().map(|(content, seen)| (content.is_some(), *seen));
+        let is_settled = self.is_settled(name, current.unwrap_or((false, state.start)), unseen.first());
         let (likeliest, rest) = earlier.split_at(usize::from(is_settled).min(earlier.len()));
         Ok([likeliest, &late, rest].concat())
+    }
+
+    /// Whether the last statement on a table is done with its file by the version seen at `seen`, so that `next` is
+    /// the work of a later one. That may be an `ALTER TABLE` which the log has nothing of.
+    fn is_settled(&self, name: &str, (has_content, seen): (bool, Lsn), next: Option<&Version>) -> bool {
+        let (done, coming) = self.state.steps_of(name);
+        let (Some((last, earlier)), Some(next)) = (done.split_last(), next) else { return true };
+        if seen >= last.after || next.after > last.over {
+            return true;
+        }
+        let previous_end = earlier.last().map_or(self.state.start, |previous| previous.after);
+        let is_next_later =
+            next.after > last.after || coming.first().is_some_and(|step| next.seen > step.first_lsn);
+        if last.is_definition_first {
+            // Its file can be there even before its transaction begins.
+            next.after >= last.after
+                || seen >= previous_end.max(last.first_lsn)
+                || (has_content && is_next_later && seen > previous_end)
+        } else {
+            // A statement of several commits can change the file before its last.
+            has_content && is_next_later && seen > last.first_lsn
+        }
     }
 
     /// The archiver can miss a version that lasts only milliseconds. Then the one that it saw at `seen` may be

@@ -217,6 +217,7 @@ fn join_witnessed(slots: &mut Slots, witnessed: &Witnessed) {
     found.into_iter().for_each(|other| merge(slots, first, other));
     let Some(statement) = &mut slots[first] else { return };
     statement.is_witnessed = true;
+    statement.over = witnessed.seen;
     statement.witnessed_kind = match &witnessed.steps[..] {
         [Step::Drop(_), Step::Create(_)] if is_joined => Some(StatementKind::CreateOrReplaceTable),
         [Step::Alter(_) | Step::Build(_), ..] => Some(StatementKind::AlterTable),

@@ -50,6 +50,8 @@ pub(crate) struct Step {
     /// The start of its first commit's mini-transaction, and the end of its last one's.
     pub before: Lsn,
     pub after: Lsn,
+    /// It was over, and had changed all its files, before the log passed this LSN. The highest if unknown.
+    pub over: Lsn,
     /// It only adds a table or partitions, or drops partitions. The `.frm` file then changes before the commits.
     pub is_definition_first: bool,
     /// It is known to be an `ALTER TABLE`.
@@ -65,6 +67,8 @@ pub(crate) struct Statement {
     pub(super) witnessed_kind: Option<StatementKind>,
     /// Whether the archive has a note of it.
     pub(super) is_witnessed: bool,
+    /// See [`Step::over`].
+    pub(super) over: Lsn,
     /// It has work tables or half-built indexes where the log ends.
     pub(super) is_unfinished: bool,
     /// The end of the statement before it, if the two may be one.
@@ -79,6 +83,7 @@ impl Statement {
             commits: vec![commit],
             witnessed_kind: None,
             is_witnessed: false,
+            over: Lsn::MAX,
             is_unfinished: false,
             may_continue: None,
             dropped_schema: None,
@@ -170,6 +175,7 @@ impl Statement {
             first_lsn: self.first_lsn().unwrap_or_default(),
             before: self.before(),
             after: if self.is_unfinished { Lsn::MAX } else { self.end() },
+            over: self.over.max(self.end()),
             is_definition_first: is_new || drops_partitions,
             is_alteration,
             builds_nothing: self.gained().all(|name| is_intermediate(name)),

@@ -160,3 +160,22 @@ fn without_archived_definitions_the_tables_are_named() -> Result<()> {
     assert_eq!(warnings.iter().filter(|warning| warning.contains("definition file")).count(), 2, "{run:?}");
     Ok(())
 }
+
+/// The first file is renamed well before the last commit, and the `ALTER` leaves nothing in the log.
+#[test]
+fn a_later_change_of_a_default_is_not_taken_for_the_work_of_a_rename() -> Result<()> {
+    let mut site = Site::new(Setup::small()?)?;
+    let others = (0..100)
+        .map(|number| (format!("CREATE TABLE a{number} (id INT)"), format!("a{number} TO b{number}")));
+    let (creations, renames): (Vec<_>, Vec<_>) = others.unzip();
+    site.commit(&creations.join(";"))?;
+    let mut archiver = site.archiver()?;
+    let base = site.backup("base")?;
+    site.commit(&format!("RENAME TABLE t TO u, {}", renames.join(", ")))?;
+    let moment = site.commit("UPDATE u SET k = 0 WHERE id = 1")?;
+    site.commit("UPDATE u SET k = 0 WHERE id = 2")?;
+    site.catch_up(&mut archiver)?;
+    site.commit("ALTER TABLE u ALTER k SET DEFAULT 7")?;
+    archiver.stop()?;
+    site.restore_from_archive(&base, &moment).map(drop)
+}
