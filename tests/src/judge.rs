@@ -1,4 +1,4 @@
-//! The questions that the real server answers about a result. `docs/testing.md` lists them.
+//! The questions that the real server answers about a result. `docs/contributing/testing.md` lists them.
 
 mod contents;
 mod index;

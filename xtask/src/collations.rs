@@ -1,4 +1,4 @@
-//! Derives the data of `recover-collation` from the servers. `docs/collations.md` describes the method.
+//! Derives the data of `recover-collation` from the servers. `docs/contributing/collations.md` describes the method.
 
 mod catalog;
 mod contractions;

@@ -1,4 +1,4 @@
-//! Development commands, run as `cargo xtask COMMAND`. `docs/testing.md` describes them.
+//! Development commands, run as `cargo xtask COMMAND`. `docs/contributing/testing.md` describes them.
 
 mod archive_soak;
 mod bench;
