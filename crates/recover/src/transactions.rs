@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use recover_dictionary::{Dictionary, TableRow};
 use recover_format::{Lsn, TableId, TrxId};
-use recover_trx::history::{LoggedTransaction, read_transactions};
-pub use recover_trx::history::{Outcome, RowCounts};
+use recover_history::transactions::{LoggedTransaction, read_transactions};
+pub use recover_history::transactions::{Outcome, RowCounts};
 use serde::Serialize;
 
 use crate::archive::times::Times;

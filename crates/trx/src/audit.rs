@@ -11,7 +11,8 @@ use recover_format::{Malformed, TableId, ensure};
 use crate::Transaction;
 use crate::entries::{Absent, EntryBuilder, payload_record};
 use crate::record::{Kind, UndoRecord};
-use crate::version::{Step, Update, Version};
+use crate::record::{Step, Update};
+use crate::version::Version;
 
 /// A table that an undo log has records for.
 pub struct TouchedTable {

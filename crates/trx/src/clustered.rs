@@ -10,12 +10,13 @@ use recover_format::{Malformed, PageId, PageNumber, Stored, TrxId, ensure};
 use recover_tablespace::FinalPages;
 
 use crate::entries::{Absent, EntryBuilder, is_self_contained};
+use crate::record::Step;
+use crate::record::undo_page;
 use crate::record::{Kind, Logged, UndoRecord};
 use crate::rollback::Context;
 use crate::sort::{Item, Sorter, Writer};
 use crate::summary::TableWork;
-use crate::system::undo_page;
-use crate::version::{Dependencies, IndexSet, Step, UndoReader, Version};
+use crate::version::{Dependencies, IndexSet, UndoReader, Version};
 
 /// With this many undo records for each leaf, visiting all leaves costs less than sorting the keys.
 const DENSE_RECORDS_PER_LEAF: u64 = 16;

@@ -5,10 +5,10 @@ use recover_dictionary::{AlteredColumns, AlteredMetadata, Dictionary, TableRow};
 use recover_format::page::IndexPage;
 use recover_format::{Malformed, PageId, PageNumber, TableId};
 
+use crate::record::undo_page;
 use crate::record::{Logged, OldVersion, UndoRecord};
+use crate::record::{Step, Update};
 use crate::rollback::Context;
-use crate::system::undo_page;
-use crate::version::{Step, Update};
 
 /// What the undo log says of the committed metadata record.
 struct Committed<'a> {

@@ -1,7 +1,7 @@
 //! Undo records.
 
 use recover_btree::{BlobReference, MINIMUM_RECORD, Value};
-use recover_format::page::UndoPage;
+use recover_format::page::{PageHeader, PageType, UndoPage};
 use recover_format::{IndexId, Malformed, Reader, RollPointer, TableId, TrxId, ensure, read, slice};
 
 /// Lengths from here up mark an off-page value.
@@ -11,7 +11,7 @@ const SPATIAL_STATUS: u32 = 0x3000;
 const FIRST_VIRTUAL: usize = 1023;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Kind {
+pub enum Kind {
     RenameTable,
     InsertMetadata,
     Insert,
@@ -24,7 +24,7 @@ pub(crate) enum Kind {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct UndoRecord<'a> {
+pub struct UndoRecord<'a> {
     pub kind: Kind,
     /// False if the change is known to have left every index key alone.
     pub may_change_keys: bool,
@@ -36,7 +36,7 @@ pub(crate) struct UndoRecord<'a> {
 
 /// The version of a row before an update.
 #[derive(Clone, Copy)]
-pub(crate) struct OldVersion {
+pub struct OldVersion {
     pub info_bits: u8,
     pub trx_id: TrxId,
     pub roll_pointer: RollPointer,
@@ -45,7 +45,7 @@ pub(crate) struct OldVersion {
 impl<'a> UndoRecord<'a> {
     /// The record at `offset`, and the offset of the next one.
     #[inline(always)]
-    pub(crate) fn at(page: UndoPage<&'a [u8]>, offset: usize) -> Result<(Self, usize), Malformed> {
+    pub fn at(page: UndoPage<&'a [u8]>, offset: usize) -> Result<(Self, usize), Malformed> {
         let next = usize::from(read::<u16>(page.0, offset)?);
         let is_framed = next >= offset + 5
             && next <= page.first_free().into()
@@ -56,7 +56,7 @@ impl<'a> UndoRecord<'a> {
 
     /// A record without the offsets around it.
     #[inline(always)]
-    pub(crate) fn parse(bytes: &'a [u8]) -> Result<Self, Malformed> {
+    pub fn parse(bytes: &'a [u8]) -> Result<Self, Malformed> {
         let mut body = Reader::new(bytes);
         let first: u8 = body.fixed()?;
         let kind = match first & 15 {
@@ -75,7 +75,7 @@ impl<'a> UndoRecord<'a> {
 
     /// Hands each record from `offset` to the end of the page to `visit`.
     #[inline(always)]
-    pub(crate) fn each(
+    pub fn each(
         page: UndoPage<&'a [u8]>,
         mut offset: usize,
         mut visit: impl FnMut(Self) -> Result<(), Malformed>,
@@ -89,7 +89,7 @@ impl<'a> UndoRecord<'a> {
     }
 
     #[inline(always)]
-    pub(crate) fn is_of_metadata(&self) -> bool {
+    pub fn is_of_metadata(&self) -> bool {
         let is_update = self.kind == Kind::Update
             && self.body.rest().first().is_some_and(|bits| bits & MINIMUM_RECORD != 0);
         is_update || self.kind == Kind::InsertMetadata
@@ -97,7 +97,7 @@ impl<'a> UndoRecord<'a> {
 
     /// Reads what comes before the key: nothing for an insert.
     #[inline(always)]
-    pub(crate) fn old_version(&mut self) -> Result<Option<OldVersion>, Malformed> {
+    pub fn old_version(&mut self) -> Result<Option<OldVersion>, Malformed> {
         if !matches!(self.kind, Kind::Update | Kind::UpdateDeleted | Kind::DeleteMark) {
             return Ok(None);
         }
@@ -110,7 +110,7 @@ impl<'a> UndoRecord<'a> {
 
 /// A field's value as an undo record has it.
 #[derive(Clone, Copy)]
-pub(crate) enum Logged<'a> {
+pub enum Logged<'a> {
     Whole(Value<'a>),
     /// An off-page value that was logged with a longer prefix than the record held.
     Spliced {
@@ -121,7 +121,7 @@ pub(crate) enum Logged<'a> {
 
 impl<'a> Logged<'a> {
     #[inline(always)]
-    pub(crate) fn read(reader: &mut Reader<'a>) -> Result<Self, Malformed> {
+    pub fn read(reader: &mut Reader<'a>) -> Result<Self, Malformed> {
         Ok(match reader.compressed()? {
             u32::MAX => Self::Whole(Value::Null),
             length @ ..EXTERNAL => Self::Whole(Value::Inline(reader.bytes(length as usize)?)),
@@ -140,7 +140,7 @@ impl<'a> Logged<'a> {
 
     /// The value as the record had it. `scratch` holds it if it must be put together.
     #[inline(always)]
-    pub(crate) fn value<'s>(self, scratch: &'s mut Vec<u8>) -> Value<'s>
+    pub fn value<'s>(self, scratch: &'s mut Vec<u8>) -> Value<'s>
     where
         'a: 's,
     {
@@ -158,7 +158,7 @@ impl<'a> Logged<'a> {
 
 /// Which field a logged value belongs to.
 #[derive(Clone, Copy)]
-pub(crate) enum Field<'a> {
+pub enum Field<'a> {
     Stored(usize),
     /// A virtual column. Its number may be out of date, so it goes by the indexes that hold it.
     Virtual(Reader<'a>),
@@ -167,7 +167,7 @@ pub(crate) enum Field<'a> {
 impl<'a> Field<'a> {
     /// `has_seen_virtual` belongs to one update vector or section.
     #[inline(always)]
-    pub(crate) fn read(reader: &mut Reader<'a>, has_seen_virtual: &mut bool) -> Result<Self, Malformed> {
+    pub fn read(reader: &mut Reader<'a>, has_seen_virtual: &mut bool) -> Result<Self, Malformed> {
         let number = reader.compressed()? as usize;
         if number < FIRST_VIRTUAL {
             return Ok(Self::Stored(number));
@@ -182,12 +182,62 @@ impl<'a> Field<'a> {
 }
 
 /// The next index, and the position in it, from the list of a [`Field::Virtual`].
-pub(crate) fn read_place(places: &mut Reader<'_>) -> Result<(IndexId, usize), Malformed> {
+pub fn read_place(places: &mut Reader<'_>) -> Result<(IndexId, usize), Malformed> {
     Ok((IndexId(places.much_compressed()?), places.compressed()? as usize))
 }
 
 /// Reads a stretch that starts with its own length.
-pub(crate) fn read_section<'a>(reader: &mut Reader<'a>) -> Result<Reader<'a>, Malformed> {
+pub fn read_section<'a>(reader: &mut Reader<'a>) -> Result<Reader<'a>, Malformed> {
     let length = usize::from(reader.fixed::<u16>()?).saturating_sub(2);
     reader.bytes(length).map(Reader::new)
+}
+
+/// An undo record, read as far as its update vector.
+pub struct Step<'a> {
+    /// `None` for an insert.
+    pub old: Option<OldVersion>,
+    count: u32,
+    vector: Reader<'a>,
+}
+
+/// One entry of an update vector.
+pub enum Update<'a> {
+    Stored { position: usize, old: Logged<'a> },
+    Virtual { places: Reader<'a>, old: Logged<'a>, new: Logged<'a> },
+}
+
+impl<'a> Step<'a> {
+    #[inline]
+    pub fn new(mut record: UndoRecord<'a>, key_fields: usize) -> Result<Self, Malformed> {
+        let old = record.old_version()?;
+        let mut vector = record.body;
+        if record.kind != Kind::InsertMetadata {
+            (0..key_fields).try_for_each(|_| Logged::read(&mut vector).map(drop))?;
+        }
+        let count =
+            if matches!(record.kind, Kind::Update | Kind::UpdateDeleted) { vector.compressed()? } else { 0 };
+        Ok(Self { old, count, vector })
+    }
+
+    /// Hands each entry of the update vector to `visit`, and returns what follows the vector.
+    #[inline]
+    pub fn each_update(
+        &self,
+        mut visit: impl FnMut(Update<'a>) -> Result<(), Malformed>,
+    ) -> Result<Reader<'a>, Malformed> {
+        let (mut reader, mut has_seen_virtual) = (self.vector, false);
+        for _ in 0..self.count {
+            let (field, old) = (Field::read(&mut reader, &mut has_seen_virtual)?, Logged::read(&mut reader)?);
+            visit(match field {
+                Field::Stored(position) => Update::Stored { position, old },
+                Field::Virtual(places) => Update::Virtual { places, old, new: Logged::read(&mut reader)? },
+            })?;
+        }
+        Ok(reader)
+    }
+}
+
+pub fn undo_page(page: &[u8]) -> Result<UndoPage<&[u8]>, Malformed> {
+    ensure(PageHeader(page).page_type() == PageType::UNDO, "it is no undo page")?;
+    Ok(UndoPage(page))
 }

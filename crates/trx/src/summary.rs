@@ -9,8 +9,8 @@ use recover_format::page::{Address, ListNode, UndoPage};
 use recover_format::{Malformed, PageId, PageNumber, TableId};
 
 use crate::Transaction;
+use crate::record::undo_page;
 use crate::record::{Kind, UndoRecord};
-use crate::system::undo_page;
 
 /// How many undo pages are read together.
 const MOST_AHEAD: u32 = 2048;

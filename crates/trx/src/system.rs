@@ -4,10 +4,11 @@ use rayon::prelude::*;
 use recover_btree::Result;
 use recover_buffer_pool::BufferPool;
 use recover_format::page::{
-    BinlogPosition, ListBase, PageHeader, PageType, RollbackSegmentPage, SystemPage, UndoLogHeader, UndoPage,
-    UndoState, Xid,
+    BinlogPosition, ListBase, RollbackSegmentPage, SystemPage, UndoLogHeader, UndoState, Xid,
 };
 use recover_format::{Malformed, PageId, TrxId, ensure, read};
+
+use crate::record::undo_page;
 
 #[derive(Clone, Debug)]
 pub struct Transaction {
@@ -47,11 +48,6 @@ pub struct SegmentPosition {
     pub highest_id: TrxId,
     /// The id of the last transaction that began in it, unless purge has freed that undo log.
     pub last_begun: Option<TrxId>,
-}
-
-pub(crate) fn undo_page(page: &[u8]) -> Result<UndoPage<&[u8]>, Malformed> {
-    ensure(PageHeader(page).page_type() == PageType::UNDO, "it is no undo page")?;
-    Ok(UndoPage(page))
 }
 
 impl TransactionSystem {

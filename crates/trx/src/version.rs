@@ -8,8 +8,8 @@ use recover_dictionary::{Source, Table};
 use recover_format::{Malformed, PageId, Reader, RollPointer, TableId, ensure};
 
 use crate::TransactionSystem;
-use crate::record::{Field, Kind, Logged, OldVersion, UndoRecord, read_place, read_section};
-use crate::system::undo_page;
+use crate::record::undo_page;
+use crate::record::{Field, Kind, Logged, OldVersion, Step, UndoRecord, Update, read_place, read_section};
 
 /// A set of a table's secondary indexes, by position.
 pub(crate) type IndexSet = u128;
@@ -109,51 +109,6 @@ impl<'a> UndoReader<'a> {
             },
         );
         Ok((found.map_err(|problem| self.pool.damaged(id, problem))?, id))
-    }
-}
-
-/// An undo record, read as far as its update vector.
-pub(crate) struct Step<'a> {
-    /// `None` for an insert.
-    pub old: Option<OldVersion>,
-    count: u32,
-    vector: Reader<'a>,
-}
-
-/// One entry of an update vector.
-pub(crate) enum Update<'a> {
-    Stored { position: usize, old: Logged<'a> },
-    Virtual { places: Reader<'a>, old: Logged<'a>, new: Logged<'a> },
-}
-
-impl<'a> Step<'a> {
-    #[inline]
-    pub(crate) fn new(mut record: UndoRecord<'a>, key_fields: usize) -> Result<Self, Malformed> {
-        let old = record.old_version()?;
-        let mut vector = record.body;
-        if record.kind != Kind::InsertMetadata {
-            (0..key_fields).try_for_each(|_| Logged::read(&mut vector).map(drop))?;
-        }
-        let count =
-            if matches!(record.kind, Kind::Update | Kind::UpdateDeleted) { vector.compressed()? } else { 0 };
-        Ok(Self { old, count, vector })
-    }
-
-    /// Hands each entry of the update vector to `visit`, and returns what follows the vector.
-    #[inline]
-    pub(crate) fn each_update(
-        &self,
-        mut visit: impl FnMut(Update<'a>) -> Result<(), Malformed>,
-    ) -> Result<Reader<'a>, Malformed> {
-        let (mut reader, mut has_seen_virtual) = (self.vector, false);
-        for _ in 0..self.count {
-            let (field, old) = (Field::read(&mut reader, &mut has_seen_virtual)?, Logged::read(&mut reader)?);
-            visit(match field {
-                Field::Stored(position) => Update::Stored { position, old },
-                Field::Virtual(places) => Update::Virtual { places, old, new: Logged::read(&mut reader)? },
-            })?;
-        }
-        Ok(reader)
     }
 }
 

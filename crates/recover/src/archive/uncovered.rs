@@ -1,8 +1,8 @@
 //! Noticing at once what the log does not cover, so that the operator can take a new backup in time.
 
 use recover_format::Lsn;
+use recover_history::transactions::{DictionaryChange, find_dictionary_changes};
 use recover_log::MiniTransaction;
-use recover_trx::history::{DictionaryChange, find_dictionary_changes};
 
 use crate::history::undo_change::is_change;
 use crate::names::sql_name;

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 
 use recover_format::{IndexId, Lsn, TableId, TrxId};
-use recover_trx::history::{DictionaryChange, LoggedTransaction};
+use recover_history::transactions::{DictionaryChange, LoggedTransaction};
 
 use crate::names::{fulltext_parent, is_intermediate};
 

@@ -12,8 +12,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use recover_dictionary::TableRow;
 use recover_format::{Lsn, TableId, TrxId};
+use recover_history::transactions::{DictionaryChange, LoggedTransaction, Outcome, read_transactions};
 use recover_tablespace::Tablespaces;
-use recover_trx::history::{DictionaryChange, LoggedTransaction, Outcome, read_transactions};
 
 use crate::Options;
 use crate::archive::definitions::Versions;

@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use recover_binlog::Place;
 use recover_dictionary::{SYS_INDEXES, TableRow};
 use recover_format::{Lsn, TableId, decode_name};
+use recover_history::transactions::{DictionaryChange, LoggedTransaction, Outcome, read_transactions};
 use recover_tablespace::Tablespaces;
-use recover_trx::history::{DictionaryChange, LoggedTransaction, Outcome, read_transactions};
 
 use crate::base::Base;
 use crate::error::Result;

@@ -7,11 +7,10 @@ use hashbrown::HashMap;
 use recover_format::page::{PageHeader, UndoPage, UndoState};
 use recover_format::{Lsn, PageId, TableId, TrxId};
 use recover_tablespace::Tablespaces;
+use recover_trx::record::{Kind, undo_page};
 
 use super::events::{Event, What};
 use super::{DictionaryChange, LoggedTransaction, Outcome, RowCounts};
-use crate::record::Kind;
-use crate::system::undo_page;
 
 /// Where a log header's commit number ends.
 const COMMIT_NUMBER_END: usize = 16;

@@ -6,10 +6,9 @@ use recover_dictionary::{SYS_COLUMNS, SYS_INDEXES, SYS_TABLES};
 use recover_format::page::{UndoPage, UndoState};
 use recover_format::{IndexId, Lsn, Malformed, PageId, Reader, SpaceId, TableId, TrxId};
 use recover_log::{Change, Changes, Item, MiniTransaction, RunKind};
+use recover_trx::record::{Field, Kind, Logged, Step, UndoRecord, Update, read_section};
 
 use super::DictionaryChange;
-use crate::record::{Field, Kind, Logged, UndoRecord, read_section};
-use crate::version::{Step, Update};
 
 /// Offsets in an undo page: of two fields that a new log header sets at once, of the end of the second, and
 /// of the end of the state.

@@ -1,0 +1,3 @@
+//! What the log says happened.
+
+pub mod transactions;
