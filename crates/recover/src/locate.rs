@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use recover_storage::{Context, Locks};
+use recover_storage::{Access, Context, Locks};
 use recover_tablespace::Locations;
 
 use crate::error::{Cause, Result};
@@ -32,16 +32,17 @@ pub(crate) fn locate_output(output: &Path, locations: &Locations) -> Result<Path
 /// Takes the locks that a server checks, and one against other runs.
 pub(crate) fn lock(locations: &Locations, will_write: bool) -> Result<Locks> {
     let mut locks = Locks::default();
-    if !locks.lock_directory(&locations.datadir, will_write)? {
+    let access = if will_write { Access::Write } else { Access::Read };
+    if !locks.lock_directory(&locations.datadir, access)? {
         return Err(Cause::Locked(locations.datadir.clone()));
     }
     // A server under innodb_read_only locks only Aria's file, which we never write.
     let aria = locations.datadir.join("aria_log_control");
-    for (path, exclusive) in
-        locations.system_files.iter().map(|path| (path, will_write)).chain([(&aria, false)])
+    for (path, access) in
+        locations.system_files.iter().map(|path| (path, access)).chain([(&aria, Access::Read)])
     {
         // A link is replaced rather than written, and its target may well be write-protected.
-        if !locks.lock_file(path, exclusive && !path.is_symlink())? {
+        if !locks.lock_file(path, if path.is_symlink() { Access::Read } else { access })? {
             return Err(Cause::Locked(path.clone()));
         }
     }

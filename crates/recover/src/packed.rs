@@ -3,6 +3,8 @@
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
+use recover_storage::list_folder;
+
 use crate::Options;
 use crate::error::{Cause, Result};
 
@@ -29,10 +31,11 @@ fn how_to_unpack(path: &Path) -> Option<(&'static str, String)> {
     if path.is_file() {
         return unpack_stream(path);
     }
-    let files = list(path);
+    // What cannot be listed gets its own refusal later.
+    let files = list_folder(path);
     let is_backup = files.iter().any(|file| file.to_string_lossy().contains("backup_checkpoints"));
     if is_backup {
-        let in_schemas = files.iter().flat_map(|folder| list(folder));
+        let in_schemas = files.iter().flat_map(|folder| list_folder(folder));
         let is_packed =
             |file: &PathBuf| file.extension() == Some("qp".as_ref()) && !file.with_extension("").exists();
         let command = format!("mariadb-backup --decompress --remove-original --target-dir {}", quoted(path));
@@ -59,11 +62,6 @@ fn unpack_stream(path: &Path) -> Option<(&'static str, String)> {
     let (_, undo) = COMPRESSORS.iter().find(|(magic, _)| start.starts_with(magic))?;
     let command = format!("mkdir {folder} && {undo} {file} | mbstream -x -C {folder}");
     Some(("compressed, and may be a streamed backup", command))
-}
-
-/// What cannot be listed gets its own refusal later.
-fn list(folder: &Path) -> Vec<PathBuf> {
-    std::fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path()).collect()
 }
 
 /// As a shell takes it.

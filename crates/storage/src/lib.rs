@@ -1,21 +1,32 @@
-//! Every change to the file system, behind one trait.
+//! Every read of a data or log file and every change to the file system, behind one trait.
 //!
-//! All other crates write through a [`Storage`], which turns each call into an [`Operation`] for a
-//! [`Device`]. The real device is [`Disk`]; tests put one in front of it that fails, tears and forgets.
+//! A [`Storage`] opens [`ReadableFile`]s and [`WritableFile`]s, and makes, renames and removes files. All
+//! three leave the work to a [`Device`]: reads as they are, and each change as an [`Operation`]. The real
+//! device is [`Disk`]; tests put one in front of it that fails, tears and forgets. Whatever fails becomes a
+//! [`FileError`], which names the file.
 
-mod copy;
+#![warn(missing_docs)]
+
 mod device;
 mod error;
-mod files;
+mod folder;
 mod likeness;
 mod lock;
+mod ownership;
+mod readable;
+mod storage;
 mod text;
+mod writable;
 mod write_behind;
 
 pub use device::{Device, Disk, Operation};
 pub use error::{Context, FileError};
-pub use files::{Ownership, Storage, WritableFile};
+pub use folder::list_folder;
 pub use likeness::{can_replace, free_space};
-pub use lock::Locks;
+pub use lock::{Access, Locks};
+pub use ownership::Ownership;
+pub use readable::ReadableFile;
+pub use storage::Storage;
 pub use text::{read_small_file, text_lines};
+pub use writable::WritableFile;
 pub use write_behind::{Scope, WriteBehind};

@@ -5,7 +5,16 @@ use std::io::{self, ErrorKind};
 use std::os::fd::AsRawFd;
 use std::path::Path;
 
-use crate::{Context, FileError};
+use crate::error::{Context, FileError};
+
+/// What the holder of a lock is going to do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// Others may read meanwhile.
+    Read,
+    /// Nobody else may hold the lock.
+    Write,
+}
 
 /// Locks that are held until this is dropped. Each method returns false if someone else is in the way.
 #[derive(Default)]
@@ -13,9 +22,13 @@ pub struct Locks(Vec<File>);
 
 impl Locks {
     /// Locks a directory against other runs. Readers may share it.
-    pub fn lock_directory(&mut self, path: &Path, exclusive: bool) -> Result<bool, FileError> {
+    pub fn lock_directory(&mut self, path: &Path, access: Access) -> Result<bool, FileError> {
         let directory = File::open(path).context("open", path)?;
-        match if exclusive { directory.try_lock() } else { directory.try_lock_shared() } {
+        let attempt = match access {
+            Access::Read => directory.try_lock_shared(),
+            Access::Write => directory.try_lock(),
+        };
+        match attempt {
             Err(TryLockError::WouldBlock) => return Ok(false),
             // NFS cannot lock a directory. The locks on the files still hold there.
             Ok(()) | Err(TryLockError::Error(_)) => self.0.push(directory),
@@ -24,12 +37,13 @@ impl Locks {
     }
 
     /// Takes a lock that conflicts with the one a server takes on this file, if the file exists.
-    pub fn lock_file(&mut self, path: &Path, exclusive: bool) -> Result<bool, FileError> {
-        let file = match OpenOptions::new().read(true).write(exclusive).open(path) {
+    pub fn lock_file(&mut self, path: &Path, access: Access) -> Result<bool, FileError> {
+        let writes = access == Access::Write;
+        let file = match OpenOptions::new().read(true).write(writes).open(path) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(true),
-            other => other.context(if exclusive { "open for writing" } else { "open" }, path)?,
+            other => other.context(if writes { "open for writing" } else { "open" }, path)?,
         };
-        match lock_whole_file(&file, exclusive) {
+        match lock_whole_file(&file, access) {
             Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::PermissionDenied) => {
                 return Ok(false);
             }
@@ -42,8 +56,8 @@ impl Locks {
 
 /// An open file description lock: unlike a classic one, it outlives the closing of other descriptors.
 #[allow(unsafe_code)]
-fn lock_whole_file(file: &File, exclusive: bool) -> io::Result<()> {
-    let kind = if exclusive { libc::F_WRLCK } else { libc::F_RDLCK };
+fn lock_whole_file(file: &File, access: Access) -> io::Result<()> {
+    let kind = if access == Access::Write { libc::F_WRLCK } else { libc::F_RDLCK };
     let request =
         libc::flock { l_type: kind as _, l_whence: libc::SEEK_SET as _, l_start: 0, l_len: 0, l_pid: 0 };
     // SAFETY: the descriptor is open, and `request` is the structure that this command reads.

@@ -3,7 +3,7 @@
 use std::io::{self, Read};
 use std::path::Path;
 
-use crate::{Context, FileError};
+use crate::error::{Context, FileError};
 
 /// The whole of a file, which is refused if it has more than `limit` bytes.
 pub fn read_small_file(path: &Path, limit: u64) -> Result<Vec<u8>, FileError> {

@@ -6,21 +6,26 @@ use std::thread::JoinHandle;
 
 use crossbeam_channel::{Receiver, Sender};
 
-use crate::{FileError, WritableFile};
+use crate::error::FileError;
+use crate::writable::WritableFile;
 
 /// Ranges that lie closer than this are handed to the device as one.
 const LARGEST_GAP: u64 = 256 << 10;
 
 /// What the device is to start on.
 pub enum Scope {
-    /// All of the file. Unless it `is_read_again`, the kernel then gets its cache back.
-    File { is_read_again: bool },
+    /// All of the file.
+    File {
+        /// If not, the kernel then gets its cache back.
+        is_read_again: bool,
+    },
     /// These bytes, because others are going to change again.
     Ranges(Vec<Range<u64>>),
 }
 
 type Request = (Arc<WritableFile>, Scope);
 
+/// A thread that syncs what it is told has been written.
 pub struct WriteBehind {
     requests: Sender<Request>,
     thread: JoinHandle<Result<(), FileError>>,
@@ -34,6 +39,7 @@ impl WriteBehind {
         Some(Self { requests, thread })
     }
 
+    /// Queues the work and returns at once.
     pub fn request(&self, file: &Arc<WritableFile>, scope: Scope) {
         // This fails only after an error, which `finish` reports.
         let _ = self.requests.send((Arc::clone(file), scope));

@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 
 use recover_format::Lsn;
 use recover_log::{Archiver, PATIENCE};
-use recover_storage::{Context, Locks, Storage};
+use recover_storage::{Access, Locks, Storage};
 use serde::Serialize;
 
 use crate::error::{Cause, Result};
@@ -116,9 +116,9 @@ impl Follower {
                 "--to is inside the live directory, which is only read. Name a folder elsewhere",
             ));
         }
-        std::fs::create_dir_all(&options.to).context("create", &options.to)?;
+        storage.create_directories(&options.to)?;
         let (folder, mut locks) = (canonical(&options.to)?, Locks::default());
-        if !locks.lock_directory(&folder, true)? {
+        if !locks.lock_directory(&folder, Access::Write)? {
             return Err(Cause::Locked(folder));
         }
         let file_size = options.file_size.clamp(4 << 20, 1 << 40).next_multiple_of(4096);

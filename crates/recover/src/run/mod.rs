@@ -8,7 +8,7 @@ use std::time::Instant;
 use rayon::ThreadPool;
 use recover_format::Lsn;
 use recover_log::{CleanLog, LOG_FILE_NAME, is_archive_name};
-use recover_storage::{Context, Locks};
+use recover_storage::{Access, Context, Locks};
 use recover_tablespace::publish::{Interrupted, OutputFolder, find_interrupted};
 use recover_tablespace::{StagingPlace, Tablespaces};
 use recover_trx::Obstacles;
@@ -302,7 +302,7 @@ impl<'a> Run<'a> {
         }
         folder.create(datadir)?;
         let mut locks = Locks::default();
-        if !locks.lock_directory(folder.partial(), true)? {
+        if !locks.lock_directory(folder.partial(), Access::Write)? {
             return Err(Cause::Locked(output.to_owned()));
         }
         let build = || {

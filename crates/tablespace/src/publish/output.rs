@@ -62,7 +62,7 @@ impl OutputFolder {
     /// Makes the folder, if it is not there.
     pub fn create(&self, like: &Path) -> Result<()> {
         let parent = self.partial.parent().unwrap_or(Path::new("/"));
-        std::fs::create_dir_all(parent).context("create", parent)?;
+        self.storage.create_directories(parent)?;
         Ok(self.storage.create_directory(&self.partial, Ownership::of(like)?.writable())?)
     }
 
