@@ -34,3 +34,9 @@ impl From<recover_storage::FileError> for Error {
         Self::Tablespace(error.into())
     }
 }
+
+impl From<recover_schema::BadName> for Error {
+    fn from(error: recover_schema::BadName) -> Self {
+        Self::Tablespace(error.into())
+    }
+}

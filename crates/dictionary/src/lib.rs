@@ -14,6 +14,5 @@ mod table;
 pub use altered::{AlteredColumns, AlteredMetadata};
 pub use column::Prefix;
 pub use rows::{Dictionary, IndexRow, TableRow};
-pub use shape::{ColumnShape, Shape};
 pub use system::{SYS_COLUMNS, SYS_INDEXES, SYS_TABLES};
 pub use table::{Index, IndexField, Source, Table};

@@ -2,21 +2,9 @@
 
 use recover_btree::Result;
 use recover_format::{IndexId, PageId};
+use recover_schema::{ColumnShape, Shape};
 
 use crate::{Dictionary, TableRow};
-
-pub struct ColumnShape {
-    pub name: Vec<u8>,
-    pub is_nullable: bool,
-    /// In bytes.
-    pub length: usize,
-}
-
-pub struct Shape {
-    pub columns: Vec<ColumnShape>,
-    /// The names of those whose creation is committed.
-    pub indexes: Vec<Vec<u8>>,
-}
 
 impl Dictionary<'_> {
     pub fn shape(&self, row: &TableRow) -> Result<Shape> {

@@ -2,7 +2,7 @@
 
 use recover_btree::{BoundingBox, FieldType, Order, RecordLayout, Result, Row, Tree, TreeKind};
 use recover_format::{SpaceId, TableId};
-use recover_tablespace::TableName;
+use recover_schema::TableName;
 
 use crate::column::{Column, Prefix};
 use crate::rows::FieldRow;

@@ -2,12 +2,12 @@
 
 use recover_format::Lsn;
 use recover_log::{Error as LogError, FileOperation};
+use recover_schema::names::{is_intermediate, sql_name};
 
 use crate::attempt::Attempt;
 use crate::base::{Base, Until};
 use crate::error::{Cause, Result};
 use crate::history::undo_change;
-use crate::names::{is_intermediate, sql_name};
 use crate::reach::find_earliest;
 use crate::settings::Settings;
 use crate::{Options, Progress, Silent};
@@ -29,7 +29,7 @@ pub(crate) fn find_limits(attempt: &Attempt<'_>) -> Result<Vec<(Lsn, Cause)>> {
         events.iter().filter(|event| event.lsn > base.own_end && attempt.spaces.is_dropped(event.space))
     {
         let FileOperation::Rename { to } = &event.operation else { continue };
-        let Ok(name) = recover_tablespace::TableName::of_file(to) else { continue };
+        let Ok(name) = recover_schema::TableName::of_file(to) else { continue };
         let is_deleted =
             events.iter().any(|it| it.space == event.space && it.operation == FileOperation::Delete);
         if is_intermediate(&String::from_utf8_lossy(&event.path)) && !name.is_intermediate() && !is_deleted {

@@ -4,10 +4,10 @@ use recover_buffer_pool::BufferPool;
 use recover_dictionary::Dictionary;
 use recover_format::page::IndexPage;
 use recover_format::{IndexId, PageId, SpaceId};
+use recover_schema::names::quoted_name;
 use recover_tablespace::{Problem, StoredPage};
 
 use crate::error::Cause;
-use crate::names::quoted_name;
 
 /// Adds the table and the index to the error for a damaged page, as far as the dictionary can be read.
 pub(crate) fn explain(cause: Cause, pool: &BufferPool<'_>) -> Cause {
@@ -31,7 +31,7 @@ pub(crate) fn explain(cause: Cause, pool: &BufferPool<'_>) -> Cause {
         (Some((table, index)), Problem::Damaged { path, problem, owner, .. }) => Cause::DamagedIndex {
             path,
             page,
-            owner: recover_format::decode_name(&owner.unwrap_or_default()),
+            owner: recover_schema::decode_name(&owner.unwrap_or_default()),
             problem,
             statement: format!(
                 "ALTER TABLE {} DROP INDEX `{}`",

@@ -90,6 +90,8 @@ pub(crate) enum Cause {
     #[error(transparent)]
     Tablespace(#[from] recover_tablespace::Error),
     #[error(transparent)]
+    BadName(#[from] recover_schema::BadName),
+    #[error(transparent)]
     Redo(#[from] recover_apply::Error),
     #[error(transparent)]
     Tree(#[from] recover_btree::Error),
@@ -246,7 +248,7 @@ pub(crate) enum Cause {
         "at LSN {reached} the definition files of these tables would be out of step with InnoDB, because redo does \
          not cover them: {}. Use a --log-dir that recover archive was writing at that time, stop on the other side of their DDL, \
          or give --accept-stale-definitions and put the right .frm files in place yourself",
-        recover_format::decode_name(&tables.join(", "))
+        recover_schema::decode_name(&tables.join(", "))
     )]
     StaleDefinitions { tables: Vec<String>, reached: Lsn },
 }

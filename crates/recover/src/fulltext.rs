@@ -10,10 +10,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use recover_btree::{Pages, Route, Row, Value};
 use recover_dictionary::{Dictionary, Table, TableRow};
 use recover_format::TrxId;
+use recover_schema::names::fulltext_parent;
 use recover_trx::RolledBack;
 
 use crate::error::Result;
-use crate::names::fulltext_parent;
 
 /// The index that leads from a document id to its row.
 const DOCUMENT_INDEX: &str = "FTS_DOC_ID_INDEX";

@@ -8,13 +8,14 @@ use std::collections::BTreeMap;
 use recover_dictionary::TableRow;
 use recover_format::{Lsn, SpaceId};
 use recover_log::FileOperation;
-use recover_tablespace::{Space, StoredPage, TableName};
+use recover_schema::TableName;
+use recover_schema::names::sql_name;
+use recover_tablespace::{Space, StoredPage};
 
 use crate::attempt::Attempt;
 use crate::catalog::Catalog;
 use crate::error::Result;
 use crate::history::{Import, Timeline};
-use crate::names::sql_name;
 use crate::{Report, Silent};
 
 /// A tablespace whose imported file the directory lacks.

@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 
 use recover_format::{Lsn, Malformed, PageNumber, SpaceId};
 use recover_log::{Change, Changes, FileRecord, Item, MiniTransaction, Scratch, parse_mmap};
-use recover_tablespace::TableName;
+use recover_schema::TableName;
+use recover_schema::names::{names_table, warn_of_unknown};
 use serde::Serialize;
 
 use crate::base::Until;
 use crate::error::Result;
-use crate::names::{names_table, warn_of_unknown};
 use crate::view::View;
 use crate::{Error, Options, Progress};
 

@@ -6,6 +6,9 @@ use recover_dictionary::{Dictionary, TableRow};
 use recover_format::{Lsn, TableId, TrxId};
 use recover_history::transactions::{LoggedTransaction, read_transactions};
 pub use recover_history::transactions::{Outcome, RowCounts};
+use recover_schema::names::{
+    is_intermediate, names_table, sql_name, visible_name, warn_of_unknown, whole_table,
+};
 use serde::Serialize;
 
 use crate::archive::times::Times;
@@ -13,7 +16,6 @@ use crate::base::Until;
 use crate::error::Result;
 pub use crate::history::StatementKind;
 use crate::history::{Timeline, undo_change};
-use crate::names::{is_intermediate, names_table, sql_name, visible_name, warn_of_unknown, whole_table};
 use crate::reach::find_earliest;
 use crate::view::View;
 use crate::{Error, Options, Progress};

@@ -3,15 +3,16 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
+use recover_schema::TableName;
 use recover_storage::read_small_file;
 
+use crate::Result;
 use crate::directory::Directory;
-use crate::{Result, TableName};
 
 /// The name that `db/t.ren` gives its table.
 pub(crate) fn read_new_name(path: &Path) -> Result<TableName> {
     let text = read_small_file(path, 4096)?;
-    TableName::new(text.trim_ascii_end().strip_prefix(b"./").unwrap_or(text.trim_ascii_end()))
+    Ok(TableName::new(text.trim_ascii_end().strip_prefix(b"./").unwrap_or(text.trim_ascii_end()))?)
 }
 
 /// Renames entries all at once, so that chains and swaps come out right.

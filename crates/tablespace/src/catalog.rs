@@ -20,7 +20,7 @@ use crate::source::SourceFile;
 use crate::space::Shared;
 use crate::staging::Staging;
 use crate::system::{find_page_size, first_undo_space, list_undo_files};
-use crate::table_name::TablePath;
+use crate::table_path::TablePath;
 use crate::{Locations, Problem, Provenance, Result, Space, StagingPlace};
 
 #[derive(Clone)]

@@ -7,12 +7,13 @@ use std::path::{Path, PathBuf};
 
 use recover_format::SpaceId;
 use recover_format::page::{PageHeader, SpaceHeader};
+use recover_schema::TableName;
 use recover_storage::Context;
 
 use crate::import::Imports;
 use crate::overlay::{Content, Overlay};
-use crate::table_name::TablePath;
-use crate::{Locations, Problem, Provenance, Result, TableName};
+use crate::table_path::TablePath;
+use crate::{Locations, Problem, Provenance, Result};
 
 /// What the start of a file says that it is.
 #[derive(Clone, Copy, PartialEq, Eq)]

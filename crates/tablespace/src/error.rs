@@ -63,14 +63,12 @@ pub enum Problem {
         path.display()
     )]
     NameTaken { space: SpaceId, path: PathBuf },
-    #[error(
-        "{0:?} is no safe name for a table's file. The log or the dictionary is damaged; restore a backup"
-    )]
-    BadName(String),
+    #[error(transparent)]
+    BadName(#[from] recover_schema::BadName),
     #[error(
         "{}, {page}{}: {problem}. Copy the file again or restore a backup{}",
         path.display(),
-        owner.as_ref().map(|owner| format!(" ({})", recover_format::decode_name(owner))).unwrap_or_default(),
+        owner.as_ref().map(|owner| format!(" ({})", recover_schema::decode_name(owner))).unwrap_or_default(),
         advice_for(path)
     )]
     Damaged { path: PathBuf, page: PageId, problem: String, owner: Option<String> },

@@ -6,13 +6,14 @@ use std::time::SystemTime;
 
 use recover_format::SpaceId;
 use recover_format::page::SpaceHeader;
+use recover_schema::TableName;
 use recover_storage::Context;
 
 use crate::directory::{Identity, identify};
 use crate::doublewrite::is_first_page;
 use crate::error::BLANK_FIRST_PAGE;
 use crate::source::SourceFile;
-use crate::{Problem, Result, Space, TableName, Tablespaces};
+use crate::{Problem, Result, Space, Tablespaces};
 
 fn last_written(path: &Path) -> Result<SystemTime> {
     Ok(path.metadata().and_then(|metadata| metadata.modified()).context("examine", path)?)

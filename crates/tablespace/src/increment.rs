@@ -8,6 +8,7 @@ use rayon::prelude::*;
 use recover_format::checksum::is_zero;
 use recover_format::{PageNumber, SpaceId};
 use recover_log::LOG_FILE_NAME;
+use recover_schema::TableName;
 use recover_storage::{Context, read_small_file};
 
 use crate::backup::{read_new_name, rename_all};
@@ -15,8 +16,8 @@ use crate::delta::{Delta, damaged};
 use crate::directory::{Identity, identify, is_foreign};
 use crate::doublewrite::is_first_page;
 use crate::overlay::Content;
-use crate::table_name::TablePath;
-use crate::{Problem, Result, Space, TableName, Tablespaces};
+use crate::table_path::TablePath;
+use crate::{Problem, Result, Space, Tablespaces};
 
 /// What belongs to InnoDB, and so is not simply copied.
 const OWN_EXTENSIONS: [&str; 7] = ["ibd", "isl", "delta", "meta", "new", "ren", "del"];

@@ -30,7 +30,7 @@ mod source;
 mod space;
 mod staging;
 mod system;
-mod table_name;
+mod table_path;
 mod tables;
 
 pub use catalog::{Setup, Tablespaces};
@@ -40,4 +40,3 @@ pub use provenance::Provenance;
 pub use skip::SkipRule;
 pub use space::{Space, StoredPage};
 pub use staging::{FinalPages, StagingPlace};
-pub use table_name::TableName;

@@ -7,12 +7,13 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Component, Path, PathBuf};
 
 use recover_format::SpaceId;
+use recover_schema::TableName;
 use recover_storage::read_small_file;
 
 use crate::directory::Directory;
 use crate::overlay::Content;
-use crate::table_name::TablePath;
-use crate::{Problem, Result, TableName, Tablespaces};
+use crate::table_path::TablePath;
+use crate::{Problem, Result, Tablespaces};
 
 const LONGEST_LINK: u64 = 4096;
 

@@ -13,7 +13,7 @@ use recover_log::{FileEvent, FileOperation, Survey};
 use crate::directory::{Directory, Identity, identify};
 use crate::overlay::Content;
 use crate::source::SourceFile;
-use crate::table_name::TablePath;
+use crate::table_path::TablePath;
 use crate::{Problem, Result};
 
 /// What the log says of one tablespace, up to some LSN.

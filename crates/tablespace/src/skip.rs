@@ -2,10 +2,12 @@
 
 use std::sync::Arc;
 
+use recover_schema::TableName;
+
 use crate::directory::Directory;
 use crate::overlay::Content;
-use crate::table_name::TablePath;
-use crate::{Result, TableName, Tablespaces};
+use crate::table_path::TablePath;
+use crate::{Result, Tablespaces};
 
 /// Says which tables to give up.
 pub type SkipRule = Arc<dyn Fn(&TableName) -> bool + Send + Sync>;

@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use recover_format::SpaceId;
+use recover_schema::TableName;
 
 use crate::directory::Directory;
-use crate::table_name::TablePath;
-use crate::{Result, Space, TableName, Tablespaces};
+use crate::table_path::TablePath;
+use crate::{Result, Space, Tablespaces};
 
 impl Tablespaces {
     /// Finds the file of tablespace `id` under one of the names that the dictionary has for it.

@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use recover_btree::{Result, Row, Tree};
 use recover_dictionary::{Dictionary, IndexRow, SYS_INDEXES, SYS_TABLES, TableRow};
 use recover_format::{SpaceId, TableId};
-use recover_tablespace::TableName;
+use recover_schema::TableName;
 
 use crate::rollback::Context;
 use crate::summary::TableWork;

@@ -8,7 +8,8 @@ use recover_btree::{Result, Row};
 use recover_buffer_pool::BufferPool;
 use recover_dictionary::{Dictionary, IndexRow, Table, TableRow};
 use recover_format::{IndexId, SpaceId, TableId};
-use recover_tablespace::{Space, TableName};
+use recover_schema::TableName;
+use recover_tablespace::Space;
 
 use crate::findings::{Findings, Owner};
 use crate::undo::Transactions;
@@ -89,7 +90,7 @@ impl<'a> Catalog<'a> {
         let spaces = pool.spaces();
         for row in self.tables.iter().filter(|row| row.space != SpaceId::SYSTEM && !row.is_discarded) {
             // A failure is reported when the table is loaded, unless it may lack its file.
-            let _ = TableName::new(&row.name).and_then(|name| spaces.open_table(row.space, &name));
+            let _ = TableName::new(&row.name).map(|name| spaces.open_table(row.space, &name));
         }
         for file in findings.accept(&Owner::default(), spaces.all_table_files()).unwrap_or_default() {
             let name = name_of(file.path());

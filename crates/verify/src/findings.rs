@@ -6,7 +6,8 @@ use std::path::Path;
 
 use parking_lot::Mutex;
 use recover_btree::Error;
-use recover_format::{PageNumber, decode_name};
+use recover_format::PageNumber;
+use recover_schema::decode_name;
 use recover_tablespace::Problem;
 use serde::Serialize;
 

@@ -78,7 +78,7 @@ fn every_character_of_a_name_is_decoded_as_the_server_does() -> Result<()> {
     let rows = scenario.connect()?.text_rows(codes)?;
     let expected: String = rows.iter().map(|row| format!("{}\t{}\n", row[0], row[1])).collect();
     let table =
-        fs::read_to_string(recover_tests::files::workspace().join("crates/format/data/file-names.tsv"))?;
+        fs::read_to_string(recover_tests::files::workspace().join("crates/schema/data/file-names.tsv"))?;
     assert!(rows.len() > 1400 && table.starts_with(&expected));
 
     scenario.commit(

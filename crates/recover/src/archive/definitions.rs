@@ -184,7 +184,7 @@ impl Keeper {
             Some(paths) => (paths, false),
             None => (self.scan()?, true),
         };
-        if is_scan || paths.contains(Path::new(crate::ddl_log::FILE_NAME)) {
+        if is_scan || paths.contains(Path::new(recover_schema::ddl_log::FILE_NAME)) {
             self.watcher.watch_ddl_log();
             self.statements.look(&self.datadir, self.ends[0]);
         }

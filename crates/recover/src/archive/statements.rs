@@ -6,14 +6,15 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use recover_format::{Lsn, decode_name};
+use recover_format::Lsn;
+use recover_schema::ddl_log::{Action, DdlLog, Slot};
+use recover_schema::decode_name;
+use recover_schema::names::whole_table;
 use recover_storage::Storage;
 use serde::{Deserialize, Serialize};
 
 use super::side_file::{self, Appender};
-use crate::ddl_log::{Action, DdlLog, Slot};
 use crate::error::Result;
-use crate::names::whole_table;
 
 const FILE_NAME: &str = "recover-statements.jsonl";
 

@@ -3,9 +3,9 @@
 use recover_format::Lsn;
 use recover_history::transactions::{DictionaryChange, find_dictionary_changes};
 use recover_log::MiniTransaction;
+use recover_schema::names::sql_name;
 
 use crate::history::undo_change::is_change;
-use crate::names::sql_name;
 
 #[derive(Default)]
 pub(super) struct Lookout {

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
 
-use crate::ddl_log;
+use recover_schema::ddl_log;
 
 /// Without inotify, or on a network file system that it does not see, a change is still found this soon.
 const BETWEEN_SCANS: Duration = Duration::from_secs(10);

@@ -3,13 +3,14 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use recover_tablespace::{Provenance, Setup, SkipRule, StagingPlace, TableName, Tablespaces};
+use recover_schema::TableName;
+use recover_schema::names::names_table;
+use recover_tablespace::{Provenance, Setup, SkipRule, StagingPlace, Tablespaces};
 
 use super::{BackupNotes, Base, Stretch, lineage};
 use crate::Options;
 use crate::completeness::check_system_length;
 use crate::error::Result;
-use crate::names::names_table;
 use crate::settings::Settings;
 
 impl Base {

@@ -1,7 +1,8 @@
 //! `recover verify`.
 
 use recover::verify::{Verification, verify};
-use recover_format::decode_name;
+
+use recover_schema::decode_name;
 
 use crate::flags::Common;
 use crate::meter::Meter;

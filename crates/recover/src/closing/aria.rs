@@ -11,9 +11,10 @@ use std::path::{Path, PathBuf};
 
 use crc_fast::{CrcAlgorithm, checksum};
 
+use recover_schema::frm;
+
 use super::Closing;
 use crate::Problem;
-use crate::definitions::frm;
 use crate::error::Result;
 
 const CONTROL: &str = "aria_log_control";

@@ -5,13 +5,14 @@ use std::path::Path;
 
 use recover_dictionary::TableRow;
 use recover_format::{PageNumber, SpaceId};
+use recover_schema::TableName;
+use recover_schema::names::quoted_name;
 use recover_storage::{read_small_file, text_lines};
-use recover_tablespace::{StoredPage, TableName};
+use recover_tablespace::StoredPage;
 
 use super::Closing;
 use crate::completeness::each_used_page;
 use crate::error::Result;
-use crate::names::quoted_name;
 
 const FILE_NAME: &str = "innodb_corrupted_pages";
 

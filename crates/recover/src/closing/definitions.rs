@@ -5,11 +5,12 @@ use std::path::{Path, PathBuf};
 
 use rayon::prelude::*;
 use recover_dictionary::TableRow;
+use recover_schema::frm;
+use recover_schema::names::{quoted_name, visible_name, whole_table};
 
 use super::Closing;
-use crate::definitions::{describes_columns, frm};
+use crate::definitions::describes_columns;
 use crate::error::Result;
-use crate::names::{quoted_name, visible_name, whole_table};
 
 const MISSING: &str = "is missing";
 

@@ -17,14 +17,17 @@ use std::path::Path;
 use recover_buffer_pool::BufferPool;
 use recover_dictionary::{Dictionary, TableRow};
 use recover_format::{SpaceId, TrxId};
-use recover_tablespace::{TableName, Tablespaces};
+use recover_schema::TableName;
+use recover_schema::names::{
+    fulltext_parent, is_intermediate, quoted_name, sql_name, visible_name, warn_of_unknown,
+};
+use recover_tablespace::Tablespaces;
 use recover_trx::{TransactionSystem, torn_change_buffer_root};
 
 use crate::attempt::Attempt;
 use crate::catalog::Catalog;
 use crate::error::Result;
 use crate::imports::AbsentImport;
-use crate::names::{fulltext_parent, is_intermediate, quoted_name, sql_name, visible_name, warn_of_unknown};
 use crate::{Destination, Problem, Report};
 
 pub(crate) use corrupted::has_corrupted_pages;

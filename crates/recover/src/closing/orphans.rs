@@ -3,13 +3,15 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
-use recover_format::decode_name;
+use recover_schema::ddl_log::DdlLog;
+use recover_schema::names::{
+    fulltext_parent, is_intermediate, quoted_name, sql_name, visible_name, whole_table,
+};
+use recover_schema::{decode_name, frm};
 
 use super::Closing;
-use crate::ddl_log::DdlLog;
-use crate::definitions::{fits_dictionary, frm};
+use crate::definitions::fits_dictionary;
 use crate::error::Result;
-use crate::names::{fulltext_parent, is_intermediate, quoted_name, sql_name, visible_name, whole_table};
 
 impl Closing<'_> {
     pub(super) fn check_orphans(&mut self) -> Result<()> {

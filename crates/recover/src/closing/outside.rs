@@ -4,7 +4,8 @@
 use std::path::Path;
 use std::time::SystemTime;
 
-use recover_format::{Lsn, PageNumber, SpaceId, decode_name};
+use recover_format::{Lsn, PageNumber, SpaceId};
+use recover_schema::decode_name;
 use recover_tablespace::{Space, StoredPage};
 
 use super::Closing;

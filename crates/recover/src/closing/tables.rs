@@ -6,12 +6,13 @@ use rayon::prelude::*;
 use recover_dictionary::TableRow;
 use recover_format::{PageNumber, SpaceId};
 use recover_log::FileOperation;
-use recover_tablespace::{Problem as FileProblem, Space, StoredPage, TableName};
+use recover_schema::TableName;
+use recover_schema::names::{fulltext_parent, is_intermediate, quoted_name, sql_name};
+use recover_tablespace::{Problem as FileProblem, Space, StoredPage};
 
 use super::Closing;
 use crate::Problem;
 use crate::error::{Cause, Result};
-use crate::names::{fulltext_parent, is_intermediate, quoted_name, sql_name};
 
 impl Closing<'_> {
     pub(super) fn check_tables(&mut self) -> Result<()> {

@@ -2,13 +2,14 @@
 
 use std::path::Path;
 
-use super::frm::{is_of_innodb, is_of_other_engine};
+use recover_schema::frm::{is_of_innodb, is_of_other_engine};
+use recover_schema::names::{names_table, sql_name};
+
 use super::moment::Moment;
 use super::{State, file_of};
 use crate::Options;
 use crate::archive::definitions::Versions;
 use crate::error::{Cause, Result};
-use crate::names::{names_table, sql_name};
 
 /// The files in which MyISAM, Aria, CSV, ARCHIVE and MERGE keep a table.
 const EXTENSIONS: [&str; 9] = ["MYD", "MYI", "MAD", "MAI", "CSV", "CSM", "ARZ", "ARM", "MRG"];

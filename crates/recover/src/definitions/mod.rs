@@ -1,7 +1,6 @@
 //! Keeping the server's definition files in step with InnoDB's dictionary. Redo has no record of them.
 
 mod engines;
-pub(crate) mod frm;
 pub(crate) mod moment;
 mod restore;
 mod unwatched;
@@ -10,15 +9,16 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use recover_buffer_pool::BufferPool;
-use recover_dictionary::{Dictionary, Shape, TableRow};
+use recover_dictionary::{Dictionary, TableRow};
 use recover_format::{Lsn, TableId};
+use recover_schema::Shape;
+use recover_schema::frm::{self, Frm};
+use recover_schema::names::{sql_name, visible_name};
 use recover_tablespace::Tablespaces;
 
 use crate::attempt::Attempt;
 use crate::error::{Cause, Result};
 use crate::history::{Split, Step, find_loads, undo_change};
-use crate::names::{sql_name, visible_name};
-use frm::Frm;
 
 /// What InnoDB has under one of the names that the user knows.
 struct Stored {
@@ -159,7 +159,7 @@ pub(crate) fn settle(attempt: &Attempt<'_>, pool: &BufferPool<'_>) -> Result<Vec
     let (mut stale, mut doubtful, mut warnings) = (Vec::new(), Vec::new(), Vec::new());
     if base.goes_further() {
         // Its entries are for statements of the base's time.
-        spaces.set_file(Path::new(crate::ddl_log::FILE_NAME), None)?;
+        spaces.set_file(Path::new(recover_schema::ddl_log::FILE_NAME), None)?;
         let doubts = match &timeline.versions {
             Some(versions) => unwatched::in_archive(&state, versions)?,
             None => unwatched::without_archive(&state, options.log_dir.as_deref(), options.target)?,
@@ -195,7 +195,7 @@ pub(crate) fn settle(attempt: &Attempt<'_>, pool: &BufferPool<'_>) -> Result<Vec
     for name in stale.into_iter().chain(doubtful) {
         warnings.push(format!(
             "the definition file of {} does not match the table at LSN {reached}; put the right .frm file in its place",
-            recover_format::decode_name(&name)
+            recover_schema::decode_name(&name)
         ));
     }
     if let Some(next) = timeline.doubt_at(reached).filter(|_| base.goes_further()) {

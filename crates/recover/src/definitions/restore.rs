@@ -8,14 +8,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use recover_format::Lsn;
+use recover_schema::frm::{is_of_other_engine, is_view, partition_count};
+use recover_schema::names::sql_name;
 
-use super::frm::{is_of_other_engine, is_view, partition_count};
 use super::moment::Moment;
 use super::{State, engines, file_of};
 use crate::Options;
 use crate::archive::definitions::{Version, Versions};
 use crate::error::{Cause, Result};
-use crate::names::sql_name;
 
 /// How many versions on either side of the likeliest are tried.
 const MOST_CANDIDATES: usize = 16;
@@ -219,7 +219,7 @@ impl Restorer<'_> {
                 steps.iter().any(|step| version.after <= step.after && step.first_lsn <= version.seen)
             };
             if list.iter().any(|version| self.moment.is_close_call(version, list) && !is_placed(version)) {
-                paths.push(recover_format::decode_name(&path.to_string_lossy()));
+                paths.push(recover_schema::decode_name(&path.to_string_lossy()));
             }
         }
         paths

@@ -5,7 +5,7 @@
 
 use std::path::{Path, PathBuf};
 
-use recover_format::decode_name;
+use recover_schema::decode_name;
 use recover_storage::read_small_file;
 
 use super::State;

@@ -5,8 +5,7 @@ use std::ops::Range;
 
 use recover_format::{IndexId, Lsn, TableId, TrxId};
 use recover_history::transactions::{DictionaryChange, LoggedTransaction};
-
-use crate::names::{fulltext_parent, is_intermediate};
+use recover_schema::names::{fulltext_parent, is_intermediate};
 
 /// What a commit does, as far as it shows by itself.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

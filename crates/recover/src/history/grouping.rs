@@ -7,14 +7,15 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use recover_format::{IndexId, Lsn, TableId, decode_name};
+use recover_format::{IndexId, Lsn, TableId};
+use recover_schema::decode_name;
+use recover_schema::names::{is_intermediate, whole_table};
 
 use super::commit::{Commit, Verb};
 use super::statement::{Statement, StatementKind};
 use crate::archive::definitions::Versions;
 use crate::archive::statements::{Step, Witnessed};
 use crate::archive::times::Times;
-use crate::names::{is_intermediate, whole_table};
 
 /// In milliseconds. Between two commits a statement does nothing slower than deleting a file.
 const LONGEST_PAUSE: i64 = 10_000;

@@ -6,12 +6,12 @@ use std::ops::Range;
 
 use recover_format::{Lsn, PageNumber, SpaceId};
 use recover_log::{Change, Changes, FileOperation, Item, MiniTransaction, scan_stretch};
+use recover_schema::names::{fulltext_parent, is_intermediate};
 
 use super::commit::Verb;
 use super::{Split, Statement, Timeline, undo_change};
 use crate::base::Base;
 use crate::error::Result;
-use crate::names::{fulltext_parent, is_intermediate};
 
 /// Where the one row of a sequence is, which changes without a transaction too.
 const CLUSTERED_ROOT: PageNumber = PageNumber(3);

@@ -13,6 +13,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use recover_dictionary::TableRow;
 use recover_format::{Lsn, TableId, TrxId};
 use recover_history::transactions::{DictionaryChange, LoggedTransaction, Outcome, read_transactions};
+use recover_schema::names::{fulltext_parent, is_intermediate, visible_name};
 use recover_tablespace::Tablespaces;
 
 use crate::Options;
@@ -21,7 +22,6 @@ use crate::archive::statements;
 use crate::archive::times::Times;
 use crate::base::Stretch;
 use crate::error::Result;
-use crate::names::{fulltext_parent, is_intermediate, visible_name};
 use commit::Commit;
 pub(crate) use loading::find_loads;
 pub use statement::StatementKind;

@@ -3,11 +3,11 @@
 use std::collections::BTreeSet;
 
 use recover_format::{Lsn, TrxId};
+use recover_schema::names::{is_intermediate, whole_table};
 use serde::Serialize;
 
 use super::Split;
 use super::commit::{Commit, Verb};
-use crate::names::{is_intermediate, whole_table};
 
 /// Which DDL statement a transaction belongs to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]

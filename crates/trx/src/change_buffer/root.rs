@@ -11,7 +11,8 @@ use recover_format::page::{
     IndexPage, ListBase, PageHeader, PageType, RecordFormat, SpaceHeader, SpaceLayout,
 };
 use recover_format::{PageId, PageNumber, SpaceId, read, write};
-use recover_tablespace::{Error, Problem, TableName};
+use recover_schema::TableName;
+use recover_tablespace::{Error, Problem};
 
 use super::buffer_tree;
 use crate::rollback::Context;

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use recover_format::{Lsn, decode_name};
+use recover_format::Lsn;
+use recover_schema::decode_name;
 use recover_storage::read_small_file;
 
 use crate::archive::definitions::Versions;

@@ -21,12 +21,12 @@ use std::time::SystemTime;
 use recover_binlog::Place;
 use recover_buffer_pool::BufferPool;
 use recover_format::page::BinlogPosition;
+use recover_schema::ddl_log::{DdlLog, Slot};
 use recover_trx::TransactionSystem;
 
 use super::series::Series;
 use super::{Ruling, Surroundings};
 use crate::PreparedOutcome;
-use crate::ddl_log::{DdlLog, Slot};
 use crate::error::Result;
 use crate::record::Record;
 use trail::Trail;

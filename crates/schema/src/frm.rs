@@ -3,7 +3,7 @@
 
 use std::collections::BTreeSet;
 
-use recover_dictionary::{ColumnShape, Shape};
+use crate::shape::{ColumnShape, Shape};
 
 const INNODB: u8 = 12;
 const PARTITIONED: u8 = 20;
@@ -21,7 +21,7 @@ struct Field {
     length: Option<usize>,
 }
 
-pub(super) struct Frm {
+pub struct Frm {
     fields: Vec<Field>,
     keys: BTreeSet<String>,
     server_version: usize,
@@ -50,7 +50,7 @@ fn lower_case(name: &[u8]) -> String {
 }
 
 /// What is wrong with a table's file of this length and start, if that shows.
-pub(crate) fn harm(length: u64, start: &[u8]) -> Option<&'static str> {
+pub fn harm(length: u64, start: &[u8]) -> Option<&'static str> {
     const DECLARED_LENGTH: usize = 10;
     match number(start, DECLARED_LENGTH, 4).filter(|_| start.starts_with(&[0xFE, 1])) {
         None => Some("has no header"),
@@ -70,30 +70,30 @@ fn is_hidden(column: &ColumnShape) -> bool {
     column.name == b"FTS_DOC_ID" || column.name.starts_with(b"DB_ROW_HASH_")
 }
 
-pub(super) fn is_view(bytes: &[u8]) -> bool {
+pub fn is_view(bytes: &[u8]) -> bool {
     bytes.starts_with(b"TYPE=VIEW")
 }
 
-pub(super) fn is_of_other_engine(bytes: &[u8]) -> bool {
+pub fn is_of_other_engine(bytes: &[u8]) -> bool {
     bytes.starts_with(&[0xFE, 1]) && !is_of_innodb(bytes)
 }
 
-pub(crate) fn is_of_innodb(bytes: &[u8]) -> bool {
+pub fn is_of_innodb(bytes: &[u8]) -> bool {
     bytes.starts_with(&[0xFE, 1])
         && matches!((bytes.get(3), bytes.get(61)), (Some(&INNODB), _) | (Some(&PARTITIONED), Some(&INNODB)))
 }
 
-pub(crate) fn is_partitioned(bytes: &[u8]) -> bool {
+pub fn is_partitioned(bytes: &[u8]) -> bool {
     bytes.get(3) == Some(&PARTITIONED)
 }
 
 /// How many tables of InnoDB a `.par` file stands for.
-pub(crate) fn partition_count(bytes: &[u8]) -> Option<usize> {
+pub fn partition_count(bytes: &[u8]) -> Option<usize> {
     number(bytes, 8, 4)
 }
 
 /// How many the partitioning clause of an `.frm` file spells out, or 0 without one.
-pub(super) fn declared_partitions(frm: &[u8]) -> usize {
+pub fn declared_partitions(frm: &[u8]) -> usize {
     let text = String::from_utf8_lossy(frm);
     let Some((_, clause)) = text.split_once(" PARTITION BY ") else { return 0 };
     let clause = clause.split('\0').next().unwrap_or_default();
@@ -111,7 +111,7 @@ pub(super) fn declared_partitions(frm: &[u8]) -> usize {
 }
 
 impl Frm {
-    pub(super) fn parse(bytes: &[u8]) -> Option<Self> {
+    pub fn parse(bytes: &[u8]) -> Option<Self> {
         let form =
             bytes.get(number(bytes, 64 + number(bytes, 4, 2)?, 4)?..).filter(|_| is_of_innodb(bytes))?;
         let (count, described) = (number(form, 258, 2)?, form.get(288 + number(form, 260, 2)?..)?);
@@ -136,7 +136,7 @@ impl Frm {
     }
 
     /// Whether it has as many columns as `shape`, which a server demands. Their names need not agree.
-    pub(super) fn has_columns(&self, shape: &Shape) -> bool {
+    pub fn has_columns(&self, shape: &Shape) -> bool {
         let is_listed =
             |column: &ColumnShape| self.fields.iter().any(|field| field.name == lower_case(&column.name));
         let count = shape.columns.iter().filter(|column| !is_hidden(column) || is_listed(column)).count();
@@ -146,7 +146,7 @@ impl Frm {
 
     /// `None` if it has other columns or indexes than `shape`, and otherwise how many columns differ in type.
     /// `hidden_keys` of its keys may have tables of their own.
-    pub(super) fn distance(&self, shape: &Shape, hidden_keys: usize) -> Option<usize> {
+    pub fn distance(&self, shape: &Shape, hidden_keys: usize) -> Option<usize> {
         let find =
             |column: &ColumnShape| self.fields.iter().find(|field| field.name == lower_case(&column.name));
         let pairs = shape.columns.iter().filter(|column| find(column).is_some() || !is_hidden(column));

@@ -5,27 +5,30 @@ use std::fmt;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use crate::{Problem, Result};
+/// A name that is not `schema/table`, or that would lead out of the data directory.
+#[derive(Debug, thiserror::Error)]
+#[error("{0:?} is no safe name for a table's file. The log or the dictionary is damaged; restore a backup")]
+pub struct BadName(pub String);
 
 /// `schema/table` in the server's file name encoding. Joined to a folder, it stays inside it.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct TableName(PathBuf);
 
 impl TableName {
-    pub fn new(name: &[u8]) -> Result<Self> {
+    pub fn new(name: &[u8]) -> Result<Self, BadName> {
         let is_plain = |part: &[u8]| !matches!(part, b"" | b"." | b"..") && !part.contains(&0);
         let parts: Vec<_> = name.split(|byte| *byte == b'/').collect();
         match parts[..] {
             [schema, table] if is_plain(schema) && is_plain(table) => {
                 Ok(Self(OsStr::from_bytes(name).into()))
             }
-            _ => Err(Problem::BadName(String::from_utf8_lossy(name).into_owned()).into()),
+            _ => Err(BadName(String::from_utf8_lossy(name).into_owned())),
         }
     }
 
     /// From the last two parts of the path of an `.ibd` file.
-    pub fn of_file(path: &[u8]) -> Result<Self> {
-        let bad = || Problem::BadName(String::from_utf8_lossy(path).into_owned());
+    pub fn of_file(path: &[u8]) -> Result<Self, BadName> {
+        let bad = || BadName(String::from_utf8_lossy(path).into_owned());
         let stem = path.strip_suffix(b".ibd").ok_or_else(bad)?;
         let mut parts = stem.rsplit(|byte| *byte == b'/');
         let (table, schema) = (parts.next().ok_or_else(bad)?, parts.next().ok_or_else(bad)?);
@@ -44,8 +47,13 @@ impl TableName {
         Self::new(&name[..end.unwrap_or(name.len())]).unwrap_or_else(|_| self.clone())
     }
 
+    /// The part after the schema.
+    pub fn table(&self) -> &OsStr {
+        self.0.file_name().unwrap_or_default()
+    }
+
     /// Whether the two differ in nothing but their schemas.
-    pub(crate) fn has_table_of(&self, other: &Self) -> bool {
+    pub fn has_table_of(&self, other: &Self) -> bool {
         self.0.file_name() == other.0.file_name()
     }
 
@@ -58,27 +66,6 @@ impl TableName {
 impl fmt::Display for TableName {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.display().fmt(formatter)
-    }
-}
-
-/// Where the server has the file of a table.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct TablePath {
-    /// With `remote`, this may be a guess: such a file stays in its folder when its table changes schema.
-    pub name: TableName,
-    /// The absolute path of a file that an `.isl` file leads to, as for `DATA DIRECTORY`.
-    pub remote: Option<PathBuf>,
-}
-
-impl TablePath {
-    pub(crate) fn local(name: TableName) -> Self {
-        Self { name, remote: None }
-    }
-
-    /// Where the server puts the file when it gives the table another name.
-    pub(crate) fn renamed(&self, name: &TableName) -> Self {
-        let file = Path::new(name.0.file_name().unwrap_or_default()).with_added_extension("ibd");
-        Self { name: name.clone(), remote: self.remote.as_ref().map(|path| path.with_file_name(file)) }
     }
 }
 

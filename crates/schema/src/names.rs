@@ -1,42 +1,44 @@
 //! Table names: InnoDB's, which are `schema/table` in the file name encoding, and those that people type.
 
-use recover_format::{TableId, decode_name};
+use recover_format::TableId;
+
+use crate::encoding::decode_name;
 
 /// How many names are offered for one that matches nothing.
 const MOST_SUGGESTIONS: usize = 3;
 
 /// Whether this is a work table or work partition of a DDL statement.
-pub(crate) fn is_intermediate(name: &str) -> bool {
+pub fn is_intermediate(name: &str) -> bool {
     name.contains("/#sql") || name.ends_with("#TMP#") || name.ends_with("#REN#")
 }
 
 /// The table whose FULLTEXT index a table named `FTS_<table id>_…` is a part of.
-pub(crate) fn fulltext_parent(name: &str) -> Option<TableId> {
+pub fn fulltext_parent(name: &str) -> Option<TableId> {
     let (digits, rest) = name.split_once("/FTS_")?.1.split_at_checked(16)?;
     u64::from_str_radix(digits, 16).ok().filter(|_| rest.starts_with('_')).map(TableId)
 }
 
 /// The table that a partition or the table of a vector index belongs to, or else `name`.
-pub(crate) fn whole_table(name: &str) -> &str {
+pub fn whole_table(name: &str) -> &str {
     let end = ["#P#", "#p#", "#i#"].iter().filter_map(|mark| name.find(mark)).min();
     &name[..end.unwrap_or(name.len())]
 }
 
 /// The table that the user knows, for one of InnoDB's. `None` for work tables, those of FULLTEXT indexes, and
 /// the dictionary's own.
-pub(crate) fn visible_name(name: &[u8]) -> Option<String> {
+pub fn visible_name(name: &[u8]) -> Option<String> {
     let name = String::from_utf8_lossy(name);
     let is_visible = name.contains('/') && !is_intermediate(&name) && fulltext_parent(&name).is_none();
     is_visible.then(|| whole_table(&name).to_owned())
 }
 
 /// `schema.table`, with the characters that SQL shows.
-pub(crate) fn sql_name(name: &str) -> String {
+pub fn sql_name(name: &str) -> String {
     decode_name(&name.replacen('/', ".", 1))
 }
 
 /// The name of the whole table as a statement takes it.
-pub(crate) fn quoted_name(name: &str) -> String {
+pub fn quoted_name(name: &str) -> String {
     let parts =
         whole_table(name).split('/').map(|part| format!("`{}`", decode_name(part).replace('`', "``")));
     parts.collect::<Vec<_>>().join(".")
@@ -44,7 +46,7 @@ pub(crate) fn quoted_name(name: &str) -> String {
 
 /// Whether `typed`, which is `table`, `schema.table`, `schema.*` or a path, means InnoDB's table or file `name`,
 /// or the table that it is a partition of.
-pub(crate) fn names_table(typed: &str, name: &str) -> bool {
+pub fn names_table(typed: &str, name: &str) -> bool {
     let typed = typed.trim_start_matches("./").replace('`', "");
     let mut parts = name.strip_suffix(".ibd").unwrap_or(name).rsplit('/');
     let (table, schema) = (parts.next().unwrap_or_default(), parts.next().unwrap_or_default());
@@ -56,7 +58,7 @@ pub(crate) fn names_table(typed: &str, name: &str) -> bool {
 }
 
 /// The warning for a `flag` whose value is none of InnoDB's `names`. `None` if it is one of them.
-pub(crate) fn warn_of_unknown<'a>(
+pub fn warn_of_unknown<'a>(
     flag: &str,
     typed: &str,
     names: impl IntoIterator<Item = &'a str>,

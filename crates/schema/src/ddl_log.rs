@@ -13,7 +13,7 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-pub(crate) const FILE_NAME: &str = "ddl_recovery.log";
+pub const FILE_NAME: &str = "ddl_recovery.log";
 const MAGIC: [u8; 4] = [0xFE, 0xFE, 0x0B, 0x02];
 /// 65,536 slots, of which a statement needs one for each table.
 const LONGEST: u64 = 256 << 20;
@@ -23,7 +23,7 @@ const RUNNING: u8 = 1;
 const STEP: u8 = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Action {
+pub enum Action {
     /// The slot heads a list of steps.
     Head,
     /// Deletes, renames or replaces a partition or a definition, which `table` names by its path.
@@ -58,7 +58,7 @@ impl Action {
 
 /// Names are spelled as in SQL, and paths as on disk.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Slot {
+pub struct Slot {
     state: u8,
     pub action: Action,
     next: u32,
@@ -88,22 +88,22 @@ impl Slot {
         Some(Self { state, action, next, schema, table, old_schema, old_table, path, extra })
     }
 
-    pub(crate) fn is_running(&self) -> bool {
+    pub fn is_running(&self) -> bool {
         self.state == RUNNING
     }
 
-    pub(crate) fn is_step(&self) -> bool {
+    pub fn is_step(&self) -> bool {
         self.state == STEP
     }
 }
 
 /// The slots by number.
 #[derive(Default, PartialEq, Eq)]
-pub(crate) struct DdlLog(pub BTreeMap<u32, Slot>);
+pub struct DdlLog(pub BTreeMap<u32, Slot>);
 
 impl DdlLog {
     /// A file that is missing or unreadable has no entries, as for the server.
-    pub(crate) fn read(datadir: &Path) -> Self {
+    pub fn read(datadir: &Path) -> Self {
         File::open(datadir.join(FILE_NAME)).ok().and_then(Self::parse).unwrap_or_default()
     }
 
@@ -126,13 +126,13 @@ impl DdlLog {
     }
 
     /// The slots that `head` leads to, with their numbers.
-    pub(crate) fn steps_after<'a>(&'a self, head: &Slot) -> impl Iterator<Item = (u32, &'a Slot)> {
+    pub fn steps_after<'a>(&'a self, head: &Slot) -> impl Iterator<Item = (u32, &'a Slot)> {
         let find = |number: u32| Some((number, self.0.get(&number)?));
         std::iter::successors(find(head.next), move |(_, slot)| find(slot.next)).take(self.0.len())
     }
 
     /// The steps of all statements that are under way.
-    pub(crate) fn running_steps(&self) -> impl Iterator<Item = (u32, &Slot)> {
+    pub fn running_steps(&self) -> impl Iterator<Item = (u32, &Slot)> {
         self.0.values().filter(|slot| slot.is_running()).flat_map(|head| self.steps_after(head))
     }
 }
