@@ -160,7 +160,8 @@ impl Statement {
     }
 
     pub(super) fn changes_definitions(&self) -> bool {
-        !matches!(self.verb(), Some(Verb::Truncate | Verb::Discard | Verb::Import))
+        let is_exchange = self.gained().any(|name| name.contains("/#sql-exchange-"));
+        !is_exchange && !matches!(self.verb(), Some(Verb::Truncate | Verb::Discard | Verb::Import))
     }
 
     pub(super) fn step_for(&self, table: &str) -> Step {

@@ -265,6 +265,22 @@ fn a_backups_own_position_is_dead_after_a_reset() -> Result<()> {
 }
 
 #[test]
+fn a_surplus_commit_of_an_earlier_statement_does_not_pass_for_the_next() -> Result<()> {
+    let mut site = Site::new(Setup::small()?.with(&BINLOG))?;
+    site.commit("CREATE TABLE n (id INT PRIMARY KEY, c TEXT, FULLTEXT (c)) SELECT 1 id, 2 c;
+         CREATE TABLE p (id INT) PARTITION BY LIST (id) (PARTITION a VALUES IN (1), PARTITION b VALUES IN (2))")?;
+    let mut archiver = site.archiver()?;
+    let backup = site.backup("backup")?;
+    site.commit("ALTER TABLE n RENAME TO m, FORCE; UPDATE t SET k = 0 WHERE id = 2")?;
+    let (lsn, status) = mark(&mut site, "UPDATE t SET k = 0 WHERE id = 1")?;
+    site.commit("ALTER TABLE p CONVERT PARTITION b TO TABLE n")?;
+    site.catch_up(&mut archiver)?;
+    let report = restore(&mut site, &backup, true, &[&target(lsn)])?;
+    assert_eq!(report.binlog.context("no position")?.offset, status.offset);
+    Ok(())
+}
+
+#[test]
 fn a_triggers_write_to_another_engine_is_named_in_every_step() -> Result<()> {
     let mut site = Site::new(Setup::small()?.with(&BINLOG).with(&["--binlog-format=ROW"]))?;
     site.commit(

@@ -179,3 +179,19 @@ fn a_later_change_of_a_default_is_not_taken_for_the_work_of_a_rename() -> Result
     archiver.stop()?;
     site.restore_from_archive(&base, &moment).map(drop)
 }
+
+#[test]
+fn an_exchange_of_a_partition_changes_no_definition() -> Result<()> {
+    on_both_servers(|setup| {
+        let mut site = Site::new(setup)?;
+        site.commit("CREATE TABLE p LIKE t; ALTER TABLE p PARTITION BY HASH (id) PARTITIONS 1")?;
+        let mut archiver = site.archiver()?;
+        let base = site.backup("base")?;
+        let moment = site.commit("ALTER TABLE p EXCHANGE PARTITION p0 WITH TABLE t")?;
+        site.commit("UPDATE p SET k = 0 WHERE id = 2")?;
+        site.catch_up(&mut archiver)?;
+        site.commit("ALTER TABLE t ALTER k SET DEFAULT 7")?;
+        archiver.stop()?;
+        site.restore_from_archive(&base, &moment).map(drop)
+    })
+}

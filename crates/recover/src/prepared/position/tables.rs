@@ -98,7 +98,10 @@ pub(super) fn pair(entries: &[Entry], tables: &BTreeMap<String, TableEffects>, s
                 may_lack_last: last.end > span.covered,
             };
             let number = entries[run[0].entry].run;
-            let may_be_earlier = late_run.is_some_and(|late| number - late < MOST_PASSING)
+            // All that is reached is left over from the previous run, whose statements may have committed more often.
+            let has_only_leftovers = start < previous_end && count(span.reached) <= previous_end;
+            let may_be_earlier = (has_only_leftovers
+                || late_run.is_some_and(|late| number - late < MOST_PASSING))
                 && (commits.reached < commits.all || commits.may_lack_last);
             let is_late = |mention: &Mention| matches!(&entries[mention.entry].group.content, Content::Statement(statement) if statement.may_commit_late);
             late_run = run.iter().any(is_late).then_some(number);
