@@ -54,7 +54,8 @@ fn the_orders_come_back() -> Result<()> {
     let listing = shell(list, &live)?;
     println!("{listing}");
     let line = listing.lines().find(|line| line.contains("2000 deleted")).expect("the deletion is listed");
-    let restore = restore.replace("4711", line.split_whitespace().next().expect("an id"));
+    let id = line.split_whitespace().next().expect("an id");
+    let restore = restore.replace("--before-trx 20", &format!("--before-trx {id}"));
     shell(&restore, &live)?;
     // The machine need not have a user `mysql`.
     let user = shell("id -un", &live)?;
