@@ -4,6 +4,7 @@ use std::fmt;
 use std::path::PathBuf;
 
 use recover_format::{Lsn, PageId, TrxId};
+use recover_history::transactions::ReadError;
 
 /// What has become of the directory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -80,6 +81,15 @@ impl fmt::Display for Error {
 impl std::error::Error for Error {}
 
 pub(crate) type Result<T, E = Cause> = std::result::Result<T, E>;
+
+impl From<ReadError> for Cause {
+    fn from(error: ReadError) -> Self {
+        match error {
+            ReadError::Log(error) => error.into(),
+            ReadError::UndoPage(error) => error.into(),
+        }
+    }
+}
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Cause {

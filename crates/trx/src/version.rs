@@ -5,11 +5,11 @@ use std::sync::Arc;
 use recover_btree::{BlobReference, Result, Row, Value};
 use recover_buffer_pool::{BufferPool, Page};
 use recover_dictionary::{Source, Table};
-use recover_format::{Malformed, PageId, Reader, RollPointer, TableId, ensure};
+use recover_format::{Malformed, PageId, RollPointer, TableId, ensure};
 
 use crate::TransactionSystem;
 use crate::record::undo_page;
-use crate::record::{Field, Kind, Logged, OldVersion, Step, UndoRecord, Update, read_place, read_section};
+use crate::record::{Field, IndexPlaces, Kind, Logged, OldVersion, Section, Step, UndoRecord, Update};
 
 /// A set of a table's secondary indexes, by position.
 pub(crate) type IndexSet = u128;
@@ -103,7 +103,7 @@ impl<'a> UndoReader<'a> {
         let found = undo_page(page).and_then(|page| UndoRecord::at(page, pointer.offset())).and_then(
             |(record, _)| {
                 let is_insert = matches!(record.kind, Kind::Insert | Kind::InsertMetadata);
-                let is_of_row = !matches!(record.kind, Kind::Empty | Kind::RenameTable);
+                let is_of_row = record.kind.is_of_record();
                 let fits = record.table == table && is_insert == pointer.is_insert() && is_of_row;
                 ensure(fits, "an undo record is not that of the row that leads to it").map(|()| record)
             },
@@ -161,12 +161,11 @@ impl<'a> Dependencies<'a> {
     }
 
     /// The virtual column that one of `places` holds, if any of those indexes still exists.
-    fn virtual_column(&self, mut places: Reader<'_>) -> Result<Option<usize>, Malformed> {
-        while !places.is_empty() {
-            let (id, position) = read_place(&mut places)?;
-            let index = self.table.secondary.iter().find(|index| index.tree.id == id);
+    fn virtual_column(&self, mut places: IndexPlaces<'_>) -> Result<Option<usize>, Malformed> {
+        while let Some(place) = places.next_place()? {
+            let index = self.table.secondary.iter().find(|index| index.tree.id == place.index);
             if let Some(Source::Virtual(number)) =
-                index.and_then(|index| index.fields.get(position)).map(|field| field.source)
+                index.and_then(|index| index.fields.get(place.position)).map(|field| field.source)
             {
                 return Ok(Some(number));
             }
@@ -179,7 +178,7 @@ impl<'a> Dependencies<'a> {
     #[inline]
     pub(crate) fn look_ahead(&self, step: &Step<'_>, version: &mut Version) -> Result<IndexSet, Malformed> {
         let mut changed = 0;
-        let mut rest = step.each_update(|update| {
+        let rest = step.each_update(|update| {
             if let Update::Stored { position, .. } = update {
                 changed |= self.stored.get(position).unwrap_or(&0);
             }
@@ -188,11 +187,8 @@ impl<'a> Dependencies<'a> {
         if self.virtuals.is_empty() {
             return Ok(changed);
         }
-        let (mut section, mut has_seen_virtual) =
-            (if rest.is_empty() { rest } else { read_section(&mut rest)? }, false);
-        while !section.is_empty() {
-            let (field, value) =
-                (Field::read(&mut section, &mut has_seen_virtual)?, Logged::read(&mut section)?);
+        let mut section = Section::read_if_any(rest)?;
+        while let Some((field, value)) = section.next_entry()? {
             if let Field::Virtual(places) = field
                 && let Some(number) = self.virtual_column(places)?
             {

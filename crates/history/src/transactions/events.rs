@@ -1,46 +1,69 @@
 //! Picking out of the log what happens to undo pages. This runs on all threads.
+//!
+//! | The server | What it logs for an undo page |
+//! |---|---|
+//! | begins a transaction | Sets where the latest log starts and the first free byte alike, and writes the id |
+//! | changes a row | Appends an undo record |
+//! | fills a page | Creates another, and links it to its neighbours in the same mini-transaction |
+//! | undoes a statement, or all | Lowers the first free byte, and frees pages that become empty |
+//! | prepares or ends | Writes the state, and for a commit the commit number |
+//!
+//! A write leaves out the leading bytes that do not change, so a field is known by where the write ends.
 
 use std::ops::Range;
 
-use recover_dictionary::{SYS_COLUMNS, SYS_INDEXES, SYS_TABLES};
+use recover_btree::Value;
 use recover_format::page::{UndoPage, UndoState};
-use recover_format::{IndexId, Lsn, Malformed, PageId, Reader, SpaceId, TableId, TrxId};
+use recover_format::{Lsn, Malformed, PageId, SpaceId, TableId, TrxId};
 use recover_log::{Change, Changes, Item, MiniTransaction, RunKind};
-use recover_trx::record::{Field, Kind, Logged, Step, UndoRecord, Update, read_section};
+use recover_trx::record::{Kind, UndoRecord};
 
-use super::DictionaryChange;
+use super::dictionary::{DictionaryChange, read_dictionary_change};
 
-/// Offsets in an undo page: of two fields that a new log header sets at once, of the end of the second, and
-/// of the end of the state.
+/// Offsets in an [`UndoPage`].
 const LATEST_LOG_START: usize = 40;
 const FIRST_FREE_END: usize = 44;
 const STATE_END: usize = 58;
-pub(super) const LOG_HEADER_SIZE: usize = 186;
-/// Positions in a row of `SYS_TABLES`, and a bit of the second.
-const TABLE_ID: usize = 3;
-const TABLE_FLAGS: usize = 7;
-const DISCARDED: u64 = 32;
+/// Offsets in an undo log's header.
+const TRX_ID_END: usize = 8;
+pub(super) const COMMIT_NUMBER_END: usize = 16;
+/// A header always has room for an XID (`TRX_UNDO_LOG_XA_HDR_SIZE`).
+pub(super) const HEADER_SIZE_WITH_XID: usize = 186;
+
+/// The header of one transaction's undo log.
+#[derive(Clone, Copy)]
+pub(super) struct LogHeader {
+    pub id: TrxId,
+    /// On the log's first page.
+    pub offset: usize,
+}
+
+/// What counts of an undo record.
+pub(super) struct RecordSummary {
+    pub table: TableId,
+    pub kind: Kind,
+    /// The bytes that it takes on its page.
+    pub size: u16,
+    pub dictionary: Option<Box<DictionaryChange>>,
+}
+
+/// A new value of a page's first free byte.
+#[derive(Clone, Copy)]
+pub(super) enum FirstFree {
+    Whole(u16),
+    /// The high byte stays.
+    LowByte(u8),
+}
 
 pub(super) enum What {
-    Begin {
-        header: usize,
-        id: TrxId,
-    },
+    Begin(LogHeader),
     /// The page joins the undo log that one of these pages is in.
     Extend {
         neighbours: Vec<PageId>,
     },
-    Record {
-        table: TableId,
-        kind: Kind,
-        size: u16,
-        dictionary: Option<Box<DictionaryChange>>,
-    },
-    /// The records from this offset on are undone. If `is_partial`, only its low byte was logged.
-    Truncate {
-        offset: u16,
-        is_partial: bool,
-    },
+    Record(RecordSummary),
+    /// The records from there on are undone.
+    Truncate(FirstFree),
     Free,
     /// With the ends of all writes to the page: one is that of the commit number, if there is any.
     State {
@@ -51,10 +74,12 @@ pub(super) enum What {
 
 pub(super) struct Event {
     pub page: PageId,
+    /// Of its mini-transaction.
     pub lsn: Range<Lsn>,
     pub what: What,
 }
 
+/// The events of one chunk of the log, in order.
 #[derive(Default)]
 pub(super) struct Events(pub Vec<Event>);
 
@@ -65,146 +90,111 @@ impl Events {
         undo_spaces: &[SpaceId],
     ) -> Result<(), Malformed> {
         let first = self.0.len();
-        let runs = || {
-            mini_transaction.items().filter_map(|item| match item {
-                Ok(Item::Run { page, kind, records, .. }) if undo_spaces.contains(&page.space) => {
-                    Some((page, kind, records))
-                }
-                _ => None,
-            })
-        };
-        let writes = |wanted: PageId| {
-            let changes = runs()
-                .filter(move |(page, ..)| *page == wanted)
-                .flat_map(|(.., records)| Changes::new(records));
-            changes.filter_map(|change| {
-                if let Ok(Change::Write { offset, bytes }) = change {
-                    Some((offset + bytes.len(), bytes))
-                } else {
-                    None
-                }
-            })
-        };
-        for (page, kind, records) in runs() {
-            let mut push =
-                |what| self.0.push(Event { page, lsn: mini_transaction.start..mini_transaction.end, what });
-            if kind == RunKind::Free {
-                push(What::Free);
+        let changes = UndoChanges { mini_transaction, undo_spaces };
+        let lsn = mini_transaction.start..mini_transaction.end;
+        for run in changes.runs() {
+            if run.kind == RunKind::Free {
+                self.0.push(Event { page: run.page, lsn: lsn.clone(), what: What::Free });
             }
-            for change in Changes::new(records) {
-                match change? {
-                    Change::CreateUndoPage => {
-                        push(What::Extend { neighbours: runs().map(|(page, ..)| page).collect() })
-                    }
-                    Change::AppendUndo(bytes) => push(read_record(bytes)?),
-                    Change::Fill { offset: LATEST_LOG_START, length: 4, pattern: [high, low] } => {
-                        let header =
-                            usize::from(u16::from_be_bytes([*high, *low])).saturating_sub(LOG_HEADER_SIZE);
-                        // Leading bytes that did not change are left out, and they were zeros.
-                        let id = writes(page)
-                            .find(|(end, _)| *end == header + 8 && header >= UndoPage::<()>::FIRST_LOG);
-                        id.into_iter()
-                            .for_each(|(_, bytes)| push(What::Begin { header, id: TrxId(number(bytes)) }));
-                    }
-                    Change::Write { offset, bytes: bytes @ ([_] | [_, _]) } => match offset + bytes.len() {
-                        FIRST_FREE_END => push(What::Truncate {
-                            offset: number(bytes) as u16,
-                            is_partial: bytes.len() == 1,
-                        }),
-                        STATE_END => {
-                            push(What::State {
-                                state: UndoState(number(bytes) as u16),
-                                write_ends: writes(page).map(|(end, _)| end).collect(),
-                            });
-                        }
-                        _ => {}
-                    },
-                    _ => {}
+            for change in Changes::new(run.records) {
+                if let Some(what) = changes.interpret(run.page, change?)? {
+                    self.0.push(Event { page: run.page, lsn: lsn.clone(), what });
                 }
             }
         }
         // Setting a new log up writes some of the same fields.
-        if self.0[first..].iter().any(|event| matches!(event.what, What::Begin { .. })) {
-            let kept: Vec<_> = self
-                .0
-                .drain(first..)
-                .filter(|event| matches!(event.what, What::Begin { .. } | What::Record { .. }))
-                .collect();
-            self.0.extend(kept);
+        if self.0[first..].iter().any(|event| matches!(event.what, What::Begin(_))) {
+            let mut added = self.0.split_off(first);
+            added.retain(|event| matches!(event.what, What::Begin(_) | What::Record(_)));
+            self.0.append(&mut added);
         }
         Ok(())
     }
 }
 
-/// What a mini-transaction does to the dictionary, whether or not its transaction will commit.
-pub fn find_dictionary_changes(
-    mini_transaction: &MiniTransaction<'_>,
-    mut visit: impl FnMut(DictionaryChange),
-) {
-    for item in mini_transaction.items().flatten() {
-        // An undo record is the only change to its page.
-        if let Item::Run { records, .. } = item
-            && let Some(Ok(Change::AppendUndo(bytes))) = Changes::new(records).next()
-            && let Ok(What::Record { dictionary: Some(change), .. }) = read_record(bytes)
-        {
-            visit(*change);
+/// What one mini-transaction does in the tablespaces that can hold undo pages.
+struct UndoChanges<'m, 'a> {
+    mini_transaction: &'m MiniTransaction<'a>,
+    undo_spaces: &'m [SpaceId],
+}
+
+/// Consecutive records for one page.
+struct PageRun<'a> {
+    page: PageId,
+    kind: RunKind,
+    records: &'a [u8],
+}
+
+struct Write<'a> {
+    end: usize,
+    bytes: &'a [u8],
+}
+
+impl UndoChanges<'_, '_> {
+    fn runs(&self) -> impl Iterator<Item = PageRun<'_>> {
+        self.mini_transaction.items().filter_map(|item| match item {
+            Ok(Item::Run { page, kind, records, .. }) if self.undo_spaces.contains(&page.space) => {
+                Some(PageRun { page, kind, records })
+            }
+            _ => None,
+        })
+    }
+
+    fn writes(&self, page: PageId) -> impl Iterator<Item = Write<'_>> {
+        let changes =
+            self.runs().filter(move |run| run.page == page).flat_map(|run| Changes::new(run.records));
+        changes.filter_map(|change| match change {
+            Ok(Change::Write { offset, bytes }) => Some(Write { end: offset + bytes.len(), bytes }),
+            _ => None,
+        })
+    }
+
+    fn interpret(&self, page: PageId, change: Change<'_>) -> Result<Option<What>, Malformed> {
+        Ok(match change {
+            Change::CreateUndoPage => {
+                Some(What::Extend { neighbours: self.runs().map(|run| run.page).collect() })
+            }
+            Change::AppendUndo(bytes) => Some(What::Record(summarise(bytes)?)),
+            Change::Fill { offset: LATEST_LOG_START, length: 4, pattern: &[high, low] } => {
+                self.new_header(page, u16::from_be_bytes([high, low])).map(What::Begin)
+            }
+            Change::Write { offset, bytes } => match (offset + bytes.len(), bytes) {
+                (FIRST_FREE_END, &[low]) => Some(What::Truncate(FirstFree::LowByte(low))),
+                (FIRST_FREE_END, &[high, low]) => {
+                    Some(What::Truncate(FirstFree::Whole(u16::from_be_bytes([high, low]))))
+                }
+                (STATE_END, [_] | [_, _]) => Some(What::State {
+                    state: UndoState(number(bytes) as u16),
+                    write_ends: self.writes(page).map(|write| write.end).collect(),
+                }),
+                _ => None,
+            },
+            _ => None,
+        })
+    }
+
+    /// The header of the log whose records will start at `first_record`.
+    fn new_header(&self, page: PageId, first_record: u16) -> Option<LogHeader> {
+        let offset = usize::from(first_record).saturating_sub(HEADER_SIZE_WITH_XID);
+        if offset < UndoPage::<()>::FIRST_LOG {
+            return None;
         }
+        // The bytes of the id that the write leaves out were zeros.
+        let write = self.writes(page).find(|write| write.end == offset + TRX_ID_END)?;
+        Some(LogHeader { id: TrxId(number(write.bytes)), offset })
     }
 }
 
 fn number(bytes: &[u8]) -> u64 {
-    recover_btree::Value::Inline(bytes).integer()
+    Value::Inline(bytes).integer()
 }
 
-fn read_record(bytes: &[u8]) -> Result<What, Malformed> {
+fn summarise(bytes: &[u8]) -> Result<RecordSummary, Malformed> {
     let record = UndoRecord::parse(bytes)?;
-    let dictionary =
-        if record.table.0 <= SYS_INDEXES.0 { read_dictionary_change(record)?.map(Box::new) } else { None };
-    Ok(What::Record { table: record.table, kind: record.kind, size: (bytes.len() + 4) as u16, dictionary })
-}
-
-fn read_value<'a>(reader: &mut Reader<'a>) -> Result<&'a [u8], Malformed> {
-    Ok(if let Logged::Whole(value) = Logged::read(reader)? { value.bytes() } else { &[] })
-}
-
-fn read_dictionary_change(record: UndoRecord<'_>) -> Result<Option<DictionaryChange>, Malformed> {
-    let mut keyed = record;
-    keyed.old_version()?;
-    let key = read_value(&mut keyed.body)?;
-    let is_added = matches!(record.kind, Kind::Insert | Kind::UpdateDeleted);
-    Ok(Some(match record.table {
-        SYS_COLUMNS => DictionaryChange::Column { table: TableId(number(key)), is_added },
-        SYS_INDEXES => {
-            let index = IndexId(number(read_value(&mut keyed.body)?));
-            DictionaryChange::Index { table: TableId(number(key)), index, is_added }
-        }
-        SYS_TABLES if is_added => DictionaryChange::Named(key.to_vec()),
-        SYS_TABLES if record.kind == Kind::DeleteMark => {
-            let (mut section, mut id) = (read_section(&mut keyed.body)?, None);
-            while !section.is_empty() {
-                let (field, value) = (Field::read(&mut section, &mut false)?, read_value(&mut section)?);
-                id = id.or(matches!(field, Field::Stored(TABLE_ID)).then(|| TableId(number(value))));
-            }
-            DictionaryChange::Unnamed(key.to_vec(), id)
-        }
-        SYS_TABLES => {
-            let mut change = DictionaryChange::Altered(key.to_vec());
-            Step::new(record, 1)?.each_update(|update| {
-                match update {
-                    Update::Stored { position: TABLE_ID, .. } => {
-                        change = DictionaryChange::Discarded(key.to_vec())
-                    }
-                    Update::Stored { position: TABLE_FLAGS, old: Logged::Whole(old) }
-                        if old.integer() & DISCARDED != 0 =>
-                    {
-                        change = DictionaryChange::Imported(key.to_vec());
-                    }
-                    _ => {}
-                }
-                Ok(())
-            })?;
-            change
-        }
-        _ => return Ok(None),
-    }))
+    Ok(RecordSummary {
+        table: record.table,
+        kind: record.kind,
+        size: (bytes.len() + UndoRecord::FRAME_SIZE) as u16,
+        dictionary: read_dictionary_change(record)?.map(Box::new),
+    })
 }
