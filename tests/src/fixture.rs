@@ -1,9 +1,13 @@
 //! The stored crash, for the demo and for the tests that need no server.
 
 use std::fs::{self, File};
+use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use flate2::Compression;
+use flate2::read::GzDecoder;
+use flate2::write::GzEncoder;
 
 use crate::files::{copy_directory, list_files, scratch, workspace};
 use crate::{Scenario, judge};
@@ -40,12 +44,14 @@ fn path_of(name: &str) -> PathBuf {
     workspace().join(format!("fixtures/{name}.tar.zst"))
 }
 
+/// The stored crash. It is in gzip, which the demo can unpack with any system's `tar`.
 pub fn archive_path() -> PathBuf {
-    path_of("shop")
+    workspace().join("fixtures/shop.tar.gz")
 }
 
 pub fn unpack(into: &Path) -> Result<Fixture> {
-    unpack_named("shop", into).context("`cargo xtask fixtures` writes the fixture")?;
+    let file = File::open(archive_path()).context("`cargo xtask fixtures` writes the fixture")?;
+    tar::Archive::new(GzDecoder::new(file)).unpack(into)?;
     Ok(Fixture { crashed: into.join("crashed"), redone: into.join("redone") })
 }
 
@@ -57,11 +63,15 @@ pub fn unpack_named(name: &str, into: &Path) -> Result<()> {
 pub fn pack(name: &str, folder: &Path) -> Result<()> {
     let mut encoder = zstd::Encoder::new(Vec::new(), 12)?;
     encoder.long_distance_matching(true)?;
-    let mut archive = tar::Builder::new(encoder);
+    Ok(fs::write(path_of(name), write_tar(folder, encoder)?.finish()?)?)
+}
+
+fn write_tar<W: Write>(folder: &Path, output: W) -> Result<W> {
+    let mut archive = tar::Builder::new(output);
     archive.mode(tar::HeaderMode::Deterministic);
     archive.sparse(false);
     archive.append_dir_all(".", folder)?;
-    Ok(fs::write(path_of(name), archive.into_inner()?.finish()?)?)
+    Ok(archive.into_inner()?)
 }
 
 /// Crashes a real server and stores what it left.
@@ -82,5 +92,6 @@ pub fn generate() -> Result<()> {
     for name in list_files(&redone)?.iter().filter(|name| name.extension() != Some("ibd".as_ref())) {
         fs::remove_file(folder.path().join("redone").join(name))?;
     }
-    pack("shop", folder.path())
+    let encoder = GzEncoder::new(Vec::new(), Compression::best());
+    Ok(fs::write(archive_path(), write_tar(folder.path(), encoder)?.finish()?)?)
 }
