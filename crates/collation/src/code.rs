@@ -43,7 +43,6 @@ impl Code {
         Self { starts, space_lead: position as u8 + 3 }
     }
 
-    #[inline]
     pub(crate) fn encode(&self, weight: u32) -> Coded {
         let next = self.starts.partition_point(|&start| start <= weight);
         let (lead, start) = (next as u8, self.starts[next - 1]);
@@ -84,7 +83,6 @@ impl<'a> Writer<'a> {
         Self { space_lead: code.space_lead, padding, spaces_start: key.len(), key }
     }
 
-    #[inline]
     pub(crate) fn push(&mut self, Coded { bytes, length }: Coded) {
         if bytes[0] < self.space_lead && self.padding == Padding::Spaces {
             self.key[self.spaces_start..].fill(self.space_lead - 2);
@@ -99,7 +97,6 @@ impl<'a> Writer<'a> {
     }
 
     /// Lets `append` add codes that [`Code::plain`] gave, and returns how many it did.
-    #[inline]
     pub(crate) fn push_plain(&mut self, append: impl FnOnce(&mut Vec<u8>)) -> usize {
         let start = self.key.len();
         append(self.key);

@@ -73,7 +73,6 @@ impl Encoding {
     }
 
     /// The first character of `text`, unless `text` is empty or starts with an ill-formed sequence.
-    #[inline]
     pub(crate) fn decode(self, text: &[u8]) -> Option<Character> {
         let pair = |first: u8, second: u8| u32::from(u16::from_be_bytes([first, second]));
         match (self, text) {
@@ -113,7 +112,6 @@ impl Encoding {
 }
 
 /// Unlike `str::from_utf8`, the server accepts surrogates.
-#[inline]
 fn decode_utf8(text: &[u8]) -> Option<Character> {
     let (&first, rest) = text.split_first()?;
     let (bytes, codes) = match first {

@@ -118,7 +118,6 @@ impl Level {
     }
 
     /// Appends the codes of the leading bytes that have plain ones.
-    #[inline]
     fn append_plain(&self, text: &[u8], key: &mut Vec<u8>) {
         const ONES: u64 = u64::MAX / 255;
         let (start, code) = (key.len(), |byte: &u8| u64::from(self.plain[usize::from(*byte)]));
@@ -142,7 +141,6 @@ impl Level {
         }
     }
 
-    #[inline]
     fn take_unit(&self, rest: &mut Characters<'_>) -> Option<Unit> {
         let &first_byte = rest.text.first()?;
         let unit = self.well_formed_unit(*rest).unwrap_or_else(|| {
@@ -156,7 +154,6 @@ impl Level {
         Some(unit)
     }
 
-    #[inline]
     fn well_formed_unit(&self, rest: Characters<'_>) -> Option<Unit> {
         let (code, bytes) = rest.encoding.decode(rest.text)?;
         if self.starters[code as usize % STARTER_SLOTS]

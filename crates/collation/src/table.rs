@@ -81,12 +81,10 @@ impl Table {
         table.get_or_init(|| Self::decode(compressed).expect(DAMAGED))
     }
 
-    #[inline]
     pub(crate) fn weights(&self, code: u32) -> Option<Weights<'_>> {
         self.own_weights(code).or_else(|| self.base?.own_weights(code))
     }
 
-    #[inline]
     fn own_weights(&self, code: u32) -> Option<Weights<'_>> {
         let first = *self.index.get((code / BLOCK) as usize)? as usize;
         let run = self.runs[first..].iter().find(|run| code < run.codes.end)?;

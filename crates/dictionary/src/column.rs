@@ -48,7 +48,6 @@ pub struct Prefix {
 }
 
 impl Prefix {
-    #[inline]
     pub fn cut<'a>(&self, value: &'a [u8]) -> &'a [u8] {
         let length = self.collation.map_or(self.bytes, |collation| {
             collation.prefix_length(value, self.bytes / collation.max_width())

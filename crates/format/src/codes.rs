@@ -8,36 +8,30 @@ const CUT_SHORT: Malformed = Malformed("a record ends in the middle of a value")
 pub struct Reader<'a>(&'a [u8]);
 
 impl<'a> Reader<'a> {
-    #[inline]
     pub fn new(bytes: &'a [u8]) -> Self {
         Self(bytes)
     }
 
     /// The bytes not yet read.
-    #[inline]
     pub fn rest(&self) -> &'a [u8] {
         self.0
     }
 
-    #[inline]
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
-    #[inline]
     pub fn bytes(&mut self, length: usize) -> Result<&'a [u8], Malformed> {
         let (taken, rest) = self.0.split_at_checked(length).ok_or(CUT_SHORT)?;
         self.0 = rest;
         Ok(taken)
     }
 
-    #[inline]
     pub fn fixed<T: Stored>(&mut self) -> Result<T, Malformed> {
         self.bytes(T::SIZE).map(T::load)
     }
 
     /// The shape that both codes share: the value bits, and how many bytes followed the first.
-    #[inline(always)]
     fn prefixed(&mut self) -> Result<(u32, usize), Malformed> {
         let first = u32::from(self.fixed::<u8>()?);
         Ok(match first {
@@ -54,7 +48,6 @@ impl<'a> Reader<'a> {
     }
 
     /// The redo log's integer, in which each longer form starts where the shorter ones end.
-    #[inline(always)]
     pub fn varint(&mut self) -> Result<u32, Malformed> {
         const BIAS: [u32; 5] = [0, 128, 16_512, 2_113_664, 270_549_120];
         let (bits, extra) = self.prefixed()?;
@@ -62,19 +55,16 @@ impl<'a> Reader<'a> {
     }
 
     /// The undo log's 32-bit integer (`mach_read_compressed`).
-    #[inline(always)]
     pub fn compressed(&mut self) -> Result<u32, Malformed> {
         Ok(self.prefixed()?.0)
     }
 
     /// A compressed high half and a plain low half.
-    #[inline]
     pub fn compressed_wide(&mut self) -> Result<u64, Malformed> {
         Ok(u64::from(self.compressed()?) << 32 | u64::from(self.fixed::<u32>()?))
     }
 
     /// A compressed low half, after 0xFF and a compressed high half if that is not zero.
-    #[inline]
     pub fn much_compressed(&mut self) -> Result<u64, Malformed> {
         let mut high = 0;
         if let [0xFF, rest @ ..] = self.0 {

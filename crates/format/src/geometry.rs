@@ -9,7 +9,6 @@ pub struct PageSize(usize);
 impl PageSize {
     pub const ALL: [PageSize; 5] = [Self(16384), Self(4096), Self(8192), Self(32768), Self(65536)];
 
-    #[inline]
     pub fn bytes(self) -> usize {
         self.0
     }
@@ -57,7 +56,6 @@ impl SpaceFlags {
         Ok(flags)
     }
 
-    #[inline]
     pub fn is_full_crc32(self) -> bool {
         self.0 & 16 != 0
     }
@@ -68,7 +66,6 @@ impl SpaceFlags {
     }
 
     /// `ROW_FORMAT=COMPRESSED`.
-    #[inline]
     pub fn is_row_compressed(self) -> bool {
         !self.is_full_crc32() && self.0 >> 1 & 15 != 0
     }

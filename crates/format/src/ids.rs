@@ -55,7 +55,6 @@ impl Lsn {
 
 impl Add<u64> for Lsn {
     type Output = Lsn;
-    #[inline]
     fn add(self, bytes: u64) -> Lsn {
         Lsn(self.0.saturating_add(bytes))
     }
@@ -63,7 +62,6 @@ impl Add<u64> for Lsn {
 
 impl Sub for Lsn {
     type Output = u64;
-    #[inline]
     fn sub(self, earlier: Lsn) -> u64 {
         self.0.saturating_sub(earlier.0)
     }
@@ -72,7 +70,6 @@ impl Sub for Lsn {
 impl SpaceId {
     pub const SYSTEM: SpaceId = SpaceId(0);
 
-    #[inline]
     pub const fn page(self, number: PageNumber) -> PageId {
         PageId { space: self, number }
     }
@@ -86,11 +83,9 @@ impl SpaceId {
 /// A link to a page; `FIL_NULL` is `None`.
 impl Stored for Option<PageNumber> {
     const SIZE: usize = 4;
-    #[inline]
     fn load(bytes: &[u8]) -> Self {
         Some(PageNumber::load(bytes)).filter(|number| number.0 != u32::MAX)
     }
-    #[inline]
     fn store(self, bytes: &mut [u8]) {
         self.map_or(u32::MAX, |number| number.0).store(bytes);
     }
@@ -104,7 +99,6 @@ pub struct PageId {
 }
 
 impl std::hash::Hash for PageId {
-    #[inline]
     fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
         state.write_u64(u64::from(self.space.0) << 32 | u64::from(self.number.0));
     }
@@ -113,14 +107,12 @@ impl std::hash::Hash for PageId {
 impl PageId {
     /// Which of `count` shards holds this page. Runs of 64 neighbours share a shard, so that their
     /// reads and writes can be joined.
-    #[inline]
     pub fn shard(self, count: usize) -> usize {
         let mixed = (self.number.0 >> 6).wrapping_add(self.space.0.wrapping_mul(0x61C8_8647) >> 7);
         ((u64::from(mixed.wrapping_mul(0x9E37_79B9)) * count as u64) >> 32) as usize
     }
 
     /// Whether `next` is the page right after this one.
-    #[inline]
     pub fn precedes(self, next: PageId) -> bool {
         self.space == next.space && self.number.0.checked_add(1) == Some(next.number.0)
     }

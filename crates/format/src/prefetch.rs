@@ -1,7 +1,6 @@
 //! Asking the processor for memory ahead of its use.
 
 /// Starts to load the cache line of `items[position]`. Any position is harmless.
-#[inline(always)]
 pub fn prefetch<T>(items: &[T], position: usize) {
     let address = items.as_ptr().wrapping_add(position);
     #[cfg(target_arch = "x86_64")]

@@ -8,7 +8,6 @@ pub struct Malformed(pub &'static str);
 const OUT_OF_BOUNDS: Malformed = Malformed("an offset or length leads out of bounds");
 
 /// Fails with `problem` unless `condition` holds.
-#[inline]
 pub fn ensure(condition: bool, problem: &'static str) -> Result<(), Malformed> {
     if condition { Ok(()) } else { Err(Malformed(problem)) }
 }
@@ -24,11 +23,9 @@ macro_rules! stored_integers {
     ($($integer:ty),*) => {$(
         impl Stored for $integer {
             const SIZE: usize = size_of::<$integer>();
-            #[inline]
             fn load(bytes: &[u8]) -> Self {
                 Self::from_be_bytes(bytes.try_into().unwrap_or_default())
             }
-            #[inline]
             fn store(self, bytes: &mut [u8]) {
                 bytes.copy_from_slice(&self.to_be_bytes());
             }
@@ -42,11 +39,9 @@ macro_rules! stored_as {
     ($name:ident($integer:ty)) => {
         impl $crate::Stored for $name {
             const SIZE: usize = size_of::<$integer>();
-            #[inline]
             fn load(bytes: &[u8]) -> Self {
                 Self($crate::Stored::load(bytes))
             }
-            #[inline]
             fn store(self, bytes: &mut [u8]) {
                 $crate::Stored::store(self.0, bytes);
             }
@@ -55,33 +50,27 @@ macro_rules! stored_as {
 }
 pub(crate) use stored_as;
 
-#[inline]
 pub fn slice(bytes: &[u8], offset: usize, length: usize) -> Result<&[u8], Malformed> {
     bytes.get(offset..).and_then(|rest| rest.get(..length)).ok_or(OUT_OF_BOUNDS)
 }
 
-#[inline]
 pub fn slice_mut(bytes: &mut [u8], offset: usize, length: usize) -> Result<&mut [u8], Malformed> {
     bytes.get_mut(offset..).and_then(|rest| rest.get_mut(..length)).ok_or(OUT_OF_BOUNDS)
 }
 
-#[inline]
 pub fn read<T: Stored>(bytes: &[u8], offset: usize) -> Result<T, Malformed> {
     slice(bytes, offset, T::SIZE).map(T::load)
 }
 
-#[inline]
 pub fn write<T: Stored>(bytes: &mut [u8], offset: usize, value: T) -> Result<(), Malformed> {
     slice_mut(bytes, offset, T::SIZE).map(|target| value.store(target))
 }
 
 /// Reads a field of a view. Views are made over whole pages or checked slices, so it is there.
-#[inline]
 pub(crate) fn field<T: Stored>(bytes: &[u8], offset: usize) -> T {
     read(bytes, offset).unwrap_or_else(|_| T::load(&[0; 16][..T::SIZE]))
 }
 
-#[inline]
 pub(crate) fn set_field<T: Stored>(bytes: &mut [u8], offset: usize, value: T) {
     let written = write(bytes, offset, value);
     debug_assert!(written.is_ok(), "a view was made over too few bytes");
@@ -98,14 +87,12 @@ macro_rules! view {
 
         impl<B: AsRef<[u8]>> $name<B> {$(
             $(#[$field_doc])*
-            #[inline]
             pub fn $get(&self) -> $type {
                 $crate::stored::field(self.0.as_ref(), $offset)
             }
         )*}
 
         impl<B: AsMut<[u8]>> $name<B> {$(
-            #[inline]
             pub fn $set(&mut self, value: $type) {
                 $crate::stored::set_field(self.0.as_mut(), $offset, value);
             }

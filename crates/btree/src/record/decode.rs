@@ -14,7 +14,6 @@ const CHILD: FieldType = FieldType::fixed(4);
 impl RecordLayout {
     /// Where the record at `origin` begins and ends. Everything else relies on this having succeeded.
     /// `constant` is from [`Self::constant_sizes`].
-    #[inline]
     pub(crate) fn extent(
         &self,
         page: &[u8],
@@ -31,14 +30,12 @@ impl RecordLayout {
     }
 
     /// Lists the fields that `record` stores. Their spans count from its origin.
-    #[inline]
     pub fn split(&self, record: Record<'_>, spans: &mut Vec<Span>) -> Result<(), Malformed> {
         spans.clear();
         self.walk(record, |span| spans.push(span))
     }
 
     /// The `DB_TRX_ID` of a record of a clustered leaf.
-    #[inline]
     pub fn trx_id(&self, record: Record<'_>) -> Result<TrxId, Malformed> {
         let key = &self.fields[..self.key_fields];
         let mut start = 0;
@@ -56,7 +53,6 @@ impl RecordLayout {
         Ok(TrxId(read::<u64>(record.data(), start)? >> 16))
     }
 
-    #[inline]
     fn walk(&self, record: Record<'_>, visit: impl FnMut(Span)) -> Result<(), Malformed> {
         match self.format {
             RecordFormat::Redundant => walk_redundant(record, visit),
@@ -65,7 +61,6 @@ impl RecordLayout {
     }
 
     /// Returns the sizes of the header and of the data.
-    #[inline]
     fn walk_compact(
         &self,
         bytes: &[u8],

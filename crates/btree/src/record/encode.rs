@@ -11,7 +11,6 @@ const LONGEST: usize = 0x3FFF;
 
 impl RecordLayout {
     /// Appends a leaf record of `count` fields to `out`, and returns the position of its origin there.
-    #[inline]
     pub fn encode<'v>(
         &self,
         count: usize,
@@ -49,7 +48,6 @@ impl RecordLayout {
         )
     }
 
-    #[inline]
     fn encode_as<'v>(
         &self,
         shape: Shape<'_>,
@@ -75,7 +73,6 @@ impl RecordLayout {
         Ok(origin)
     }
 
-    #[inline]
     fn compact_header<'v>(
         &self,
         shape: &Shape<'_>,
@@ -135,7 +132,6 @@ struct Shape<'a> {
 }
 
 impl Shape<'_> {
-    #[inline]
     fn field(&self, position: usize) -> Option<&FieldType> {
         self.fields.get(position - usize::from(position > self.extra)).filter(|_| position != self.extra)
     }

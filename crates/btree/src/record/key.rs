@@ -34,7 +34,6 @@ impl Order {
         }
     }
 
-    #[inline(always)]
     fn append(self, bytes: &[u8], key: &mut Vec<u8>) {
         match self {
             // A copy of a known size needs no call.
@@ -82,7 +81,6 @@ impl RecordLayout {
     }
 
     /// Whether [`Self::ambiguous_collation`] can find one for any values.
-    #[inline]
     pub fn may_be_ambiguous(&self) -> bool {
         self.key_orders().any(|order| matches!(order, Order::Char(collation, _) if !collation.is_ordered()))
     }
@@ -115,7 +113,6 @@ impl RecordLayout {
     }
 
     /// Appends the key of the leading fields. No key is a prefix of another with as many fields.
-    #[inline(always)]
     pub fn append_key<'v>(&self, values: impl IntoIterator<Item = Value<'v>>, key: &mut Vec<u8>) {
         for (field, value) in self.fields[..self.key_fields].iter().zip(values) {
             let start = key.len();
@@ -132,7 +129,6 @@ impl RecordLayout {
     }
 
     /// Sets `key` to that of a leaf record, or of a node pointer of a B-tree.
-    #[inline]
     pub fn read_key(
         &self,
         record: Record<'_>,
@@ -143,7 +139,6 @@ impl RecordLayout {
         self.append_record_key(record, spans, key)
     }
 
-    #[inline]
     pub(crate) fn append_record_key(
         &self,
         record: Record<'_>,

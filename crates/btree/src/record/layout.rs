@@ -96,7 +96,6 @@ impl RecordLayout {
             && left.bytes[..left.origin - fixed] == right.bytes[..right.origin - fixed]
     }
 
-    #[inline]
     pub fn info_bits(&self, record: Record<'_>) -> u8 {
         record.bytes[record.origin - self.format.header_size()] & (MINIMUM_RECORD | DELETE_MARK)
     }
@@ -107,7 +106,6 @@ pub(super) fn null_bytes(fields: &[FieldType]) -> usize {
 }
 
 /// Whether a leaf record with these info bits is a metadata record with the extra field.
-#[inline]
 pub(super) fn has_field_map(info_bits: u8) -> bool {
     info_bits == MINIMUM_RECORD | DELETE_MARK
 }

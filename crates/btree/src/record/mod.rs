@@ -28,7 +28,6 @@ pub enum Value<'a> {
 
 impl<'a> Value<'a> {
     /// The bytes in the record; none for NULL.
-    #[inline]
     pub fn bytes(self) -> &'a [u8] {
         match self {
             Self::Null => &[],
@@ -37,7 +36,6 @@ impl<'a> Value<'a> {
     }
 
     /// The value as an unsigned big-endian integer.
-    #[inline]
     pub fn integer(self) -> u64 {
         self.bytes().iter().fold(0, |number, byte| number << 8 | u64::from(*byte))
     }
@@ -67,7 +65,6 @@ impl Span {
         self.kind == Kind::External
     }
 
-    #[inline(always)]
     pub fn value(self, data: &[u8]) -> Value<'_> {
         let bytes = data.get(self.range()).unwrap_or_default();
         match self.kind {
@@ -87,7 +84,6 @@ pub struct Record<'a> {
 }
 
 impl<'a> Record<'a> {
-    #[inline]
     pub fn data(self) -> &'a [u8] {
         &self.bytes[self.origin..]
     }

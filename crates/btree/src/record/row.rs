@@ -24,7 +24,6 @@ pub struct Row {
 }
 
 impl Row {
-    #[inline]
     pub fn load(&mut self, layout: &RecordLayout, record: Record<'_>) -> Result<(), Malformed> {
         layout.split(record, &mut self.spans)?;
         (self.info_bits, self.key_fields, self.limit) =
@@ -52,7 +51,6 @@ impl Row {
         Ok(())
     }
 
-    #[inline]
     fn store(bytes: &mut Vec<u8>, value: Value<'_>) -> Span {
         let kind = match value {
             Value::Null => Kind::Null,
@@ -69,12 +67,10 @@ impl Row {
     }
 
     /// NULL for a position past the last field.
-    #[inline(always)]
     pub fn get(&self, position: usize) -> Value<'_> {
         self.spans.get(position).map_or(Value::Null, |span| span.value(&self.bytes))
     }
 
-    #[inline(always)]
     pub fn set(&mut self, position: usize, value: Value<'_>) -> Result<(), Malformed> {
         let span = self.spans.get(position).filter(|span| span.kind == Kind::Inline);
         match (span.and_then(|span| self.bytes.get_mut(span.range())), value) {
@@ -111,23 +107,19 @@ impl Row {
         self.spans.truncate(count);
     }
 
-    #[inline]
     pub fn is_delete_marked(&self) -> bool {
         self.info_bits == DELETE_MARK
     }
 
-    #[inline]
     pub fn trx_id(&self) -> TrxId {
         TrxId(self.integer::<6>(self.key_fields))
     }
 
-    #[inline]
     pub fn roll_pointer(&self) -> RollPointer {
         RollPointer(self.integer::<7>(self.key_fields + 1))
     }
 
     /// A field that should have `LENGTH` bytes, which spares a loop.
-    #[inline(always)]
     fn integer<const LENGTH: usize>(&self, position: usize) -> u64 {
         match self.get(position).bytes() {
             bytes if bytes.len() == LENGTH => Value::Inline(&bytes[..LENGTH]).integer(),
@@ -135,21 +127,18 @@ impl Row {
         }
     }
 
-    #[inline]
     pub fn set_version(&mut self, trx_id: TrxId, roll_pointer: RollPointer) -> Result<(), Malformed> {
         self.set(self.key_fields, Value::Inline(&trx_id.0.to_be_bytes()[2..]))?;
         self.set(self.key_fields + 1, Value::Inline(&roll_pointer.0.to_be_bytes()[1..]))
     }
 
     /// The references of all off-page fields.
-    #[inline]
     pub fn references(&self) -> impl Iterator<Item = BlobReference> {
         let external = self.spans.iter().filter(|span| span.kind == Kind::External);
         external.filter_map(|span| BlobReference::of(span.value(&self.bytes)))
     }
 
     /// Makes the row the owner of all its BLOBs again.
-    #[inline]
     pub fn reclaim_blobs(&mut self) {
         for span in self.spans.iter().filter(|span| span.kind == Kind::External) {
             let field = self.bytes.get_mut(span.start as usize..(span.start + span.length) as usize);
@@ -159,7 +148,6 @@ impl Row {
 
     /// Appends the row as a record to `out`, and returns the position of its origin there. Trailing
     /// fields that equal their defaults are left out, as the server left them out: else it might not fit.
-    #[inline]
     pub fn encode(&self, layout: &RecordLayout, out: &mut Vec<u8>) -> Result<usize, Malformed> {
         if !self.header.is_empty() && self.info_bits & MINIMUM_RECORD == 0 {
             out.extend_from_slice(&self.header);

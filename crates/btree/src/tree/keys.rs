@@ -12,7 +12,6 @@ pub struct Keys {
 
 impl Keys {
     /// The key of the record at `position`. A minimum record has an empty one.
-    #[inline]
     pub fn get(&self, position: usize) -> &[u8] {
         &self.bytes[self.bounds[position]..self.bounds[position + 1]]
     }
@@ -23,7 +22,6 @@ impl Keys {
 }
 
 /// Like `cmp`, which is a call. Most keys differ early.
-#[inline(always)]
 pub fn compare_keys(left: &[u8], right: &[u8]) -> std::cmp::Ordering {
     match (left.split_first_chunk(), right.split_first_chunk()) {
         (Some((ours, left)), Some((theirs, right))) => {

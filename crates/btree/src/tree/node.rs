@@ -101,7 +101,6 @@ impl Node {
         IndexPage(self.page()).level()
     }
 
-    #[inline]
     pub fn len(&self) -> usize {
         self.entries.len()
     }
@@ -110,7 +109,6 @@ impl Node {
         self.entries.is_empty()
     }
 
-    #[inline]
     pub(super) fn resolve(&self, entry: Entry) -> Record<'_> {
         let bytes = if entry.is_added { &self.added[..] } else { self.page() };
         Record {
@@ -120,7 +118,6 @@ impl Node {
     }
 
     /// The record at `position`, which is below [`Self::len`].
-    #[inline]
     pub fn record(&self, position: usize) -> Record<'_> {
         self.resolve(self.entries[position])
     }
@@ -141,7 +138,6 @@ impl Node {
 
     /// Makes a new list of records from the old one. `step` gets each old record, then `None`, and says
     /// what comes in its place; a record that it does not [keep](Rewriter::keep) is removed.
-    #[inline]
     pub fn rewrite(
         &mut self,
         mut step: impl FnMut(Option<Record<'_>>, &mut Rewriter<'_>) -> Result<()>,
@@ -185,7 +181,6 @@ pub struct Rewriter<'a> {
 
 impl Rewriter<'_> {
     /// Keeps the current record as it is.
-    #[inline]
     pub fn keep(&mut self) {
         if let Some(entry) = self.current.take() {
             self.entries.push(entry);
@@ -195,7 +190,6 @@ impl Rewriter<'_> {
 
     /// Adds a new version of the current record, with an equal key. `encode` appends it to a buffer and
     /// returns the position of its origin there.
-    #[inline]
     pub fn replace<E>(&mut self, encode: impl FnOnce(&mut Vec<u8>) -> Result<usize, E>) -> Result<(), E> {
         let start = self.added.len();
         let origin = encode(self.added)?;
@@ -206,7 +200,6 @@ impl Rewriter<'_> {
     }
 
     /// Like [`Self::replace`], with a record that is already encoded.
-    #[inline]
     pub fn replace_with(&mut self, record: Record<'_>) {
         let Ok(()) = self.replace(|out| {
             out.extend_from_slice(record.bytes);
@@ -215,7 +208,6 @@ impl Rewriter<'_> {
     }
 
     /// Like [`Self::replace_with`], setting or clearing the delete mark.
-    #[inline]
     pub fn replace_marked(&mut self, layout: &RecordLayout, record: Record<'_>, is_marked: bool) {
         let position = self.added.len() + record.origin - layout.format.header_size();
         self.replace_with(record);

@@ -14,7 +14,6 @@ pub enum RecordFormat {
 /// Records are addressed by their origin: the header lies below it, the data from it upwards.
 impl RecordFormat {
     /// The size of the fixed header.
-    #[inline]
     pub const fn header_size(self) -> usize {
         match self {
             Self::Redundant => 6,
@@ -22,7 +21,6 @@ impl RecordFormat {
         }
     }
 
-    #[inline]
     pub const fn infimum(self) -> usize {
         match self {
             Self::Redundant => 101,
@@ -30,7 +28,6 @@ impl RecordFormat {
         }
     }
 
-    #[inline]
     pub const fn supremum(self) -> usize {
         match self {
             Self::Redundant => 116,
@@ -39,7 +36,6 @@ impl RecordFormat {
     }
 
     /// Where user records begin.
-    #[inline]
     pub const fn heap_start(self) -> usize {
         IndexPage::<()>::HEADER_END + self.boundary_records().len()
     }
@@ -52,7 +48,6 @@ impl RecordFormat {
     }
 
     /// The origin of the record after the one at `origin`, or 0.
-    #[inline]
     pub fn next(self, page: &[u8], origin: usize) -> Result<usize, Malformed> {
         let stored: u16 = read(page, origin.wrapping_sub(2))?;
         Ok(usize::from(match self {
@@ -61,37 +56,31 @@ impl RecordFormat {
         }))
     }
 
-    #[inline]
     pub fn set_next(self, page: &mut [u8], origin: usize, next: usize) -> Result<(), Malformed> {
         let stored = if self == Self::Compact && next != 0 { next.wrapping_sub(origin) } else { next };
         write(page, origin.wrapping_sub(2), stored as u16)
     }
 
     /// How many records the directory slot of this record stands for; 0 if it has none.
-    #[inline]
     pub fn owned(self, page: &[u8], origin: usize) -> Result<u8, Malformed> {
         Ok(read::<u8>(page, origin.wrapping_sub(self.header_size()))? & 0x0F)
     }
 
-    #[inline]
     pub fn set_owned(self, page: &mut [u8], origin: usize, count: u8) -> Result<(), Malformed> {
         let at = origin.wrapping_sub(self.header_size());
         write(page, at, read::<u8>(page, at)? & 0xF0 | count & 0x0F)
     }
 
-    #[inline]
     pub fn heap_number(self, page: &[u8], origin: usize) -> Result<u16, Malformed> {
         Ok(read::<u16>(page, origin.wrapping_sub(self.header_size() - 1))? >> 3)
     }
 
-    #[inline]
     pub fn set_heap_number(self, page: &mut [u8], origin: usize, number: u16) -> Result<(), Malformed> {
         let at = origin.wrapping_sub(self.header_size() - 1);
         write(page, at, read::<u16>(page, at)? & 7 | number << 3)
     }
 
     /// The sizes of the whole header and of the data of a REDUNDANT record, which describes itself.
-    #[inline]
     pub fn redundant_sizes(page: &[u8], origin: usize) -> Result<(usize, usize), Malformed> {
         let packed: u16 = read(page, origin.wrapping_sub(4))?;
         let fields = usize::from(packed >> 1 & 0x3FF);
@@ -134,13 +123,11 @@ impl<B> IndexPage<B> {
 }
 
 impl<B: AsRef<[u8]>> IndexPage<B> {
-    #[inline]
     pub fn format(&self) -> RecordFormat {
         if self.heap_word() & 0x8000 == 0 { RecordFormat::Redundant } else { RecordFormat::Compact }
     }
 
     /// Records in the heap: live, freed, infimum and supremum.
-    #[inline]
     pub fn heap_count(&self) -> u16 {
         self.heap_word() & 0x7FFF
     }
@@ -160,13 +147,11 @@ impl<B: AsRef<[u8]>> IndexPage<B> {
     }
 
     /// The position of a directory slot. Slots run down from the trailer.
-    #[inline]
     pub fn slot_offset(&self, slot: usize) -> usize {
         self.0.as_ref().len().wrapping_sub(TRAILER + 2 + 2 * slot)
     }
 
     /// The origin that a directory slot points to.
-    #[inline]
     pub fn slot(&self, slot: usize) -> Result<usize, Malformed> {
         read::<u16>(self.0.as_ref(), self.slot_offset(slot)).map(usize::from)
     }
@@ -175,7 +160,6 @@ impl<B: AsRef<[u8]>> IndexPage<B> {
 impl IndexPage<&mut [u8]> {
     pub const NO_DIRECTION: u16 = 5;
 
-    #[inline]
     pub fn set_slot(&mut self, slot: usize, origin: usize) -> Result<(), Malformed> {
         let offset = self.slot_offset(slot);
         write(self.0, offset, origin as u16)

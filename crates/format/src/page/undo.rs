@@ -85,7 +85,6 @@ impl UndoPage<&mut [u8]> {
     }
 
     /// Adds a record between its two links.
-    #[inline]
     pub fn append(&mut self, record: &[u8]) -> Result<(), Malformed> {
         let start = usize::from(self.first_free());
         let end = start + record.len() + 4;
