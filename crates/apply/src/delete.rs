@@ -18,7 +18,7 @@ pub(crate) fn delete(
     let victim = format.next(page, predecessor)?;
     let (header_size, data_size) = match sizes {
         Some((header, data)) => (header + format.header_size(), data),
-        None => RecordFormat::redundant_sizes(page, victim)?,
+        None => RecordFormat::redundant_sizes(page, victim).map(|sizes| (sizes.header, sizes.data))?,
     };
     let top = usize::from(IndexPage(&*page).heap_top());
     let is_in_heap = victim >= format.heap_start() + header_size && victim + data_size <= top;

@@ -75,7 +75,7 @@ fn allocate(
     ensure((format.heap_start()..=top).contains(&freed), "there is no freed record to reuse")?;
     let origin = match format {
         RecordFormat::Redundant => {
-            (freed + header_size).saturating_sub(RecordFormat::redundant_sizes(index.0, freed)?.0)
+            (freed + header_size).saturating_sub(RecordFormat::redundant_sizes(index.0, freed)?.header)
         }
         RecordFormat::Compact => freed.saturating_add_signed(shift),
     };

@@ -1,11 +1,10 @@
 //! Off-page values: chains of pages, and the references to them.
 
-use recover_buffer_pool::BufferPool;
 use recover_format::page::{BODY, PageHeader, PageType, SpaceHeader};
 use recover_format::{Malformed, PageId, PageNumber, SpaceFlags, SpaceId, Stored, read, slice};
 use zlib_rs::{Inflate, InflateFlush, Status};
 
-use crate::{Result, Value};
+use crate::{PageSource, Result, Value};
 
 const NOT_OWNED: u8 = 0x80;
 const INHERITED: u8 = 0x40;
@@ -53,68 +52,67 @@ impl BlobReference {
 /// The part of the value that a page holds, and the next page. In a compressed table the parts make up one
 /// zlib stream.
 fn read_part<'p>(
-    pool: &BufferPool<'_>,
+    source: &dyn PageSource,
     id: PageId,
     page: &'p [u8],
 ) -> Result<(&'p [u8], Option<PageNumber>)> {
-    let flags = pool.spaces().space(id.space)?.flags()?;
+    let flags = source.flags(id.space)?;
     let plain = || Ok((slice(page, BODY + 8, read::<u32>(page, BODY)? as usize)?, read(page, BODY + 4)?));
     let parsed = match PageHeader(page).page_type() {
         PageType::COMPRESSED_BLOB_FIRST | PageType::COMPRESSED_BLOB_LATER if flags.is_row_compressed() => {
             Ok((&page[BODY..flags.physical_size()], PageHeader(page).next()))
         }
         PageType::BLOB => plain(),
-        _ if may_have_untyped_pages(pool, id.space, flags)? => plain(),
+        _ if may_have_untyped_pages(source, id.space, flags)? => plain(),
         _ => Err(Malformed("it is no BLOB page")),
     };
-    Ok(parsed.map_err(|problem| pool.damaged(id, problem))?)
+    parsed.map_err(|problem| source.damage(id, &problem))
 }
 
 /// Early servers left any value in the type of a BLOB page, so it means nothing in a format that they had.
 #[cold]
-fn may_have_untyped_pages(pool: &BufferPool<'_>, space: SpaceId, flags: SpaceFlags) -> Result<bool> {
-    let bits = pool.inspect(space.first_page(), |page| Ok(SpaceHeader(page).flag_bits()))?;
+fn may_have_untyped_pages(source: &dyn PageSource, space: SpaceId, flags: SpaceFlags) -> Result<bool> {
+    let bits = source.inspect(space.first_page(), |page| Ok(SpaceHeader(page).flag_bits()))?;
     Ok(!flags.is_full_crc32() && bits & NEWER_ROW_FORMAT == 0)
 }
 
 /// Follows a chain by its links, not its length, for as long as `visit` returns true.
 fn follow(
-    pool: &BufferPool<'_>,
+    source: &dyn PageSource,
     first: PageId,
     mut visit: impl FnMut(PageNumber, &[u8]) -> Result<bool>,
 ) -> Result<()> {
     let mut number = first.number;
-    let space = pool.spaces().space(first.space)?;
-    for _ in 0..space.size() {
+    for _ in 0..source.page_count(first.space)? {
         let id = first.space.page(number);
-        let page = pool.get_once(id)?;
-        let (part, next) = read_part(pool, id, &page)?;
+        let page = source.page_once(id)?;
+        let (part, next) = read_part(source, id, &page)?;
         match (visit(number, part)?, next) {
             (true, Some(next)) => number = next,
             _ => return Ok(()),
         }
     }
-    Err(pool.damaged(first, "the BLOB that starts on it never ends").into())
+    Err(source.damage(first, &"the BLOB that starts on it never ends"))
 }
 
 /// Hands each page of the chain that starts at `first` to `visit`, which may free it.
 pub fn blob_pages(
-    pool: &BufferPool<'_>,
+    source: &dyn PageSource,
     first: PageId,
     mut visit: impl FnMut(PageNumber) -> Result<()>,
 ) -> Result<()> {
-    follow(pool, first, |number, _| visit(number).map(|()| true))
+    follow(source, first, |number, _| visit(number).map(|()| true))
 }
 
 /// The page that follows `page` in its chain.
-pub fn next_blob_page(pool: &BufferPool<'_>, page: PageId) -> Result<Option<PageNumber>> {
-    Ok(read_part(pool, page, &pool.get_once(page)?)?.1)
+pub fn next_blob_page(source: &dyn PageSource, page: PageId) -> Result<Option<PageNumber>> {
+    Ok(read_part(source, page, &source.page_once(page)?)?.1)
 }
 
 /// Hands the whole of an off-page `value` to `sink` in pieces, for as long as that returns true.
 /// Returns false, having read nothing, if the chain is not written yet or is being freed.
 pub fn read_blob(
-    pool: &BufferPool<'_>,
+    source: &dyn PageSource,
     space: SpaceId,
     value: Value<'_>,
     mut sink: impl FnMut(&[u8]) -> bool,
@@ -125,16 +123,17 @@ pub fn read_blob(
     if !sink(&value.bytes()[..value.bytes().len() - BlobReference::SIZE]) {
         return Ok(true);
     }
-    if !pool.spaces().space(space)?.flags()?.is_row_compressed() {
-        return follow(pool, space.page(first), |_, part| Ok(sink(part))).map(|()| true);
+    if !source.flags(space)?.is_row_compressed() {
+        return follow(source, space.page(first), |_, part| Ok(sink(part))).map(|()| true);
     }
     let (mut inflater, mut buffer) = (Inflate::new(true, 15), [0; 4096]);
-    follow(pool, space.page(first), |number, mut part| {
+    follow(source, space.page(first), |number, mut part| {
         loop {
             let (consumed, produced) = (inflater.total_in(), inflater.total_out());
             let status = inflater.decompress(part, &mut buffer, InflateFlush::NoFlush);
-            let status = status
-                .map_err(|_| pool.damaged(space.page(number), "its part of a BLOB cannot be decompressed"))?;
+            let status = status.map_err(|_| {
+                source.damage(space.page(number), &"its part of a BLOB cannot be decompressed")
+            })?;
             let produced = (inflater.total_out() - produced) as usize;
             part = &part[(inflater.total_in() - consumed) as usize..];
             if !sink(&buffer[..produced]) || status == Status::StreamEnd {

@@ -10,6 +10,7 @@ mod compressed;
 mod error;
 mod pages;
 mod record;
+mod source;
 mod space;
 mod tree;
 
@@ -17,5 +18,9 @@ pub use blob::{BlobReference, blob_pages, next_blob_page, read_blob};
 pub use error::{Error, Result};
 pub use pages::Pages;
 pub use record::{DELETE_MARK, FieldType, MINIMUM_RECORD, Order, Record, RecordLayout, Row, Span, Value};
+pub use source::{PageBytes, PageSource};
 pub use space::{FileSegment, list_nodes, walk_list};
-pub use tree::{BoundingBox, Keys, Node, Rewriter, Route, SortedKeys, Tree, TreeKind, compare_keys};
+pub use tree::{
+    BadPage, BoundingBox, Coverage, DeleteMark, Keys, Node, Rewriter, Route, SortedKeys, Tree, TreeKind,
+    compare_keys,
+};

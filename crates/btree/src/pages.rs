@@ -1,10 +1,10 @@
 //! Changing pages outside redo.
 
 use recover_buffer_pool::{BufferPool, Page};
-use recover_format::page::{Address, PageHeader, PageType, SpaceLayout};
+use recover_format::page::{Address, BitmapEntry, PageHeader, PageType, SpaceLayout};
 use recover_format::{Lsn, Malformed, PageId, SpaceId, Stored, TrxId};
 
-use crate::Result;
+use crate::{PageSource, Result};
 
 /// The buffer pool, with what every page that rollback writes must carry.
 #[derive(Clone, Copy)]
@@ -39,7 +39,7 @@ impl Pages<'_> {
     /// Clears some of the four bits that the change buffer's bitmap has for `page`.
     pub fn clear_change_buffer_bits(&self, page: PageId, mask: u8) -> Result<()> {
         let layout = SpaceLayout::new(self.pool.spaces().space(page.space)?.flags()?);
-        let (at, shift) = layout.change_buffer_bits(page.number);
+        let BitmapEntry { byte: at, shift } = layout.change_buffer_bits(page.number);
         let is_set = |bitmap: &[u8]| {
             let byte: u8 = recover_format::read(bitmap, at.offset.into())?;
             Ok(PageHeader(bitmap).page_type() == PageType::CHANGE_BUFFER_BITMAP && byte >> shift & mask != 0)
@@ -66,6 +66,6 @@ impl Pages<'_> {
     }
 }
 
-pub(crate) fn read_at<T: Stored>(pool: &BufferPool<'_>, space: SpaceId, at: Address) -> Result<T> {
-    Ok(pool.inspect(space.page(at.page), |page| recover_format::read(page, at.offset.into()))?)
+pub(crate) fn read_at<T: Stored>(source: &dyn PageSource, space: SpaceId, at: Address) -> Result<T> {
+    source.inspect(space.page(at.page), |page| recover_format::read(page, at.offset.into()))
 }

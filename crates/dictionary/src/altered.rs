@@ -40,9 +40,9 @@ impl Dictionary<'_> {
         old_map: Option<Value<'_>>,
         altered: &AlteredColumns,
     ) -> Result<Option<AlteredMetadata>> {
-        let (pool, committed) = (self.pool, self.columns(table.id)?);
+        let (source, committed) = (self.source, self.columns(table.id)?);
         if let Some(reference) = old_map {
-            let map = read_field_map(pool, table.space, reference)?;
+            let map = read_field_map(source, table.space, reference)?;
             let map = map.ok_or_else(|| self.inconsistent(table, "its committed field map is gone"))?;
             tree.layout.fields.truncate(tree.layout.first_user_field());
             for code in map {
@@ -51,13 +51,13 @@ impl Dictionary<'_> {
                 tree.layout.fields.push(field.ok_or_else(lacking)?);
             }
         }
-        if set_core_fields(&mut tree.layout, &pool.get(tree.root)?).is_none() {
+        if set_core_fields(&mut tree.layout, &source.page(tree.root)?).is_none() {
             return Ok(None);
         }
-        let (leaf, committed_fields) = (tree.leftmost_leaf(pool)?, tree.layout.fields.len());
-        let Some(count) = pool.inspect(leaf, |page| count_fields(&tree, page))? else { return Ok(None) };
+        let (leaf, committed_fields) = (tree.leftmost_leaf(source)?, tree.layout.fields.len());
+        let Some(count) = source.inspect(leaf, |page| count_fields(&tree, page))? else { return Ok(None) };
         let added = count.checked_sub(committed_fields);
-        let added = added.ok_or_else(|| pool.damaged(leaf, "its metadata record lacks fields"))?;
+        let added = added.ok_or_else(|| source.damage(leaf, &"its metadata record lacks fields"))?;
 
         let mut found: Option<AlteredMetadata> = None;
         for choice in self.added_fields(table, &tree, added, &committed, altered)? {
@@ -87,10 +87,10 @@ impl Dictionary<'_> {
         if count == 0 || table.format == RecordFormat::Redundant {
             return Ok(vec![vec![FieldType::fixed(0); count]]);
         }
-        let (pool, layout) = (self.pool, &tree.layout);
-        let reference = find_field_map(tree, &pool.get(tree.leftmost_leaf(pool)?)?);
+        let (source, layout) = (self.source, &tree.layout);
+        let reference = find_field_map(tree, &source.page(tree.leftmost_leaf(source)?)?);
         let map = match reference {
-            Ok(Some(reference)) => read_field_map(pool, table.space, Value::External(&reference))?,
+            Ok(Some(reference)) => read_field_map(source, table.space, Value::External(&reference))?,
             // Without a map, the new columns are the last ones.
             Ok(None) => Some((0..altered.len() as u16).collect()),
             Err(_) => None,
@@ -112,7 +112,7 @@ impl Dictionary<'_> {
 
     /// The first record, if under this layout the records take just the room that their page says.
     fn parse_exactly(&self, tree: &Tree) -> Option<Row> {
-        let leaf = tree.first_leaf(self.pool, &[]).ok()?;
+        let leaf = tree.first_leaf(self.source, &[]).ok()?;
         let page = IndexPage(leaf.page());
         let taken: usize = leaf.records().map(|record| record.bytes.len()).sum();
         let end = tree.layout.format.heap_start() + taken + usize::from(page.garbage());

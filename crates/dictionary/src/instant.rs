@@ -2,10 +2,9 @@
 //! hidden first record say which fields were added, dropped or moved.
 
 use recover_btree::{
-    BlobReference, DELETE_MARK, Error, FieldType, MINIMUM_RECORD, Order, RecordLayout, Result, Row, Tree,
-    Value, read_blob,
+    BlobReference, DELETE_MARK, Error, FieldType, MINIMUM_RECORD, Order, PageSource, RecordLayout, Result,
+    Row, Tree, Value, read_blob,
 };
-use recover_buffer_pool::BufferPool;
 use recover_format::page::{BODY, IndexPage, RecordFormat};
 use recover_format::{Malformed, SpaceId, Stored, ensure, read};
 
@@ -20,12 +19,12 @@ const LONGEST_DEFAULT: usize = 16 << 20;
 
 /// Reads the field map that `reference` leads to: one code for each field after `DB_ROLL_PTR`.
 pub(crate) fn read_field_map(
-    pool: &BufferPool<'_>,
+    source: &dyn PageSource,
     space: SpaceId,
     reference: Value<'_>,
 ) -> Result<Option<Vec<u16>>> {
     let mut bytes = Vec::new();
-    read_blob(pool, space, reference, |part| {
+    read_blob(source, space, reference, |part| {
         bytes.extend_from_slice(part);
         bytes.len() <= 4 + 2 * usize::from(NUMBER)
     })?;
@@ -92,13 +91,13 @@ impl Dictionary<'_> {
         tree: &mut Tree,
         field_columns: &mut Vec<Option<usize>>,
     ) -> Result<Option<Row>> {
-        let pool = self.pool;
-        let root = pool.get(tree.root)?;
+        let source = self.source;
+        let root = source.page(tree.root)?;
         let Some(core) = set_core_fields(&mut tree.layout, &root) else { return Ok(None) };
-        let leaf = tree.leftmost_leaf(pool)?;
+        let leaf = tree.leftmost_leaf(source)?;
         let first_user_field = tree.layout.first_user_field();
-        if let Some(reference) = pool.inspect(leaf, |page| find_field_map(tree, page))? {
-            let map = read_field_map(pool, row.space, Value::External(&reference))?;
+        if let Some(reference) = source.inspect(leaf, |page| find_field_map(tree, page))? {
+            let map = read_field_map(source, row.space, Value::External(&reference))?;
             let map = map.ok_or_else(|| {
                 Error::unsupported("the field map of an instant ALTER TABLE is half written")
             })?;
@@ -125,8 +124,8 @@ impl Dictionary<'_> {
     }
 
     fn read_metadata(&self, row: &TableRow, tree: &mut Tree) -> Result<Option<Row>> {
-        let (pool, layout) = (self.pool, &tree.layout);
-        let leaf = tree.first_leaf(pool, &[])?;
+        let (source, layout) = (self.source, &tree.layout);
+        let leaf = tree.first_leaf(source, &[])?;
         if !leaf.starts_with_minimum(layout) {
             let is_unchanged = layout.core_fields == layout.fields.len();
             return if is_unchanged {
@@ -141,7 +140,7 @@ impl Dictionary<'_> {
         let loaded = loaded.and_then(|()| {
             ensure(metadata.field_count() == layout.fields.len() + extra, "its metadata record lacks fields")
         });
-        loaded.map_err(|problem| pool.damaged(leaf.id, problem))?;
+        loaded.map_err(|problem| source.damage(leaf.id, &problem))?;
         let mut defaults = Vec::new();
         for position in layout.core_fields + extra..metadata.field_count() {
             defaults.push(match metadata.get(position) {
@@ -149,7 +148,7 @@ impl Dictionary<'_> {
                 Value::Inline(bytes) => Some(bytes.to_vec()),
                 external => {
                     let mut bytes = Vec::new();
-                    read_blob(pool, row.space, external, |part| {
+                    read_blob(source, row.space, external, |part| {
                         bytes.extend_from_slice(part);
                         bytes.len() <= LONGEST_DEFAULT
                     })?;

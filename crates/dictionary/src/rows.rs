@@ -1,7 +1,6 @@
 //! The rows of the `SYS_*` tables.
 
-use recover_btree::{Result, Row, Tree, Value};
-use recover_buffer_pool::BufferPool;
+use recover_btree::{PageSource, Result, Row, Tree, Value};
 use recover_format::page::RecordFormat;
 use recover_format::{IndexId, Malformed, PageNumber, SpaceId, TableId, ensure};
 
@@ -121,13 +120,13 @@ pub(crate) struct FieldRow {
 }
 
 pub struct Dictionary<'a> {
-    pub(crate) pool: &'a BufferPool<'a>,
+    pub(crate) source: &'a dyn PageSource,
     system: SystemTables,
 }
 
 impl<'a> Dictionary<'a> {
-    pub fn open(pool: &'a BufferPool<'a>) -> Result<Self> {
-        Ok(Self { pool, system: SystemTables::read(pool)? })
+    pub fn open(source: &'a dyn PageSource) -> Result<Self> {
+        Ok(Self { source, system: SystemTables::read(source)? })
     }
 
     pub fn system_tables(&self) -> [&Table; 4] {
@@ -143,7 +142,7 @@ impl<'a> Dictionary<'a> {
     ) -> Result<Vec<T>> {
         let (mut rows, mut row) = (Vec::new(), Row::default());
         let leading: Vec<_> = key.iter().map(|bytes| Value::Inline(bytes)).collect();
-        tree.scan(self.pool, &leading, |record| {
+        tree.scan(self.source, &leading, |record| {
             row.load(&tree.layout, record)?;
             if !row.is_delete_marked() {
                 rows.push(convert(&row)?);
@@ -200,6 +199,6 @@ impl<'a> Dictionary<'a> {
     pub(crate) fn inconsistent(&self, table: &TableRow, problem: &str) -> recover_btree::Error {
         let problem =
             format!("the dictionary's definition of {} is inconsistent: {problem}", table.display_name());
-        self.pool.damaged(self.system.tables.clustered.root, problem).into()
+        self.source.damage(self.system.tables.clustered.root, &problem)
     }
 }

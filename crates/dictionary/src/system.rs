@@ -1,7 +1,6 @@
 //! The four tables that describe all others, and that nothing describes.
 
-use recover_btree::{FieldType, Order, RecordLayout, Result, Tree, TreeKind};
-use recover_buffer_pool::BufferPool;
+use recover_btree::{FieldType, Order, PageSource, RecordLayout, Result, Tree, TreeKind};
 use recover_format::page::{DictionaryHeader, RecordFormat};
 use recover_format::{IndexId, PageNumber, SpaceId, TableId};
 
@@ -26,8 +25,8 @@ pub(crate) struct SystemTables {
 }
 
 impl SystemTables {
-    pub(crate) fn read(pool: &BufferPool<'_>) -> Result<Self> {
-        let page = pool.get(DictionaryHeader::ID)?;
+    pub(crate) fn read(source: &dyn PageSource) -> Result<Self> {
+        let page = source.page(DictionaryHeader::ID)?;
         let header = DictionaryHeader(&page[..]);
         let mut tables = table(
             SYS_TABLES,

@@ -80,9 +80,7 @@ impl Dictionary<'_> {
         else {
             return Ok(None);
         };
-        if row.space != SpaceId::SYSTEM
-            && self.pool.spaces().open_table(row.space, &TableName::new(&row.name)?)?.is_none()
-        {
+        if row.space != SpaceId::SYSTEM && !self.source.open_table(row.space, &TableName::new(&row.name)?)? {
             return Ok(None);
         }
         let columns = self.columns(row.id)?;
@@ -106,9 +104,7 @@ impl Dictionary<'_> {
     pub fn natural_tree(&self, row: &TableRow) -> Result<Option<Tree>> {
         let index = self.indexes(row.id)?.into_iter().find(IndexRow::is_clustered);
         let Some((root, index)) = index.and_then(|index| Some((index.root?, index))) else { return Ok(None) };
-        if row.is_discarded
-            || self.pool.spaces().open_table(row.space, &TableName::new(&row.name)?)?.is_none()
-        {
+        if row.is_discarded || !self.source.open_table(row.space, &TableName::new(&row.name)?)? {
             return Ok(None);
         }
         let layout = self.natural(row, &index, &self.columns(row.id)?)?.layout;

@@ -1,7 +1,16 @@
-//! CRC-32C, and the checksums that pages carry.
+//! CRC-32C, and the checksums that pages carry. [`PageHeader`] shows where they lie.
 
+use std::ops::Range;
+
+use crate::SpaceFlags;
+use crate::page::{BODY, PageHeader, TRAILER};
 use crate::stored::{field, set_field};
-use crate::{SpaceFlags, page::PageHeader};
+
+/// The older layout has a checksum here, and another at the start of the trailer.
+const HEADER_SUM: usize = 0;
+/// What its checksums cover of the header: from the page number to the type.
+const SUMMED_HEADER: Range<usize> = 4..26;
+const LSN_HIGH_HALF: usize = 16;
 
 /// "No checksum", which `innodb_checksum_algorithm=none` wrote.
 pub const NO_CHECKSUM: u32 = 0xDEAD_BEEF;
@@ -34,16 +43,29 @@ fn crc_append_sse42(crc: u32, bytes: &[u8]) -> u32 {
     !rest.iter().fold(crc, |crc, byte| _mm_crc32_u8(crc, *byte))
 }
 
+/// Whether all bytes are 0, as in a page that has never been written.
 pub fn is_zero(bytes: &[u8]) -> bool {
     bytes.chunks(256).all(|chunk| chunk.iter().fold(0, |any, byte| any | byte) == 0)
+}
+
+/// What the checksum of a `ROW_FORMAT=COMPRESSED` page covers: its number and links, its type, and all
+/// from the tablespace id on.
+fn summed_parts(frame: &[u8]) -> [&[u8]; 3] {
+    [&frame[4..16], &frame[24..26], &frame[34..]]
+}
+
+/// What lies between header and trailer.
+fn body(page: &[u8]) -> &[u8] {
+    &page[BODY..page.len() - TRAILER]
 }
 
 /// The sum of the layouts before `full_crc32`. `page` has its physical size.
 pub fn older_crc(page: &[u8], flags: SpaceFlags) -> u32 {
     if flags.is_row_compressed() {
-        crc(&page[4..16]) ^ crc(&page[24..26]) ^ crc(&page[34..])
+        let [links, page_type, rest] = summed_parts(page);
+        crc(links) ^ crc(page_type) ^ crc(rest)
     } else {
-        crc(&page[4..26]) ^ crc(&page[38..page.len() - 8])
+        crc(&page[SUMMED_HEADER]) ^ crc(body(page))
     }
 }
 
@@ -73,7 +95,11 @@ pub fn has_trailer_lsn(page: &[u8], flags: SpaceFlags) -> bool {
 }
 
 fn trailer_lsn_offset(page: &[u8], flags: SpaceFlags) -> Option<usize> {
-    (!flags.is_row_compressed()).then(|| page.len() - if flags.is_full_crc32() { 8 } else { 4 })
+    if flags.is_row_compressed() {
+        return None;
+    }
+    let trailer = page.len() - TRAILER;
+    Some(if flags.is_full_crc32() { trailer } else { trailer + size_of::<u32>() })
 }
 
 /// Gives a plain page of its physical size the trailer and the checksums that the server would write.
@@ -83,9 +109,9 @@ pub fn seal(page: &mut [u8], flags: SpaceFlags) {
         return end_with_crc(page);
     }
     let sum = older_crc(page, flags);
-    set_field(page, 0, sum);
+    set_field(page, HEADER_SUM, sum);
     if !flags.is_row_compressed() {
-        set_field(page, page.len() - 8, sum);
+        set_field(page, page.len() - TRAILER, sum);
     }
 }
 
@@ -97,20 +123,22 @@ pub fn is_intact(page: &[u8], flags: SpaceFlags) -> bool {
     if flags.is_full_crc32() {
         return ends_with_crc(page);
     }
-    let first: u32 = field(page, 0);
+    let first: u32 = field(page, HEADER_SUM);
     if flags.is_row_compressed() {
         return first == older_crc(page, flags) || first == NO_CHECKSUM || first == adler(page);
     }
-    let second: u32 = field(page, page.len() - 8);
+    let second: u32 = field(page, page.len() - TRAILER);
     if first == second && first == older_crc(page, flags) {
         return true;
     }
     // The oldest files have the high half of the LSN in the trailer, and 0 in the header.
-    let second_fits = second == NO_CHECKSUM || second == field(page, 16) || second == fold(&page[..26]);
+    let second_fits = second == NO_CHECKSUM
+        || second == field(page, LSN_HIGH_HALF)
+        || second == fold(&page[..SUMMED_HEADER.end]);
     second_fits
         && (first == NO_CHECKSUM
             || first == 0
-            || first == fold(&page[4..26]).wrapping_add(fold(&page[38..page.len() - 8])))
+            || first == fold(&page[SUMMED_HEADER]).wrapping_add(fold(body(page))))
 }
 
 /// The hash behind `innodb_checksum_algorithm=innodb`.
@@ -122,11 +150,12 @@ fn fold(bytes: &[u8]) -> u32 {
 
 /// Adler-32 of a compressed frame, started from 0 rather than the usual 1.
 fn adler(page: &[u8]) -> u32 {
-    let bytes = page[4..16].iter().chain(&page[24..26]).chain(&page[34..]);
-    let (low, high) = bytes.fold((0, 0), |(low, high): (u32, u32), byte| {
-        let low = (low + u32::from(*byte)) % 65_521;
-        (low, (high + low) % 65_521)
-    });
+    const MODULUS: u32 = 65_521;
+    let (mut low, mut high) = (0, 0);
+    for byte in summed_parts(page).into_iter().flatten() {
+        low = (low + u32::from(*byte)) % MODULUS;
+        high = (high + low) % MODULUS;
+    }
     high << 16 | low
 }
 

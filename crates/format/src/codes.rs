@@ -4,10 +4,28 @@ use crate::{Malformed, Stored};
 
 const CUT_SHORT: Malformed = Malformed("a record ends in the middle of a value");
 
+/// Reads values from the front of a slice. The redo log's integers and the undo log's share one shape, in
+/// which the first byte tells the length:
+///
+/// ```text
+/// 0xxxxxxx                    7 bits
+/// 10xxxxxx + 1 byte          14 bits
+/// 110xxxxx + 2 bytes         21 bits
+/// 1110xxxx + 3 bytes         28 bits
+/// 11110000 + 4 bytes         32 bits
+/// ```
 #[derive(Clone, Copy, Debug)]
 pub struct Reader<'a>(&'a [u8]);
 
+/// A variable-length integer, before either log's meaning is given to it.
+struct Prefixed {
+    bits: u32,
+    /// How many bytes followed the first.
+    extra_bytes: usize,
+}
+
 impl<'a> Reader<'a> {
+    /// Starts at the first of `bytes`.
     pub fn new(bytes: &'a [u8]) -> Self {
         Self(bytes)
     }
@@ -17,24 +35,26 @@ impl<'a> Reader<'a> {
         self.0
     }
 
+    /// Whether all bytes have been read.
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
+    /// Takes the next `length` bytes.
     pub fn bytes(&mut self, length: usize) -> Result<&'a [u8], Malformed> {
         let (taken, rest) = self.0.split_at_checked(length).ok_or(CUT_SHORT)?;
         self.0 = rest;
         Ok(taken)
     }
 
+    /// Takes a big-endian value of fixed size.
     pub fn fixed<T: Stored>(&mut self) -> Result<T, Malformed> {
         self.bytes(T::SIZE).map(T::load)
     }
 
-    /// The shape that both codes share: the value bits, and how many bytes followed the first.
-    fn prefixed(&mut self) -> Result<(u32, usize), Malformed> {
+    fn prefixed(&mut self) -> Result<Prefixed, Malformed> {
         let first = u32::from(self.fixed::<u8>()?);
-        Ok(match first {
+        let (bits, extra_bytes) = match first {
             0..0x80 => (first, 0),
             0x80..0xC0 => ((first & 0x3F) << 8 | u32::from(self.fixed::<u8>()?), 1),
             0xC0..0xE0 => ((first & 0x1F) << 16 | u32::from(self.fixed::<u16>()?), 2),
@@ -44,19 +64,20 @@ impl<'a> Reader<'a> {
             }
             0xF0 => (self.fixed()?, 4),
             _ => return Err(Malformed("a variable-length integer has an invalid first byte")),
-        })
+        };
+        Ok(Prefixed { bits, extra_bytes })
     }
 
     /// The redo log's integer, in which each longer form starts where the shorter ones end.
     pub fn varint(&mut self) -> Result<u32, Malformed> {
         const BIAS: [u32; 5] = [0, 128, 16_512, 2_113_664, 270_549_120];
-        let (bits, extra) = self.prefixed()?;
-        bits.checked_add(BIAS[extra]).ok_or(Malformed("a variable-length integer exceeds 32 bits"))
+        let Prefixed { bits, extra_bytes } = self.prefixed()?;
+        bits.checked_add(BIAS[extra_bytes]).ok_or(Malformed("a variable-length integer exceeds 32 bits"))
     }
 
     /// The undo log's 32-bit integer (`mach_read_compressed`).
     pub fn compressed(&mut self) -> Result<u32, Malformed> {
-        Ok(self.prefixed()?.0)
+        Ok(self.prefixed()?.bits)
     }
 
     /// A compressed high half and a plain low half.

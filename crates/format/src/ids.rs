@@ -50,6 +50,7 @@ id!(
 );
 
 impl Lsn {
+    /// Later than anything in a log.
     pub const MAX: Lsn = Lsn(u64::MAX);
 }
 
@@ -68,8 +69,10 @@ impl Sub for Lsn {
 }
 
 impl SpaceId {
+    /// The system tablespace, `ibdata1`.
     pub const SYSTEM: SpaceId = SpaceId(0);
 
+    /// The page `number` of this tablespace.
     pub const fn page(self, number: PageNumber) -> PageId {
         PageId { space: self, number }
     }
@@ -80,21 +83,31 @@ impl SpaceId {
     }
 }
 
-/// A link to a page; `FIL_NULL` is `None`.
+impl PageNumber {
+    /// The link to no page (`FIL_NULL`).
+    const NONE: Self = Self(u32::MAX);
+}
+
+/// A link to a page.
 impl Stored for Option<PageNumber> {
     const SIZE: usize = 4;
     fn load(bytes: &[u8]) -> Self {
-        Some(PageNumber::load(bytes)).filter(|number| number.0 != u32::MAX)
+        match PageNumber::load(bytes) {
+            PageNumber::NONE => None,
+            number => Some(number),
+        }
     }
     fn store(self, bytes: &mut [u8]) {
-        self.map_or(u32::MAX, |number| number.0).store(bytes);
+        self.unwrap_or(PageNumber::NONE).store(bytes);
     }
 }
 
 /// A page of some tablespace. The order is file order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct PageId {
+    /// The tablespace, which is one file unless it is the system tablespace.
     pub space: SpaceId,
+    /// The position there, counted in pages from 0.
     pub number: PageNumber,
 }
 
@@ -124,23 +137,32 @@ impl fmt::Display for PageId {
     }
 }
 
-/// `DB_ROLL_PTR`: the address of the undo record that made a row what it is.
+/// `DB_ROLL_PTR`: the address of the undo record that made a row what it is. It has 7 bytes.
+///
+/// ```text
+/// bit  55       54 .. 48           47 .. 16      15 .. 0
+///    | insert | rollback segment | page number | offset |
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct RollPointer(pub u64);
 
 impl RollPointer {
+    /// Whether this version of the row was inserted, and so has none before it.
     pub fn is_insert(self) -> bool {
         self.0 >> 55 & 1 == 1
     }
 
+    /// A slot of the [`SystemPage`](crate::page::SystemPage), which tells the tablespace of the undo page.
     pub fn rollback_segment(self) -> usize {
         (self.0 >> 48 & 0x7F) as usize
     }
 
+    /// The undo page.
     pub fn page(self) -> PageNumber {
         PageNumber((self.0 >> 16) as u32)
     }
 
+    /// Where the undo record starts in its page.
     pub fn offset(self) -> usize {
         usize::from(self.0 as u16)
     }

@@ -1,8 +1,14 @@
 //! InnoDB's vocabulary: id types, integer codes, checksums and typed views of page bytes. No I/O.
 //!
-//! A view ([`page`]) borrows bytes and names their fields. Anything addressed by an offset that was
-//! itself read from a file goes through [`read`], [`write()`] or [`slice()`], which fail with
-//! [`Malformed`] rather than panic.
+//! A tablespace ([`SpaceId`]) is an array of pages, and a [`PageId`] names one of them. The tablespace's
+//! [`SpaceFlags`] say how large its pages are and which [`checksum`] they carry. An [`Lsn`] says how far
+//! through the redo log a page has come.
+//!
+//! A view ([`page`]) borrows bytes and names their fields; each has a drawing of its structure. Anything
+//! addressed by an offset that was itself read from a file goes through [`read`], [`write()`], [`slice()`]
+//! or a [`Reader`], which fail with [`Malformed`] rather than panic.
+
+#![warn(missing_docs)]
 
 pub mod checksum;
 mod codes;

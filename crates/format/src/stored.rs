@@ -14,8 +14,11 @@ pub fn ensure(condition: bool, problem: &'static str) -> Result<(), Malformed> {
 
 /// A value with a fixed-size form on disk. Both methods get exactly `SIZE` bytes.
 pub trait Stored: Copy {
+    /// In bytes.
     const SIZE: usize;
+    /// Every pattern of bytes stands for some value, so this cannot fail.
     fn load(bytes: &[u8]) -> Self;
+    /// The reverse of [`Self::load`].
     fn store(self, bytes: &mut [u8]);
 }
 
@@ -50,18 +53,22 @@ macro_rules! stored_as {
 }
 pub(crate) use stored_as;
 
+/// The `length` bytes at `offset`, if all of them are there.
 pub fn slice(bytes: &[u8], offset: usize, length: usize) -> Result<&[u8], Malformed> {
     bytes.get(offset..).and_then(|rest| rest.get(..length)).ok_or(OUT_OF_BOUNDS)
 }
 
+/// Like [`slice()`], for changing the bytes.
 pub fn slice_mut(bytes: &mut [u8], offset: usize, length: usize) -> Result<&mut [u8], Malformed> {
     bytes.get_mut(offset..).and_then(|rest| rest.get_mut(..length)).ok_or(OUT_OF_BOUNDS)
 }
 
+/// The value at `offset`. An offset that has wrapped below zero fails like any other out of bounds.
 pub fn read<T: Stored>(bytes: &[u8], offset: usize) -> Result<T, Malformed> {
     slice(bytes, offset, T::SIZE).map(T::load)
 }
 
+/// Stores `value` at `offset`, or fails and changes nothing.
 pub fn write<T: Stored>(bytes: &mut [u8], offset: usize, value: T) -> Result<(), Malformed> {
     slice_mut(bytes, offset, T::SIZE).map(|target| value.store(target))
 }
@@ -76,23 +83,25 @@ pub(crate) fn set_field<T: Stored>(bytes: &mut [u8], offset: usize, value: T) {
     debug_assert!(written.is_ok(), "a view was made over too few bytes");
 }
 
-/// Declares a view: a wrapper around bytes with a getter and a setter for each field.
+/// Declares a view: a wrapper around bytes with a getter and a setter for each field. A field is its doc
+/// comment, its offset, the names of the two methods, and its type.
 macro_rules! view {
     ($(#[$doc:meta])* $name:ident {
-        $($(#[$field_doc:meta])* $offset:literal $get:ident $set:ident: $type:ty,)*
+        $($(#[$field_doc:meta])+ $offset:literal $get:ident $set:ident: $type:ty,)*
     }) => {
         $(#[$doc])*
         #[derive(Clone, Copy)]
         pub struct $name<B>(pub B);
 
         impl<B: AsRef<[u8]>> $name<B> {$(
-            $(#[$field_doc])*
+            $(#[$field_doc])+
             pub fn $get(&self) -> $type {
                 $crate::stored::field(self.0.as_ref(), $offset)
             }
         )*}
 
         impl<B: AsMut<[u8]>> $name<B> {$(
+            #[doc = concat!("Overwrites [`Self::", stringify!($get), "`].")]
             pub fn $set(&mut self, value: $type) {
                 $crate::stored::set_field(self.0.as_mut(), $offset, value);
             }

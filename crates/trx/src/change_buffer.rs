@@ -13,8 +13,8 @@ use std::ops::Range;
 
 use parking_lot::Mutex;
 use recover_btree::{
-    DELETE_MARK, Error, FieldType, Node, Record, RecordLayout, Result, Route, SortedKeys, Span, Tree,
-    TreeKind, Value,
+    DELETE_MARK, DeleteMark, Error, FieldType, Node, Record, RecordLayout, Result, Route, SortedKeys, Span,
+    Tree, TreeKind, Value,
 };
 use recover_dictionary::Table;
 use recover_format::page::{Descriptor, IndexPage, PageHeader, RecordFormat, SpaceHeader, SpaceLayout};
@@ -234,7 +234,8 @@ impl Context<'_> {
         }
         leaf.rewrite(|record, rewriter| {
             for (bytes, origin, is_marked) in entries.values().filter(|_| record.is_none()) {
-                rewriter.replace_marked(layout, Record { bytes, origin: *origin }, *is_marked);
+                let mark = if *is_marked { DeleteMark::Set } else { DeleteMark::Clear };
+                rewriter.replace_marked(layout, Record { bytes, origin: *origin }, mark);
             }
             Ok(())
         })

@@ -2,7 +2,7 @@
 
 use recover_btree::{DELETE_MARK, Result, Route, Row, Tree};
 use recover_dictionary::{AlteredColumns, AlteredMetadata, Dictionary, TableRow};
-use recover_format::page::IndexPage;
+use recover_format::page::{IndexPage, InstantMarks};
 use recover_format::{Malformed, PageId, PageNumber, TableId};
 
 use crate::record::undo_page;
@@ -102,7 +102,8 @@ impl Context<'_> {
         })?;
         if restored.is_none_or(|row| row.info_bits & DELETE_MARK == 0) {
             pages.modify(tree.root, |root| {
-                IndexPage(root).clear_instant_marks(restored.is_some());
+                let marks = if restored.is_some() { InstantMarks::FieldMap } else { InstantMarks::All };
+                IndexPage(root).clear_instant_marks(marks);
                 Ok(())
             })?;
         }

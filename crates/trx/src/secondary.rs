@@ -4,8 +4,8 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use recover_btree::{
-    BoundingBox, DELETE_MARK, Error, Node, Record, RecordLayout, Result, Rewriter, Route, SortedKeys, Tree,
-    TreeKind, compare_keys,
+    BoundingBox, DELETE_MARK, DeleteMark, Error, Node, Record, RecordLayout, Result, Rewriter, Route,
+    SortedKeys, Tree, TreeKind, compare_keys,
 };
 
 use crate::entries::{ensure_unambiguous, implied_payload, payload_record};
@@ -136,7 +136,7 @@ fn unmark(layout: &RecordLayout, record: Record<'_>, rewriter: &mut Rewriter<'_>
     if layout.info_bits(record) & DELETE_MARK == 0 {
         rewriter.keep()
     } else {
-        rewriter.replace_marked(layout, record, false)
+        rewriter.replace_marked(layout, record, DeleteMark::Clear)
     }
 }
 

@@ -1,15 +1,15 @@
-//! From the bytes of a record to its fields.
+//! From the bytes of a record to its fields. The two formats are drawn in [`compact`] and [`redundant`].
 
 use std::ops::Range;
 
-use recover_format::page::RecordFormat;
+use recover_format::page::compact::{self, AddedFields};
+use recover_format::page::redundant::{self, FieldEnds};
+use recover_format::page::{RecordFormat, RecordSizes};
 use recover_format::{Malformed, TrxId, ensure, read};
 
 use super::layout::{has_field_map, null_bytes};
-use super::{FieldType, Kind, NODE_POINTER, Record, RecordLayout, Span, WITH_FIELD_COUNT};
+use super::{CHILD_SIZE, DELETE_MARK, Kind, MINIMUM_RECORD, Record, RecordLayout, Span, TRX_ID_SIZE};
 use crate::BlobReference;
-
-const CHILD: FieldType = FieldType::fixed(4);
 
 impl RecordLayout {
     /// Where the record at `origin` begins and ends. Everything else relies on this having succeeded.
@@ -18,15 +18,15 @@ impl RecordLayout {
         &self,
         page: &[u8],
         origin: usize,
-        constant: Option<(usize, usize)>,
+        constant: Option<RecordSizes>,
     ) -> Result<Range<usize>, Malformed> {
-        let (header, data) = match (self.format, constant) {
+        let sizes = match (self.format, constant) {
             (RecordFormat::Redundant, _) => RecordFormat::redundant_sizes(page, origin)?,
-            (_, Some(sizes)) if read::<u8>(page, origin.wrapping_sub(3))? & 7 == 0 => sizes,
+            (_, Some(sizes)) if compact::status(page, origin)? == compact::LEAF => sizes,
             _ => self.walk_compact(page, origin, |_| {})?,
         };
-        let start = origin.checked_sub(header).ok_or(Malformed("a record starts before its page"))?;
-        Ok(start..origin + data)
+        let start = origin.checked_sub(sizes.header).ok_or(Malformed("a record starts before its page"))?;
+        Ok(start..origin + sizes.data)
     }
 
     /// Lists the fields that `record` stores. Their spans count from its origin.
@@ -35,7 +35,7 @@ impl RecordLayout {
         self.walk(record, |span| spans.push(span))
     }
 
-    /// The `DB_TRX_ID` of a record of a clustered leaf.
+    /// The `DB_TRX_ID` of a record of a clustered leaf: the transaction that last changed the row.
     pub fn trx_id(&self, record: Record<'_>) -> Result<TrxId, Malformed> {
         let key = &self.fields[..self.key_fields];
         let mut start = 0;
@@ -50,7 +50,9 @@ impl RecordLayout {
                 position += 1;
             })?;
         }
-        Ok(TrxId(read::<u64>(record.data(), start)? >> 16))
+        // `DB_ROLL_PTR` follows, so a whole word can be read.
+        let surplus_bits = 8 * (size_of::<u64>() - TRX_ID_SIZE);
+        Ok(TrxId(read::<u64>(record.data(), start)? >> surplus_bits))
     }
 
     fn walk(&self, record: Record<'_>, visit: impl FnMut(Span)) -> Result<(), Malformed> {
@@ -60,38 +62,36 @@ impl RecordLayout {
         }
     }
 
-    /// Returns the sizes of the header and of the data.
     fn walk_compact(
         &self,
         bytes: &[u8],
         origin: usize,
         mut visit: impl FnMut(Span),
-    ) -> Result<(usize, usize), Malformed> {
-        let byte = |distance: usize| read::<u8>(bytes, origin.wrapping_sub(distance));
-        let status = byte(3)? & 7;
-        let mut bitmap = 5;
+    ) -> Result<RecordSizes, Malformed> {
+        let byte_below = |distance: usize| read::<u8>(bytes, origin.wrapping_sub(distance)).map(usize::from);
+        let status = compact::status(bytes, origin)?;
+        let mut before_bitmap = compact::HEADER_SIZE;
         let mut map_position = usize::MAX;
         let (fields, bitmap_size) = match status {
-            0 => (&self.fields[..self.core_fields], self.core_null_bytes),
-            NODE_POINTER => (&self.fields[..self.pointer_fields], self.core_null_bytes),
-            WITH_FIELD_COUNT => {
-                let mut added = usize::from(byte(6)?);
-                bitmap += 1;
-                if added >= 0x80 {
-                    added = added & 0x7F | usize::from(byte(7)?) << 7;
-                    bitmap += 1;
-                }
-                let has_map = has_field_map(byte(5)? & 0x30);
+            compact::LEAF => (&self.fields[..self.core_fields], self.core_null_bytes),
+            compact::NODE_POINTER => (&self.fields[..self.pointer_fields], self.core_null_bytes),
+            compact::WITH_FIELD_COUNT => {
+                let added = AddedFields::read(bytes, origin)?;
+                before_bitmap += added.size;
+                let info_bits = RecordFormat::Compact.info_bits(bytes, origin)?;
+                let has_map = has_field_map(info_bits & (MINIMUM_RECORD | DELETE_MARK));
                 if has_map {
                     map_position = self.first_user_field();
                 }
-                let fields = self.fields.get(..self.core_fields + 1 + added - usize::from(has_map));
+                let fields = self.fields.get(..self.core_fields + added.count - usize::from(has_map));
                 let fields = fields.ok_or(Malformed("a record has more fields than its index"))?;
                 (fields, null_bytes(fields))
             }
             _ => return Err(Malformed("a record has an invalid status")),
         };
-        let (mut header, mut data, mut nullable) = (bitmap + bitmap_size, 0, 0);
+        let mut header = before_bitmap + bitmap_size;
+        let mut data = 0;
+        let mut nullable = 0;
         let mut emit = |length: usize, kind| {
             visit(Span { start: data as u32, length: length as u32, kind });
             data += length;
@@ -101,7 +101,7 @@ impl RecordLayout {
                 emit(BlobReference::SIZE, Kind::External);
             }
             if field.is_nullable {
-                let is_null = byte(bitmap + 1 + nullable / 8)? >> (nullable % 8) & 1 == 1;
+                let is_null = byte_below(before_bitmap + 1 + nullable / 8)? >> (nullable % 8) & 1 == 1;
                 nullable += 1;
                 if is_null {
                     emit(0, Kind::Null);
@@ -113,11 +113,11 @@ impl RecordLayout {
                 continue;
             }
             header += 1;
-            let first = usize::from(byte(header)?);
-            if field.is_long && first >= 0x80 {
+            let first = byte_below(header)?;
+            if field.is_long && first >= compact::TWO_BYTES {
                 header += 1;
-                let length = (first & 0x3F) << 8 | usize::from(byte(header)?);
-                emit(length, if first & 0x40 == 0 { Kind::Inline } else { Kind::External });
+                let length = (first & !(compact::TWO_BYTES | compact::OFF_PAGE)) << 8 | byte_below(header)?;
+                emit(length, if first & compact::OFF_PAGE == 0 { Kind::Inline } else { Kind::External });
             } else {
                 emit(first, Kind::Inline);
             }
@@ -125,10 +125,10 @@ impl RecordLayout {
         if map_position == fields.len() {
             emit(BlobReference::SIZE, Kind::External);
         }
-        if status == NODE_POINTER {
-            emit(CHILD.fixed_length.into(), Kind::Inline);
+        if status == compact::NODE_POINTER {
+            emit(CHILD_SIZE, Kind::Inline);
         }
-        Ok((header, data))
+        Ok(RecordSizes { header, data })
     }
 }
 
@@ -136,20 +136,15 @@ fn walk_redundant(
     Record { bytes, origin }: Record<'_>,
     mut visit: impl FnMut(Span),
 ) -> Result<(), Malformed> {
-    let packed: u16 = read(bytes, origin.wrapping_sub(4))?;
+    let ends = FieldEnds::read(bytes, origin)?;
     let mut start = 0;
-    for position in 1..=usize::from(packed >> 1 & 0x3FF) {
-        let word = if packed & 1 == 1 {
-            let byte = u16::from(read::<u8>(bytes, origin.wrapping_sub(6 + position))?);
-            (byte & 0x80) << 8 | byte & 0x7F
-        } else {
-            read(bytes, origin.wrapping_sub(6 + 2 * position))?
-        };
-        let end = u32::from(word & 0x3FFF);
+    for position in 0..ends.count {
+        let word = ends.get(bytes, origin, position)?;
+        let end = u32::from(word & redundant::OFFSET);
         ensure(end >= start, "the fields of a record overlap")?;
-        let kind = match word >> 14 {
+        let kind = match word & !redundant::OFFSET {
             0 => Kind::Inline,
-            1 => Kind::External,
+            redundant::OFF_PAGE => Kind::External,
             _ => Kind::Null,
         };
         visit(Span { start, length: end - start, kind });

@@ -1,6 +1,6 @@
 //! What must be known of an index to read and write its records.
 
-use recover_format::page::RecordFormat;
+use recover_format::page::{RecordFormat, RecordSizes};
 
 use super::{DELETE_MARK, MINIMUM_RECORD, Order, Record};
 
@@ -81,12 +81,14 @@ impl RecordLayout {
         self.key_fields + 2
     }
 
-    /// The sizes of the header and of the data of an ordinary leaf record, if all have the same.
-    pub(crate) fn constant_sizes(&self) -> Option<(usize, usize)> {
+    /// The sizes of an ordinary leaf record, if all have the same.
+    pub(crate) fn constant_sizes(&self) -> Option<RecordSizes> {
+        if self.format != RecordFormat::Compact {
+            return None;
+        }
         let data =
             self.fields[..self.core_fields].iter().map(FieldType::constant_length).sum::<Option<usize>>()?;
-        (self.format == RecordFormat::Compact)
-            .then_some((self.format.header_size() + self.core_null_bytes, data))
+        Some(RecordSizes { header: self.format.header_size() + self.core_null_bytes, data })
     }
 
     /// Whether two records differ in no more than their fixed headers.

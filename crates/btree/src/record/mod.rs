@@ -14,6 +14,11 @@ pub use row::Row;
 pub const MINIMUM_RECORD: u8 = 0x10;
 pub const DELETE_MARK: u8 = 0x20;
 
+/// The bytes of `DB_TRX_ID`, which follows the key in every clustered leaf record.
+const TRX_ID_SIZE: usize = 6;
+/// The bytes of the page number that ends a node pointer.
+pub(crate) const CHILD_SIZE: usize = 4;
+
 /// The status of a COMPACT record.
 const NODE_POINTER: u8 = 1;
 const WITH_FIELD_COUNT: u8 = 4;

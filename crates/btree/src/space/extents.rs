@@ -69,7 +69,7 @@ impl Extents<'_> {
             let index = (0..size)
                 .find(|index| descriptor.is_free(*index))
                 .ok_or(Malformed("a full extent is listed as having room"))?;
-            descriptor.set_free(index, false);
+            descriptor.mark_used(index);
             Ok((index, descriptor.used_pages() == size))
         })?;
         // A small file has only the start of its first extent.
@@ -83,7 +83,7 @@ impl Extents<'_> {
         self.describe(page, |mut descriptor| {
             let index = page.0 % self.layout.extent;
             ensure(!descriptor.is_free(index), "a page in use is marked as free")?;
-            descriptor.set_free(index, true);
+            descriptor.mark_free(index);
             Ok(descriptor.used_pages())
         })
     }
@@ -146,7 +146,8 @@ impl Extents<'_> {
             descriptor.set_all_free();
             if has_descriptors {
                 descriptor.set_state(ExtentState::PartlyUsedFragment);
-                (0..2).for_each(|index| descriptor.set_free(index, false));
+                descriptor.mark_used(0);
+                descriptor.mark_used(1);
             }
             Ok(())
         })?;

@@ -1,45 +1,42 @@
 //! Lists that run across pages.
 
-use recover_buffer_pool::BufferPool;
 use recover_format::SpaceId;
 use recover_format::page::{Address, ListBase, ListNode};
 
 use crate::pages::read_at;
-use crate::{Pages, Result};
+use crate::{PageSource, Pages, Result};
 
 /// Hands each node of the list at `base` to `visit`, checking the links both ways. That also rules out
 /// a cycle, because no node can be entered from two others.
 pub fn list_nodes(
-    pool: &BufferPool<'_>,
+    source: &dyn PageSource,
     space: SpaceId,
     base: Address,
     mut visit: impl FnMut(Address) -> Result<()>,
 ) -> Result<()> {
-    walk_list(pool, space, base, |address| Ok((read_at(pool, space, address)?, address)), &mut visit)
+    walk_list(source, space, base, |address| Ok((read_at(source, space, address)?, address)), &mut visit)
 }
 
 /// The same where `read` finds a node's links, and with them what `visit` gets.
 pub fn walk_list<T>(
-    pool: &BufferPool<'_>,
+    source: &dyn PageSource,
     space: SpaceId,
     base: Address,
     mut read: impl FnMut(Address) -> Result<(ListNode, T)>,
     mut visit: impl FnMut(T) -> Result<()>,
 ) -> Result<()> {
-    let list: ListBase = read_at(pool, space, base)?;
+    let list: ListBase = read_at(source, space, base)?;
     let (mut previous, mut next, mut count) = (None, list.first, 0);
     while let Some(address) = next {
         let (node, found) = read(address)?;
         if node.previous != previous || count == list.length {
-            return Err(pool
-                .damaged(space.page(address.page), "a list that runs through it is broken")
-                .into());
+            return Err(source.damage(space.page(address.page), &"a list that runs through it is broken"));
         }
         visit(found)?;
         (previous, next, count) = (next, node.next, count + 1);
     }
     if count != list.length || previous != list.last {
-        return Err(pool.damaged(space.page(base.page), "a list that starts on it ends too early").into());
+        return Err(source.damage(space.page(base.page), &"a list that starts on it ends too early"));
     }
     Ok(())
 }

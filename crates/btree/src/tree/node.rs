@@ -1,13 +1,10 @@
 //! One page of a tree as a list of records that can be edited.
 
-use std::sync::Arc;
-
-use recover_buffer_pool::{BufferPool, Page};
 use recover_format::page::{IndexPage, PageHeader, PageType, TRAILER};
 use recover_format::{Malformed, PageId, PageNumber, Stored, ensure};
 
 use super::{Keys, Tree, TreeKind};
-use crate::{DELETE_MARK, MINIMUM_RECORD, Record, RecordLayout, Result};
+use crate::{DELETE_MARK, MINIMUM_RECORD, PageBytes, PageSource, Record, RecordLayout, Result};
 
 /// No tree is higher (`BTR_MAX_NODE_LEVEL`).
 const HIGHEST_LEVEL: u16 = 50;
@@ -24,7 +21,7 @@ pub(super) struct Entry {
 /// Edits change only the list; the page stays as it was read.
 pub struct Node {
     pub id: PageId,
-    pub(super) page: Arc<Page>,
+    pub(super) page: PageBytes,
     pub(super) entries: Vec<Entry>,
     added: Vec<u8>,
     /// Of the records as they were read, if checking their order has made them anyway.
@@ -35,16 +32,16 @@ pub struct Node {
 
 impl Tree {
     /// Reads the page `number`, which must be at `level` if that is given.
-    pub fn node(&self, pool: &BufferPool<'_>, number: PageNumber, level: Option<u16>) -> Result<Node> {
+    pub fn node(&self, source: &dyn PageSource, number: PageNumber, level: Option<u16>) -> Result<Node> {
         let id = self.root.space.page(number);
         // Leaves are many, and each is needed once.
-        let mut page = if level == Some(0) { pool.get_once(id)? } else { pool.get(id)? };
-        let damaged = |problem| pool.damaged(id, problem);
+        let mut page = if level == Some(0) { source.page_once(id)? } else { source.page(id)? };
+        let damaged = |problem| source.damage(id, &problem);
         self.check_header(&page, level).map_err(damaged)?;
-        if let Some(size) = self.compressed_size(pool)? {
-            let mut expanded = pool.scratch();
+        if let Some(size) = self.compressed_size(source)? {
+            let mut expanded = vec![0; page.len()];
             crate::compressed::expand(&page[..size], &mut expanded).map_err(damaged)?;
-            page = Arc::new(expanded);
+            page = PageBytes::Owned(expanded.into());
         }
         let entries = list_records(&self.layout, &page).map_err(damaged)?;
         Ok(Node { id, page, entries, added: Vec::new(), keys: None, is_changed: false, has_inserts: false })
@@ -126,6 +123,11 @@ impl Node {
         self.entries.iter().map(|entry| self.resolve(*entry))
     }
 
+    /// The records of a leaf without the hidden first one that instant `ALTER TABLE` adds.
+    pub(super) fn rows(&self, layout: &RecordLayout) -> impl Iterator<Item = Record<'_>> {
+        self.records().skip(self.starts_with_minimum(layout).into())
+    }
+
     /// Whether the first record sorts below all keys, whatever its bytes.
     pub fn starts_with_minimum(&self, layout: &RecordLayout) -> bool {
         self.records().next().is_some_and(|record| layout.info_bits(record) & MINIMUM_RECORD != 0)
@@ -169,6 +171,15 @@ impl Node {
     }
 }
 
+/// Whether a record counts as deleted. It stays in its page until purge removes it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DeleteMark {
+    /// It is deleted.
+    Set,
+    /// It is live.
+    Clear,
+}
+
 /// Collects the new list of records in [`Node::rewrite`].
 pub struct Rewriter<'a> {
     entries: &'a mut Vec<Entry>,
@@ -208,10 +219,13 @@ impl Rewriter<'_> {
     }
 
     /// Like [`Self::replace_with`], setting or clearing the delete mark.
-    pub fn replace_marked(&mut self, layout: &RecordLayout, record: Record<'_>, is_marked: bool) {
+    pub fn replace_marked(&mut self, layout: &RecordLayout, record: Record<'_>, mark: DeleteMark) {
         let position = self.added.len() + record.origin - layout.format.header_size();
         self.replace_with(record);
-        self.added[position] = self.added[position] & !DELETE_MARK | if is_marked { DELETE_MARK } else { 0 };
+        match mark {
+            DeleteMark::Set => self.added[position] |= DELETE_MARK,
+            DeleteMark::Clear => self.added[position] &= !DELETE_MARK,
+        }
     }
 
     /// Adds a record with a key that was not there.

@@ -1,154 +1,124 @@
-//! The frame of an index page: its header, its directory and the fixed part of each record header.
+//! The frame of an index page: its header and its directory.
 
-use super::{PageHeader, PageType, SegmentHeader, TRAILER};
+use std::ops::Range;
+
+use super::record::RECORDS_START;
+use super::{BODY, PageHeader, PageType, RecordFormat, SegmentHeader, TRAILER};
 use crate::stored::view;
-use crate::{IndexId, Malformed, ensure, read, write};
-
-/// The two families of record layout. DYNAMIC and COMPRESSED rows are `Compact` here.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum RecordFormat {
-    Redundant,
-    Compact,
-}
-
-/// Records are addressed by their origin: the header lies below it, the data from it upwards.
-impl RecordFormat {
-    /// The size of the fixed header.
-    pub const fn header_size(self) -> usize {
-        match self {
-            Self::Redundant => 6,
-            Self::Compact => 5,
-        }
-    }
-
-    pub const fn infimum(self) -> usize {
-        match self {
-            Self::Redundant => 101,
-            Self::Compact => 99,
-        }
-    }
-
-    pub const fn supremum(self) -> usize {
-        match self {
-            Self::Redundant => 116,
-            Self::Compact => 112,
-        }
-    }
-
-    /// Where user records begin.
-    pub const fn heap_start(self) -> usize {
-        IndexPage::<()>::HEADER_END + self.boundary_records().len()
-    }
-
-    const fn boundary_records(self) -> &'static [u8] {
-        match self {
-            Self::Redundant => b"\x08\x01\0\0\x03\0\x74infimum\0\x09\x01\0\x08\x03\0\0supremum\0",
-            Self::Compact => b"\x01\0\x02\0\x0dinfimum\0\x01\0\x0b\0\0supremum",
-        }
-    }
-
-    /// The origin of the record after the one at `origin`, or 0.
-    pub fn next(self, page: &[u8], origin: usize) -> Result<usize, Malformed> {
-        let stored: u16 = read(page, origin.wrapping_sub(2))?;
-        Ok(usize::from(match self {
-            Self::Compact if stored != 0 => stored.wrapping_add(origin as u16),
-            _ => stored,
-        }))
-    }
-
-    pub fn set_next(self, page: &mut [u8], origin: usize, next: usize) -> Result<(), Malformed> {
-        let stored = if self == Self::Compact && next != 0 { next.wrapping_sub(origin) } else { next };
-        write(page, origin.wrapping_sub(2), stored as u16)
-    }
-
-    /// How many records the directory slot of this record stands for; 0 if it has none.
-    pub fn owned(self, page: &[u8], origin: usize) -> Result<u8, Malformed> {
-        Ok(read::<u8>(page, origin.wrapping_sub(self.header_size()))? & 0x0F)
-    }
-
-    pub fn set_owned(self, page: &mut [u8], origin: usize, count: u8) -> Result<(), Malformed> {
-        let at = origin.wrapping_sub(self.header_size());
-        write(page, at, read::<u8>(page, at)? & 0xF0 | count & 0x0F)
-    }
-
-    pub fn heap_number(self, page: &[u8], origin: usize) -> Result<u16, Malformed> {
-        Ok(read::<u16>(page, origin.wrapping_sub(self.header_size() - 1))? >> 3)
-    }
-
-    pub fn set_heap_number(self, page: &mut [u8], origin: usize, number: u16) -> Result<(), Malformed> {
-        let at = origin.wrapping_sub(self.header_size() - 1);
-        write(page, at, read::<u16>(page, at)? & 7 | number << 3)
-    }
-
-    /// The sizes of the whole header and of the data of a REDUNDANT record, which describes itself.
-    pub fn redundant_sizes(page: &[u8], origin: usize) -> Result<(usize, usize), Malformed> {
-        let packed: u16 = read(page, origin.wrapping_sub(4))?;
-        let fields = usize::from(packed >> 1 & 0x3FF);
-        ensure(fields > 0, "a record has no fields")?;
-        if packed & 1 == 1 {
-            let header = 6 + fields;
-            Ok((header, usize::from(read::<u8>(page, origin.wrapping_sub(header))? & 0x7F)))
-        } else {
-            let header = 6 + 2 * fields;
-            Ok((header, usize::from(read::<u16>(page, origin.wrapping_sub(header))? & 0x3FFF)))
-        }
-    }
-}
+use crate::{IndexId, Malformed, read, write};
 
 view! {
     /// A page of a B-tree or an R-tree (`PAGE_*`).
+    ///
+    /// ```text
+    ///     0 | page header, with the links to the siblings   |
+    ///    38 | the fields below                              |
+    ///    94 | infimum, supremum                             |
+    ///       | the heap: records, in any order, live or      |  120 (125 if REDUNDANT)
+    ///       | freed. It grows upwards                       |
+    ///       +-----------------------------------------------+  heap top
+    ///       | free                                          |
+    ///       +-----------------------------------------------+
+    ///       | the directory, which grows downwards:         |
+    ///       | ... slot 2, slot 1, slot 0                    |  2 bytes each
+    /// end-8 | trailer                                       |
+    ///
+    ///  infimum -> a -> b -> c -> d -> e -> f -> supremum       the live records, in key order
+    ///     ^                      ^                 ^
+    ///   slot 0                 slot 1            slot 2
+    /// ```
+    ///
+    /// Each slot points to the last of a group of 4 to 8 records, so that the server can search by halves.
+    /// The infimum is alone in its group, and that of the supremum may be smaller.
     IndexPage {
+        /// The slots of the directory; at least 2.
         38 slot_count set_slot_count: u16,
+        /// The offset at which the heap ends.
         40 heap_top set_heap_top: u16,
-        /// The heap count, with the record format in its top bit.
+        /// The [heap count](Self::heap_count), with the [format](Self::format) in its top bit.
         42 heap_word set_heap_word: u16,
+        /// The origin of the first freed record, or 0. Each links to the next.
         44 free_list set_free_list: u16,
+        /// The bytes of the heap that no live record takes.
         46 garbage set_garbage: u16,
+        /// The origin of the record that was inserted last, or 0. A hint for where to split.
         48 last_insert set_last_insert: u16,
-        /// The insert direction, below the core field count of an instantly altered table.
+        /// The direction of the last inserts in 3 bits, below the [core field count](Self::core_field_count).
         50 direction_word set_direction_word: u16,
+        /// How many inserts in a row went in that direction.
         52 direction_count set_direction_count: u16,
+        /// The live records, delete-marked ones included, but not the infimum and the supremum.
         54 record_count set_record_count: u16,
-        /// `PAGE_MAX_TRX_ID`; on a clustered root, the `AUTO_INCREMENT` value.
+        /// On a secondary leaf, the highest transaction that has changed it. On a clustered root, the
+        /// `AUTO_INCREMENT` value.
         56 max_trx_id set_max_trx_id: u64,
+        /// The height above the leaves, which have 0.
         64 level set_level: u16,
+        /// The index that the page belongs to, or did before it was freed.
         66 index_id set_index_id: IndexId,
+        /// On a root: the file segment of the leaves and the BLOBs.
         74 leaf_segment set_leaf_segment: SegmentHeader,
+        /// On a root: the file segment of all other pages, and of the root even when it is a leaf.
         84 inner_segment set_inner_segment: SegmentHeader,
     }
 }
 
+/// The fields that describe the records, up to the level.
+const RECORD_FIELDS: Range<usize> = BODY..64;
+const SEGMENT_HEADERS: Range<usize> = 74..RECORDS_START;
+/// In the heap word.
+const IS_COMPACT: u16 = 0x8000;
+const DIRECTION_BITS: u16 = 3;
+const SLOT_SIZE: usize = 2;
+/// The data of the infimum and of the supremum are their names.
+const NAME_SIZE: usize = 8;
+
+/// Which of the marks that instant `ALTER TABLE` leaves on a root are meant.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum InstantMarks {
+    /// Only those that say that columns were dropped or moved.
+    FieldMap,
+    /// Also those that say that columns were added.
+    All,
+}
+
 impl<B> IndexPage<B> {
-    pub const HEADER_END: usize = 94;
+    /// Where the headers end and the records start.
+    pub const HEADER_END: usize = RECORDS_START;
 }
 
 impl<B: AsRef<[u8]>> IndexPage<B> {
+    /// The layout of all records on the page.
     pub fn format(&self) -> RecordFormat {
-        if self.heap_word() & 0x8000 == 0 { RecordFormat::Redundant } else { RecordFormat::Compact }
+        if self.heap_word() & IS_COMPACT == 0 { RecordFormat::Redundant } else { RecordFormat::Compact }
     }
 
     /// Records in the heap: live, freed, infimum and supremum.
     pub fn heap_count(&self) -> u16 {
-        self.heap_word() & 0x7FFF
+        self.heap_word() & !IS_COMPACT
     }
 
     /// How many fields the index had before its first instant change.
     pub fn core_field_count(&self) -> Option<usize> {
-        (PageHeader(self.0.as_ref()).page_type() == PageType::INSTANT_ROOT)
-            .then(|| usize::from(self.direction_word() >> 3))
+        if PageHeader(self.0.as_ref()).page_type() != PageType::INSTANT_ROOT {
+            return None;
+        }
+        Some(usize::from(self.direction_word() >> DIRECTION_BITS))
     }
 
     /// The size of the core NULL bitmap, if the table has a field map. The root then keeps it in place of
     /// the last letter of "supremum", and the other letters are zeros.
     pub fn core_null_bytes(&self) -> Option<usize> {
-        let (page, format) = (self.0.as_ref(), self.format());
-        (self.core_field_count().is_some() && page[format.infimum()] == 0)
-            .then(|| page[format.supremum() + 7].into())
+        let page = self.0.as_ref();
+        if self.core_field_count().is_none() || page[self.format().infimum()] != 0 {
+            return None;
+        }
+        Some(page[self.format().supremum() + NAME_SIZE - 1].into())
     }
 
     /// The position of a directory slot. Slots run down from the trailer.
     pub fn slot_offset(&self, slot: usize) -> usize {
-        self.0.as_ref().len().wrapping_sub(TRAILER + 2 + 2 * slot)
+        self.0.as_ref().len().wrapping_sub(TRAILER + SLOT_SIZE * (slot + 1))
     }
 
     /// The origin that a directory slot points to.
@@ -158,8 +128,10 @@ impl<B: AsRef<[u8]>> IndexPage<B> {
 }
 
 impl IndexPage<&mut [u8]> {
+    /// The insert direction of a page whose last inserts show no pattern (`PAGE_NO_DIRECTION`).
     pub const NO_DIRECTION: u16 = 5;
 
+    /// Points a directory slot to the record at `origin`. The slot count stays.
     pub fn set_slot(&mut self, slot: usize, origin: usize) -> Result<(), Malformed> {
         let offset = self.slot_offset(slot);
         write(self.0, offset, origin as u16)
@@ -167,28 +139,28 @@ impl IndexPage<&mut [u8]> {
 
     /// Copies them as bytes: the change buffer's root keeps a list there instead.
     pub fn copy_segment_headers(&mut self, old: IndexPage<&[u8]>) {
-        self.0[74..Self::HEADER_END].copy_from_slice(&old.0[74..Self::HEADER_END]);
+        self.0[SEGMENT_HEADERS].copy_from_slice(&old.0[SEGMENT_HEADERS]);
     }
 
     /// Takes over what marks `old` as the root of an instantly altered table.
     pub fn copy_instant_marks(&mut self, old: IndexPage<&[u8]>) {
         if let Some(count) = old.core_field_count() {
             PageHeader(&mut *self.0).set_page_type(PageType::INSTANT_ROOT);
-            self.set_direction_word((count as u16) << 3 | Self::NO_DIRECTION);
+            self.set_direction_word((count as u16) << DIRECTION_BITS | Self::NO_DIRECTION);
             for origin in [self.format().infimum(), self.format().supremum()] {
-                self.0[origin..origin + 8].copy_from_slice(&old.0[origin..origin + 8]);
+                self.0[origin..][..NAME_SIZE].copy_from_slice(&old.0[origin..][..NAME_SIZE]);
             }
         }
     }
 
     /// Marks this root as that of a table without a field map, or without any instant change.
-    pub fn clear_instant_marks(&mut self, keep_core_field_count: bool) {
+    pub fn clear_instant_marks(&mut self, marks: InstantMarks) {
         let format = self.format();
-        self.0[format.infimum()..][..8].copy_from_slice(b"infimum\0");
-        self.0[format.supremum()..][..8].copy_from_slice(b"supremum");
-        if !keep_core_field_count {
+        self.0[format.infimum()..][..NAME_SIZE].copy_from_slice(b"infimum\0");
+        self.0[format.supremum()..][..NAME_SIZE].copy_from_slice(b"supremum");
+        if marks == InstantMarks::All {
             PageHeader(&mut *self.0).set_page_type(PageType::INDEX);
-            self.set_direction_word(self.direction_word() & 7);
+            self.set_direction_word(self.direction_word() & ((1 << DIRECTION_BITS) - 1));
         }
     }
 
@@ -196,12 +168,12 @@ impl IndexPage<&mut [u8]> {
     pub fn create(&mut self, format: RecordFormat) -> Result<(), Malformed> {
         let end = self.0.len() - TRAILER;
         PageHeader(&mut *self.0).set_page_type(PageType::INDEX);
-        self.0[38..64].fill(0);
+        self.0[RECORD_FIELDS].fill(0);
         self.0[Self::HEADER_END..format.heap_start()].copy_from_slice(format.boundary_records());
         self.0[format.heap_start()..end].fill(0);
         self.set_slot_count(2);
         self.set_heap_top(format.heap_start() as u16);
-        self.set_heap_word(if format == RecordFormat::Compact { 0x8002 } else { 2 });
+        self.set_heap_word(if format == RecordFormat::Compact { IS_COMPACT | 2 } else { 2 });
         self.set_direction_word(Self::NO_DIRECTION);
         self.set_slot(0, format.infimum())?;
         self.set_slot(1, format.supremum())

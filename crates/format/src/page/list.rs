@@ -1,11 +1,23 @@
 //! The doubly linked lists that run across pages (`fut0lst`), and references to file segments.
+//!
+//! ```text
+//! address          0 page number (4)    4 offset (2)
+//! node             0 previous address   6 next address
+//! base             0 length (4)         4 first address    10 last address
+//! segment header   0 tablespace id (4)  4 address of the inode
+//! ```
+//!
+//! A node lies inside whatever is listed: an extent descriptor, an undo page, an undo log header. Links
+//! lead to the node, not to the start of that.
 
 use crate::{PageNumber, SpaceId, Stored};
 
-/// A byte position within a tablespace.
+/// A byte position within a tablespace (`fil_addr_t`).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Address {
+    /// The page. The tablespace is that of the page on which the address is stored.
     pub page: PageNumber,
+    /// In bytes from the start of the page.
     pub offset: u16,
 }
 
@@ -15,6 +27,7 @@ impl Address {
         Self { page, offset: offset as u16 }
     }
 
+    /// The position `bytes` further on in the same page.
     pub fn plus(self, bytes: usize) -> Self {
         Self { offset: self.offset.saturating_add(bytes as u16), ..self }
     }
@@ -31,9 +44,12 @@ impl Stored for Option<Address> {
     }
 }
 
+/// The links of one member of a list (`FLST_NODE_SIZE` bytes).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct ListNode {
+    /// `None` in the first member.
     pub previous: Option<Address>,
+    /// `None` in the last member.
     pub next: Option<Address>,
 }
 
@@ -48,10 +64,14 @@ impl Stored for ListNode {
     }
 }
 
+/// The head of a list (`FLST_BASE_NODE_SIZE` bytes).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct ListBase {
+    /// How many members there are.
     pub length: u32,
+    /// `None` if the list is empty.
     pub first: Option<Address>,
+    /// `None` if the list is empty, and `first` if it has one member.
     pub last: Option<Address>,
 }
 
@@ -67,10 +87,12 @@ impl Stored for ListBase {
     }
 }
 
-/// Names a file segment by the address of its inode.
+/// Names a file segment by the address of its inode (`FSEG_HDR_*`).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SegmentHeader {
+    /// The tablespace of the segment, which is also that of this header.
     pub space: SpaceId,
+    /// Where the [`Inode`](super::Inode) starts.
     pub inode: Option<Address>,
 }
 

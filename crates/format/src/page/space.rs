@@ -1,39 +1,67 @@
 //! The allocation data of a tablespace: its header, extent descriptors and segment inodes.
+//!
+//! A tablespace is divided into *extents* of 64 or more pages. A *file segment* is the set of pages that
+//! one user owns, such as the leaves of one index. It starts with single pages from *fragment* extents,
+//! which all segments share, and goes on to whole extents. Each extent is on exactly one list:
+//!
+//! ```text
+//! space header -+- free extents
+//!               +- partly used fragments, full fragments
+//!               +- inode pages -- inode -+- free, partly used and full extents of the segment
+//!                                        +- single pages, which lie in fragments
+//! ```
 
-use std::ops::Range;
-
-use super::{Address, ListBase};
+use super::ListBase;
 use crate::stored::{field, set_field, view};
-use crate::{Malformed, PageNumber, SpaceFlags, SpaceId, Stored, ensure};
+use crate::{Malformed, PageNumber, SpaceFlags, SpaceId, Stored};
 
 view! {
     /// Page 0 of a tablespace (`FSP_*`).
+    ///
+    /// ```text
+    ///  38  tablespace id                 62  list: free extents
+    ///  42  unused                        78  list: partly used fragments
+    ///  46  size                          94  list: full fragments
+    ///  50  free limit                   110  next segment id
+    ///  54  flags                        118  list: full inode pages
+    ///  58  used pages in fragments      134  list: inode pages with room
+    /// 150  extent descriptors, and after them the encryption data
+    /// ```
     SpaceHeader {
+        /// The tablespace's id, once more.
         38 space set_space: SpaceId,
         /// In pages. The file can be shorter after a crash.
         46 size set_size: u32,
         /// Descriptors mean nothing from this page on.
         50 free_limit set_free_limit: u32,
+        /// The [flags](Self::flags), unchecked.
         54 flag_bits set_flag_bits: u32,
-        /// Used pages in the extents of [`SpaceLayout::PARTLY_USED_FRAGMENTS`].
+        /// Used pages in the partly used fragments. Those in full ones do not count.
         58 fragment_pages_used set_fragment_pages_used: u32,
+        /// The id that the next file segment gets.
         110 next_segment_id set_next_segment_id: u64,
     }
 }
 
 impl<B: AsRef<[u8]>> SpaceHeader<B> {
+    /// How the tablespace stores its pages.
     pub fn flags(&self) -> Result<SpaceFlags, Malformed> {
         SpaceFlags::new(self.flag_bits())
     }
 }
 
-/// `XDES_STATE`.
+/// Who owns an extent, and so which list it is on (`XDES_STATE`).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ExtentState {
+    /// Not initialised, or a number that MariaDB does not use.
     Invalid = 0,
+    /// Nobody's (`XDES_FREE`).
     Free,
+    /// Handed out page by page, with some left (`XDES_FREE_FRAG`).
     PartlyUsedFragment,
+    /// Handed out page by page, with none left (`XDES_FULL_FRAG`).
     FullFragment,
+    /// Wholly one file segment's (`XDES_FSEG`).
     InSegment,
 }
 
@@ -55,52 +83,94 @@ impl Stored for ExtentState {
 
 view! {
     /// The descriptor of one extent (`XDES_*`), over exactly its own bytes.
+    ///
+    /// ```text
+    /// 0            8           20      24
+    /// | segment id | list node | state | 2 bits for each page, from the low bits of each byte |
+    /// ```
+    ///
+    /// The lower of a page's bits is set if the page is free. The other is always set.
     Descriptor {
+        /// The owner, if the state is [`ExtentState::InSegment`].
         0 segment_id set_segment_id: u64,
+        /// Which kind of list the extent is on.
         20 state set_state: ExtentState,
     }
 }
 
-const BITMAP: usize = 24;
+pub(super) const DESCRIPTOR_NODE: usize = 8;
+pub(super) const BITMAP: usize = 24;
+pub(super) const PAGES_PER_BYTE: usize = 4;
+const FREE_BITS: u8 = 0b0101_0101;
+
+fn bitmap_byte(index: u32) -> usize {
+    BITMAP + index as usize / PAGES_PER_BYTE
+}
+
+fn free_bit(index: u32) -> u8 {
+    1 << (2 * (index as usize % PAGES_PER_BYTE))
+}
 
 impl<B: AsRef<[u8]>> Descriptor<B> {
+    /// Whether the page at `index` within the extent is free.
     pub fn is_free(&self, index: u32) -> bool {
-        field::<u8>(self.0.as_ref(), BITMAP + index as usize / 4) >> (2 * (index % 4)) & 1 == 1
+        field::<u8>(self.0.as_ref(), bitmap_byte(index)) & free_bit(index) != 0
     }
 
+    /// How many pages of the extent are not free.
     pub fn used_pages(&self) -> u32 {
-        self.0.as_ref().iter().skip(BITMAP).map(|byte| (!byte & 0x55).count_ones()).sum()
+        self.0.as_ref().iter().skip(BITMAP).map(|byte| (!byte & FREE_BITS).count_ones()).sum()
     }
 }
 
 impl Descriptor<&mut [u8]> {
-    pub fn set_free(&mut self, index: u32, free: bool) {
-        let (offset, mask) = (BITMAP + index as usize / 4, 1 << (2 * (index % 4)));
-        let byte: u8 = field(self.0, offset);
-        set_field(self.0, offset, if free { byte | mask } else { byte & !mask });
+    /// Frees the page at `index` within the extent. Counters and lists are left to the caller.
+    pub fn mark_free(&mut self, index: u32) {
+        let byte: u8 = field(self.0, bitmap_byte(index));
+        set_field(self.0, bitmap_byte(index), byte | free_bit(index));
     }
 
+    /// The reverse of [`Self::mark_free`].
+    pub fn mark_used(&mut self, index: u32) {
+        let byte: u8 = field(self.0, bitmap_byte(index));
+        set_field(self.0, bitmap_byte(index), byte & !free_bit(index));
+    }
+
+    /// Frees every page, and the extent itself.
     pub fn set_all_free(&mut self) {
-        self.0.iter_mut().skip(BITMAP).for_each(|byte| *byte = 0xFF);
+        self.0.get_mut(BITMAP..).unwrap_or_default().fill(0xFF);
         self.set_state(ExtentState::Free);
     }
 }
 
 view! {
     /// The inode of a file segment (`FSEG_*`), over exactly its own bytes.
+    ///
+    /// ```text
+    ///  0  segment id                    28  list: partly used extents
+    ///  8  used pages in those           44  list: full extents
+    /// 12  list: free extents            60  magic number
+    /// 64  slots for single pages, 4 bytes each, half as many as an extent has pages
+    /// ```
+    ///
+    /// An inode page has a list node at 38, and inodes from 50 on.
     Inode {
         /// 0 if the inode is unused.
         0 segment_id set_segment_id: u64,
-        /// Used pages in the extents of [`SpaceLayout::SEGMENT_PARTLY_USED`].
+        /// Used pages in the partly used extents. Those in full ones do not count.
         8 partly_used_pages set_partly_used_pages: u32,
+        /// Extents that the segment has reserved, but has no page in yet.
         12 free_extents set_free_extents: ListBase,
+        /// Extents from which it takes its next pages.
         28 partly_used_extents set_partly_used_extents: ListBase,
+        /// Extents without a free page.
         44 full_extents set_full_extents: ListBase,
+        /// A fixed number in every inode that is in use.
         60 magic set_magic: u32,
     }
 }
 
-const SINGLE_PAGES: usize = 64;
+pub(super) const SINGLE_PAGES: usize = 64;
 const INODE_MAGIC: u32 = 0x05D6_69D2;
 
 impl Inode<&mut [u8]> {
@@ -118,6 +188,7 @@ impl Inode<&mut [u8]> {
 }
 
 impl<B: AsRef<[u8]>> Inode<B> {
+    /// Whether it describes a segment. If not, its other fields mean nothing.
     pub fn is_in_use(&self) -> bool {
         self.segment_id() != 0 && self.magic() == INODE_MAGIC
     }
@@ -129,83 +200,8 @@ impl<B: AsRef<[u8]>> Inode<B> {
 }
 
 impl Inode<&mut [u8]> {
+    /// Fills or empties one of the slots of [`Self::single_pages`].
     pub fn set_single_page(&mut self, slot: usize, page: Option<PageNumber>) {
         set_field(self.0, SINGLE_PAGES + 4 * slot, page);
-    }
-}
-
-/// Where the allocation data lie in a tablespace with given flags.
-#[derive(Clone, Copy, Debug)]
-pub struct SpaceLayout {
-    /// Pages per extent.
-    pub extent: u32,
-    /// The physical page size, which is also how many pages one descriptor page covers.
-    pub physical_size: u32,
-}
-
-const DESCRIPTORS: usize = 150;
-const DESCRIPTOR_NODE: usize = 8;
-const INODES: usize = 50;
-
-impl SpaceLayout {
-    pub const FREE_EXTENTS: Address = Address::new(PageNumber(0), 62);
-    pub const PARTLY_USED_FRAGMENTS: Address = Address::new(PageNumber(0), 78);
-    pub const FULL_FRAGMENTS: Address = Address::new(PageNumber(0), 94);
-    pub const FULL_INODE_PAGES: Address = Address::new(PageNumber(0), 118);
-    pub const OPEN_INODE_PAGES: Address = Address::new(PageNumber(0), 134);
-    /// The list node of an inode page.
-    pub const INODE_PAGE_NODE: usize = 38;
-    /// A segment's lists of extents, from the start of its inode.
-    pub const SEGMENT_FREE: usize = 12;
-    pub const SEGMENT_PARTLY_USED: usize = 28;
-    pub const SEGMENT_FULL: usize = 44;
-
-    pub fn new(flags: SpaceFlags) -> Self {
-        Self { extent: flags.page_size().pages_per_extent(), physical_size: flags.physical_size() as u32 }
-    }
-
-    pub fn descriptor_size(self) -> usize {
-        BITMAP + self.extent as usize / 4
-    }
-
-    pub fn inode_size(self) -> usize {
-        SINGLE_PAGES + 2 * self.extent as usize
-    }
-
-    /// The descriptor of the extent that holds `page`.
-    pub fn descriptor(self, page: PageNumber) -> Address {
-        let within = page.0 % self.physical_size;
-        let offset = DESCRIPTORS + self.descriptor_size() * (within / self.extent) as usize;
-        Address::new(PageNumber(page.0 - within), offset)
-    }
-
-    /// The list node of the extent that holds `page`.
-    pub fn extent_node(self, page: PageNumber) -> Address {
-        self.descriptor(page).plus(DESCRIPTOR_NODE)
-    }
-
-    /// The pages of the extent whose list node is `node`.
-    pub fn extent_at(self, node: Address) -> Result<Range<u32>, Malformed> {
-        let index = usize::from(node.offset).saturating_sub(DESCRIPTORS) / self.descriptor_size();
-        let first = node.page.0.saturating_add(index as u32 * self.extent);
-        ensure(self.extent_node(PageNumber(first)) == node, "a list of extents leads to no descriptor")?;
-        Ok(first..first.saturating_add(self.extent))
-    }
-
-    /// The offsets of the inodes on an inode page.
-    pub fn inode_offsets(self) -> impl Iterator<Item = usize> {
-        let count = (self.physical_size as usize - INODES - 10) / self.inode_size();
-        (0..count).map(move |index| INODES + index * self.inode_size())
-    }
-
-    /// Where page 0 keeps the tablespace's encryption data.
-    pub fn encryption_offset(self) -> usize {
-        DESCRIPTORS + 38 + self.descriptor_size() * (self.physical_size / self.extent) as usize
-    }
-
-    /// The change buffer's four bits for `page`: the byte that holds them, and their shift in it.
-    pub fn change_buffer_bits(self, page: PageNumber) -> (Address, u32) {
-        let within = page.0 % self.physical_size;
-        (Address::new(PageNumber(page.0 - within + 1), 94 + within as usize / 2), within % 2 * 4)
     }
 }

@@ -79,7 +79,7 @@ impl Context<'_> {
         let limit = pool.inspect(space.first_page(), |page| Ok(SpaceHeader(page).free_limit()))?;
         let mut found = Vec::new();
         for first in (0..limit).step_by(layout.physical_size as usize) {
-            let bitmap = space.page(layout.change_buffer_bits(PageNumber(first)).0.page);
+            let bitmap = space.page(layout.change_buffer_bits(PageNumber(first)).byte.page);
             // From 11.0 on, the bitmaps are only reserved.
             if pool.is_blank(bitmap)? {
                 continue;
@@ -89,8 +89,8 @@ impl Context<'_> {
                     return Ok(());
                 }
                 for number in (first..limit.min(first.saturating_add(layout.physical_size))).map(PageNumber) {
-                    let (at, shift) = layout.change_buffer_bits(number);
-                    if read::<u8>(page, at.offset.into())? >> shift & bit != 0 {
+                    let entry = layout.change_buffer_bits(number);
+                    if read::<u8>(page, entry.byte.offset.into())? >> entry.shift & bit != 0 {
                         found.push(number);
                     }
                 }

@@ -1,0 +1,87 @@
+//! Where pages come from.
+
+use std::fmt::Display;
+use std::ops::Deref;
+use std::sync::Arc;
+
+use recover_buffer_pool::{BufferPool, Page};
+use recover_format::{Malformed, PageId, SpaceFlags, SpaceId};
+use recover_schema::TableName;
+
+use crate::{Error, Result};
+
+/// All that reading a tree, a BLOB or a list needs. The [`BufferPool`] is one such source; another may
+/// read a single `.ibd` file, and know nothing of a data directory.
+pub trait PageSource: Sync {
+    /// A page that has passed its checksum, and is neither encrypted nor `PAGE_COMPRESSED` any more.
+    fn page(&self, id: PageId) -> Result<PageBytes>;
+
+    /// The same for a page that will hardly be needed again, and so is not worth caching.
+    fn page_once(&self, id: PageId) -> Result<PageBytes> {
+        self.page(id)
+    }
+
+    /// How a tablespace stores its pages.
+    fn flags(&self, space: SpaceId) -> Result<SpaceFlags>;
+
+    /// How many pages a tablespace has. A longer chain of pages must be a cycle.
+    fn page_count(&self, space: SpaceId) -> Result<u32>;
+
+    /// The error for a page whose contents make no sense. Only the source knows which file to name.
+    fn damage(&self, id: PageId, problem: &dyn Display) -> Error;
+
+    /// Makes the pages of the table `name` readable. False if its file is gone, and that is no loss.
+    fn open_table(&self, space: SpaceId, name: &TableName) -> Result<bool>;
+}
+
+impl dyn PageSource + '_ {
+    /// Looks at a page. A failure of `look` is reported as damage to it.
+    pub fn inspect<T>(&self, id: PageId, look: impl FnOnce(&[u8]) -> Result<T, Malformed>) -> Result<T> {
+        look(&self.page(id)?).map_err(|problem| self.damage(id, &problem))
+    }
+}
+
+/// The bytes of a page, as many as `innodb_page_size`. A `ROW_FORMAT=COMPRESSED` page fills only their start.
+pub enum PageBytes {
+    /// Pinned in the buffer pool for as long as this lives.
+    Pooled(Arc<Page>),
+    /// Read or made for one reader.
+    Owned(Box<[u8]>),
+}
+
+impl Deref for PageBytes {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        match self {
+            Self::Pooled(page) => page,
+            Self::Owned(bytes) => bytes,
+        }
+    }
+}
+
+impl PageSource for BufferPool<'_> {
+    fn page(&self, id: PageId) -> Result<PageBytes> {
+        Ok(PageBytes::Pooled(self.get(id)?))
+    }
+
+    fn page_once(&self, id: PageId) -> Result<PageBytes> {
+        Ok(PageBytes::Pooled(self.get_once(id)?))
+    }
+
+    fn flags(&self, space: SpaceId) -> Result<SpaceFlags> {
+        Ok(self.spaces().space(space)?.flags()?)
+    }
+
+    fn page_count(&self, space: SpaceId) -> Result<u32> {
+        Ok(self.spaces().space(space)?.size())
+    }
+
+    fn damage(&self, id: PageId, problem: &dyn Display) -> Error {
+        self.damaged(id, problem).into()
+    }
+
+    fn open_table(&self, space: SpaceId, name: &TableName) -> Result<bool> {
+        Ok(self.spaces().open_table(space, name)?.is_some())
+    }
+}
