@@ -6,6 +6,7 @@ use std::num::NonZeroU64;
 use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
 use std::path::Path;
 
+use memmap2::{Mmap, MmapOptions};
 use rustix::fs::{Advice, FallocateFlags, fadvise, fallocate};
 use rustix::io::{Errno, preadv};
 
@@ -101,6 +102,16 @@ pub trait Device: Send + Sync {
     ) -> io::Result<usize> {
         let _ = path;
         Ok(preadv(file, buffers, offset)?)
+    }
+
+    /// Maps `length` bytes from `offset` of `file`, which was opened as `path`, for reading.
+    #[allow(unsafe_code)]
+    fn map(&self, path: &Path, file: &File, offset: u64, length: usize) -> io::Result<Mmap> {
+        let _ = path;
+        // SAFETY: no program can keep others from changing a file, so this rests on how mappings are used.
+        // They are only read, by code that takes any bytes. A directory's locks keep servers from changing its
+        // log, an archive changes only beyond its valid part, and `Mapping` catches a file that shrinks.
+        unsafe { MmapOptions::new().offset(offset).len(length).map(file) }
     }
 
     /// Makes the directory `path` and those above it that are missing, as `mkdir -p` does.

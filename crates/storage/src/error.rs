@@ -30,6 +30,11 @@ impl FileError {
     }
 }
 
+/// The cause of a read that the end of its file has cut short.
+pub(crate) fn past_the_end() -> io::Error {
+    io::Error::new(io::ErrorKind::UnexpectedEof, "the file is shorter than that")
+}
+
 fn place(offset: Option<u64>) -> String {
     offset.map_or_else(String::new, |offset| format!(" at offset {offset}"))
 }

@@ -3,7 +3,7 @@
 //! A [`Storage`] opens [`ReadableFile`]s and [`WritableFile`]s, and makes, renames and removes files. All
 //! three leave the work to a [`Device`]: reads as they are, and each change as an [`Operation`]. The real
 //! device is [`Disk`]; tests put one in front of it that fails, tears and forgets. Whatever fails becomes a
-//! [`FileError`], which names the file.
+//! [`FileError`], which names the file. That holds for a [`Mapping`] too, where it would otherwise be a signal.
 
 #![warn(missing_docs)]
 
@@ -12,6 +12,7 @@ mod error;
 mod folder;
 mod likeness;
 mod lock;
+mod mapping;
 mod ownership;
 mod readable;
 mod storage;
@@ -24,6 +25,7 @@ pub use error::{Context, FileError};
 pub use folder::list_folder;
 pub use likeness::{can_replace, free_space};
 pub use lock::{Access, Locks};
+pub use mapping::Mapping;
 pub use ownership::Ownership;
 pub use readable::ReadableFile;
 pub use storage::Storage;

@@ -1,12 +1,13 @@
 //! An open file that is read.
 
-use std::fs::File;
-use std::io::{self, ErrorKind, IoSliceMut};
+use std::fs::{File, Metadata};
+use std::io::{ErrorKind, IoSliceMut};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::device::Device;
-use crate::error::{Context, FileError};
+use crate::error::{Context, FileError, past_the_end};
+use crate::mapping::Mapping;
 
 /// A file that is read through a [`Device`]. It has no position of its own, so threads may share it.
 pub struct ReadableFile {
@@ -32,17 +33,31 @@ impl ReadableFile {
         &self.path
     }
 
+    /// That of the open file, whatever has its name by now.
+    pub fn metadata(&self) -> Result<Metadata, FileError> {
+        self.file.metadata().context("examine", &self.path)
+    }
+
+    /// Asks the kernel not to read ahead. It promises nothing.
+    pub fn expect_random_reads(&self) {
+        let _ = rustix::fs::fadvise(&self.file, 0, None, rustix::fs::Advice::Random);
+    }
+
+    /// Maps `length` bytes from `offset` on.
+    pub fn map(&self, offset: u64, length: usize) -> Result<Mapping, FileError> {
+        Mapping::new(&*self.device, &self.path, &self.file, offset, length)
+    }
+
     /// Its present size in bytes.
     pub fn length(&self) -> Result<u64, FileError> {
-        Ok(self.file.metadata().context("examine", &self.path)?.len())
+        Ok(self.metadata()?.len())
     }
 
     /// Fills `bytes` from `offset` on. It is an error if the file ends first.
     pub fn read(&self, offset: u64, bytes: &mut [u8]) -> Result<(), FileError> {
         let count = self.read_vectored(offset, &mut [IoSliceMut::new(bytes)])?;
         if count < bytes.len() {
-            let error = io::Error::new(ErrorKind::UnexpectedEof, "the file is shorter than that");
-            return Err(error).context_at("read", &self.path, offset + count as u64);
+            return Err(past_the_end()).context_at("read", &self.path, offset + count as u64);
         }
         Ok(())
     }
