@@ -10,8 +10,15 @@ use recover_log::{OpenSegment, Place, SHARDS};
 
 /// How many runs are enough to estimate the number of pages from.
 const SAMPLED_RUNS: usize = 1 << 18;
+/// One page in so many is sampled at least.
 const THINNEST_SAMPLE: usize = 64;
+/// Multiplying by this spreads neighbouring page numbers evenly.
+const GOLDEN_RATIO: u32 = 0x9E37_79B9;
 
+const CACHE_LINE: usize = 64;
+/// A guess at how many bytes a run has beyond its whole cache lines.
+const USUAL_REMAINDER: usize = 40;
+/// How many segments are announced to the processor at once.
 const SEGMENTS_TOGETHER: usize = 8;
 /// How many pages are remembered in front of the hash.
 const RECENT_PAGES: usize = 1024;
@@ -65,9 +72,65 @@ pub(crate) struct Group {
     pub runs: Vec<Run>,
 }
 
+/// A run as its segment lists it.
+struct GatheredRun {
+    page: PageId,
+    segment: u32,
+    place: Place,
+}
+
+/// A run that counts.
+struct NumberedRun {
+    /// The position of its page in [`Numbering::members`].
+    page: u32,
+    segment: u32,
+    place: Place,
+}
+
+/// Where a page has gone among the groups.
+#[derive(Clone, Copy, Default)]
+struct Home {
+    group: usize,
+    member: u32,
+}
+
+/// Numbers the pages of a shard as they turn up.
+struct Numbering {
+    members: Vec<Member>,
+    numbers: HashMap<PageId, u32>,
+    /// Guesses that spare most look-ups in `numbers`.
+    recent: [u32; RECENT_PAGES],
+}
+
+impl Numbering {
+    fn new() -> Self {
+        Self { members: Vec::new(), numbers: HashMap::new(), recent: [u32::MAX; RECENT_PAGES] }
+    }
+
+    /// Counts a run that starts at `start`, unless that is before its page's `floor`.
+    #[inline]
+    fn add(&mut self, run: GatheredRun, start: Lsn, floor: impl Fn(PageId) -> Lsn) -> Option<NumberedRun> {
+        let GatheredRun { page: id, segment, place } = run;
+        let number = &mut self.recent[id.number.0.wrapping_add(id.space.0 << 6) as usize % RECENT_PAGES];
+        if self.members.get(*number as usize).is_none_or(|member| member.id != id) {
+            *number = *self.numbers.entry(id).or_insert_with(|| {
+                self.members.push(Member { id, first: Lsn::MAX, floor: floor(id), runs: 0 });
+                self.members.len() as u32 - 1
+            });
+        }
+        let member = &mut self.members[*number as usize];
+        if start < member.floor {
+            return None;
+        }
+        member.first = member.first.min(start);
+        member.runs += 1;
+        Some(NumberedRun { page: *number, segment, place })
+    }
+}
+
 impl<'a> Batch<'a> {
     pub(crate) fn new(segments: &'a [OpenSegment]) -> Self {
-        Self { segments, bytes: segments.iter().map(|segment| segment.window.bytes()).collect() }
+        Self { segments, bytes: segments.iter().map(OpenSegment::bytes).collect() }
     }
 
     fn count(&self, shard: usize) -> usize {
@@ -79,12 +142,14 @@ impl<'a> Batch<'a> {
         let total: usize = (0..SHARDS).map(|shard| self.count(shard)).sum();
         let stride = (total / SAMPLED_RUNS).clamp(1, THINNEST_SAMPLE) as u32;
         let limit = u32::MAX / stride;
-        let sample = |segment: &'a OpenSegment| {
-            let pages = (0..SHARDS).flat_map(|shard| segment.runs(shard)).map(|(page, _)| page);
-            pages.filter(|page| page.number.0.wrapping_mul(0x9E37_79B9) <= limit)
-        };
-        let add = |mut pages: HashSet<PageId>, segment| {
-            sample(segment).for_each(|page| _ = pages.insert(page));
+        let add = |mut pages: HashSet<PageId>, segment: &OpenSegment| {
+            for shard in 0..SHARDS {
+                for (page, _) in segment.runs(shard) {
+                    if page.number.0.wrapping_mul(GOLDEN_RATIO) <= limit {
+                        pages.insert(page);
+                    }
+                }
+            }
             pages
         };
         let parts: Vec<_> = self.segments.par_iter().fold(HashSet::new, add).collect();
@@ -95,64 +160,56 @@ impl<'a> Batch<'a> {
         counts
     }
 
-    /// The runs of `shard`, each with its page and its segment. They lie all over memory, so this loop does
+    /// The runs of `shard`. They lie all over memory, so this loop does
     /// nothing else: many of its loads are then under way at once.
-    fn gather(&self, shard: usize) -> Vec<(PageId, u32, Place)> {
+    fn gather(&self, shard: usize) -> Vec<GatheredRun> {
         let mut all = Vec::with_capacity(self.count(shard));
         for (segments, first) in self.segments.chunks(SEGMENTS_TOGETHER).zip((0..).step_by(SEGMENTS_TOGETHER))
         {
-            segments.iter().for_each(|segment| segment.prefetch(shard));
+            for segment in segments {
+                segment.prefetch(shard);
+            }
             for (segment, index) in segments.iter().zip(first..) {
-                all.extend(segment.runs(shard).map(|(id, place)| (id, index, place)));
+                all.extend(segment.runs(shard).map(|(page, place)| GatheredRun {
+                    page,
+                    segment: index,
+                    place,
+                }));
             }
         }
         all
     }
 
-    /// The pages of `shard` as they turn up, and the runs that count, each with the position of its page.
-    fn number_pages(
-        &self,
-        shard: usize,
-        floor: impl Fn(PageId) -> Lsn,
-    ) -> (Vec<Member>, Vec<(u32, u32, Place)>) {
-        let (mut numbers, mut members, mut recent) =
-            (HashMap::new(), Vec::<Member>::new(), [u32::MAX; RECENT_PAGES]);
-        let number = |(id, segment, place): (PageId, u32, Place)| {
-            let number = &mut recent[id.number.0.wrapping_add(id.space.0 << 6) as usize % RECENT_PAGES];
-            if members.get(*number as usize).is_none_or(|member| member.id != id) {
-                *number = *numbers.entry(id).or_insert_with(|| {
-                    members.push(Member { id, first: Lsn::MAX, floor: floor(id), runs: 0 });
-                    members.len() as u32 - 1
-                });
-            }
-            let start = self.segments[segment as usize].window.start() + place.offset() as u64;
-            let member = Some(&mut members[*number as usize]).filter(|member| start >= member.floor)?;
-            (member.first, member.runs) = (member.first.min(start), member.runs + 1);
-            Some((*number, segment, place))
-        };
-        let runs = self.gather(shard).into_iter().filter_map(number).collect();
-        (members, runs)
-    }
-
     /// Divides the pages of `shard` into groups of `size`, and leaves out each page's runs before its `floor`.
     pub(crate) fn group(&self, shard: usize, size: usize, floor: impl Fn(PageId) -> Lsn) -> Vec<Group> {
-        let (members, runs) = self.number_pages(shard, floor);
+        let mut numbering = Numbering::new();
+        let number = |run: GatheredRun| {
+            let start = self.segments[run.segment as usize].start_of(run.place);
+            numbering.add(run, start, &floor)
+        };
+        // Collecting like this uses the same memory again.
+        let runs: Vec<_> = self.gather(shard).into_iter().filter_map(number).collect();
+        let members = numbering.members;
+
         let mut order: Vec<_> = (0..members.len()).filter(|number| members[*number].runs > 0).collect();
         order.sort_unstable_by_key(|number| members[*number].id);
-        let (mut homes, mut groups) = (vec![(0, 0); members.len()], Vec::new());
+        let mut homes = vec![Home::default(); members.len()];
+        let mut groups = Vec::new();
         for numbers in order.chunks(size) {
-            numbers.iter().zip(0..).for_each(|(number, position)| homes[*number] = (groups.len(), position));
+            for (number, member) in numbers.iter().zip(0..) {
+                homes[*number] = Home { group: groups.len(), member };
+            }
             let members: Vec<_> = numbers.iter().map(|number| members[*number]).collect();
             groups.push(Group {
                 runs: Vec::with_capacity(members.iter().map(|member| member.runs).sum()),
                 members,
             });
         }
-        for (number, segment, place) in runs {
-            let (group, position) = homes[number as usize];
+        for NumberedRun { page, segment, place } in runs {
+            let Home { group, member } = homes[page as usize];
             groups[group]
                 .runs
-                .push(Run { segment_and_member: segment * LARGEST_GROUP as u32 + position, place });
+                .push(Run { segment_and_member: segment * LARGEST_GROUP as u32 + member, place });
         }
         groups
     }
@@ -166,25 +223,26 @@ impl<'a> Batch<'a> {
     /// Each run would otherwise wait for memory.
     #[inline]
     pub(crate) fn prefetch(&self, run: Run) {
-        let (bytes, offset) = (self.bytes[run.segment()], run.place.offset());
+        let bytes = self.bytes[run.segment()];
         // The same line twice costs less than a branch that cannot be foreseen.
-        let last = 64 * run.place.cache_lines() + 40;
-        [0, 64, 128, 192].into_iter().for_each(|distance| prefetch(bytes, offset + distance.min(last)));
+        let last = CACHE_LINE * run.place.cache_lines() + USUAL_REMAINDER;
+        for line in 0..4 {
+            prefetch(bytes, run.place.offset() + last.min(line * CACHE_LINE));
+        }
     }
 
     pub(crate) fn start(&self, run: Run) -> Lsn {
-        self.segments[run.segment()].window.start() + run.place.offset() as u64
+        self.segments[run.segment()].start_of(run.place)
     }
 
     /// The end of its mini-transaction, which becomes the page's LSN.
     pub(crate) fn end(&self, run: Run) -> Lsn {
-        self.segments[run.segment()].window.end_after(run.place.offset())
+        self.segments[run.segment()].end_of(run.place)
     }
 
     /// Whether a page at `lsn` has had this run. Mostly that shows without a look at the log.
     #[inline]
     pub(crate) fn is_within(&self, run: Run, lsn: Lsn) -> bool {
-        let window = &self.segments[run.segment()].window;
-        self.start(run) < lsn && (window.start() + window.bytes().len() as u64 <= lsn || self.end(run) <= lsn)
+        self.start(run) < lsn && (self.segments[run.segment()].end() <= lsn || self.end(run) <= lsn)
     }
 }

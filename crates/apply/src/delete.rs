@@ -3,9 +3,7 @@
 use recover_format::page::{IndexPage, RecordFormat};
 use recover_format::{Malformed, ensure};
 
-use crate::effect::{check_position, find_owner, find_slot};
-
-const SMALLEST_GROUP: u8 = 4;
+use crate::directory::{SMALLEST_GROUP, check_position, find_owner, find_slot};
 
 /// Removes the record after `predecessor`. `sizes` are its variable header and its data, if logged.
 pub(crate) fn delete(

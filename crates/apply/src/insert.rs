@@ -4,23 +4,34 @@ use recover_format::page::{IndexPage, PageHeader, PageType, RecordFormat};
 use recover_format::{Malformed, ensure, slice, write};
 use recover_log::Insert;
 
-use crate::effect::{check_position, find_owner, find_slot};
+use crate::directory::{LARGEST_GROUP, SMALLEST_GROUP, check_position, find_owner, find_slot};
 
+/// Where the last inserts went, each from the one before (`PAGE_LEFT`, `PAGE_RIGHT`).
 const LEFT: u16 = 1;
 const RIGHT: u16 = 2;
 const DIRECTION_BITS: u16 = 7;
-const LARGEST_GROUP: u8 = 8;
+/// A heap number has 13 bits.
+const HEAP_NUMBER_LIMIT: u16 = 8191;
+/// The status of a COMPACT record above the leaves (`REC_STATUS_NODE_PTR`).
+const NODE_POINTER: usize = 1;
+/// How far before its origin a record has the word that ends with its shape.
+const SHAPE_WORD: usize = 4;
 
 pub(crate) fn insert(page: &mut [u8], operands: Insert<'_>) -> Result<(), Malformed> {
     let Insert { format, predecessor, header_code, shared_header, shared_data, literal, .. } = operands;
     check_position(page, format, predecessor)?;
-    let (fixed, flag, count) = (format.header_size(), header_code >> 2 & 1, header_code >> 3);
+    let fixed = format.header_size();
+    let info_bits = header_code & 3;
+    let flag = header_code >> 2 & 1;
+    let count = header_code >> 3;
     // The low bits of the word that holds the heap number, and the length of the header's literal part.
     let (shape, literal_header) = match format {
         RecordFormat::Redundant => {
             (((count + 1) << 1) | flag, ((count + 1) * (2 - flag)).checked_sub(shared_header))
         }
-        RecordFormat::Compact => (if IndexPage(&*page).level() > 0 { 1 } else { flag << 2 }, Some(count)),
+        RecordFormat::Compact => {
+            (if IndexPage(&*page).level() > 0 { NODE_POINTER } else { flag << 2 }, Some(count))
+        }
     };
     let parts = literal_header.and_then(|length| literal.split_at_checked(length));
     let (literal_header, literal_data) =
@@ -39,8 +50,8 @@ pub(crate) fn insert(page: &mut [u8], operands: Insert<'_>) -> Result<(), Malfor
     page.copy_within(predecessor..predecessor + shared_data, origin);
     page[origin + shared_data..origin + data_size].copy_from_slice(literal_data);
     page[origin - fixed..origin].fill(0);
-    page[origin - fixed] = ((header_code & 3) << 4) as u8;
-    write(page, origin - 4, shape as u16)?;
+    page[origin - fixed] = (info_bits << 4) as u8;
+    write(page, origin - SHAPE_WORD, shape as u16)?;
     format.set_heap_number(page, origin, heap_number)?;
     format.set_next(page, origin, successor)?;
     format.set_next(page, predecessor, origin)?;
@@ -62,11 +73,15 @@ fn allocate(
 ) -> Result<(usize, u16), Malformed> {
     let format = operands.format;
     let mut index = IndexPage(page);
-    let (top, size) = (usize::from(index.heap_top()), header_size + data_size);
+    let top = usize::from(index.heap_top());
+    let size = header_size + data_size;
     let Some(shift) = operands.reuse else {
         let directory = index.slot_offset(usize::from(index.slot_count()) - 1);
         let heap_number = index.heap_count();
-        ensure(top + size <= directory && heap_number < 8191, "an inserted record does not fit")?;
+        ensure(
+            top + size <= directory && heap_number < HEAP_NUMBER_LIMIT,
+            "an inserted record does not fit",
+        )?;
         index.set_heap_top((top + size) as u16);
         index.set_heap_word(index.heap_word() + 1);
         return Ok((top + header_size, heap_number));
@@ -79,10 +94,10 @@ fn allocate(
         }
         RecordFormat::Compact => freed.saturating_add_signed(shift),
     };
-    let garbage = usize::from(index.garbage()).checked_sub(size);
+    let garbage = usize::from(index.garbage());
     let fits = origin >= format.heap_start() + header_size && origin + data_size <= top;
-    let garbage = garbage.filter(|_| fits).ok_or(Malformed("a reused record is too small"))?;
-    index.set_garbage(garbage as u16);
+    ensure(fits && size <= garbage, "a reused record is too small")?;
+    index.set_garbage((garbage - size) as u16);
     index.set_free_list(format.next(index.0, freed)? as u16);
     Ok((origin, format.heap_number(index.0, freed)?))
 }
@@ -91,7 +106,8 @@ fn allocate(
 fn note_insert(page: &mut [u8], predecessor: usize, origin: usize, successor: usize) {
     let is_spatial = PageHeader(&*page).page_type() == PageType::SPATIAL;
     let mut index = IndexPage(page);
-    let (last, word) = (usize::from(index.last_insert()), index.direction_word());
+    let last = usize::from(index.last_insert());
+    let word = index.direction_word();
     index.set_last_insert(origin as u16);
     index.set_record_count(index.record_count().wrapping_add(1));
     if is_spatial {
@@ -117,10 +133,13 @@ fn split_group(page: &mut [u8], format: RecordFormat, owner: usize) -> Result<()
         slot > 0 && new_end >= usize::from(index.heap_top()),
         "the directory has no room for another slot",
     )?;
-    let fourth = (0..4).try_fold(index.slot(slot - 1)?, |origin, _| format.next(index.0, origin))?;
+    let mut fourth = index.slot(slot - 1)?;
+    for _ in 0..SMALLEST_GROUP {
+        fourth = format.next(index.0, fourth)?;
+    }
     index.0.copy_within(new_end + 2..at + 2, new_end);
     index.set_slot(slot, fourth)?;
     index.set_slot_count(count as u16 + 1);
-    format.set_owned(index.0, fourth, 4)?;
-    format.set_owned(index.0, owner, 5)
+    format.set_owned(index.0, fourth, SMALLEST_GROUP)?;
+    format.set_owned(index.0, owner, LARGEST_GROUP + 1 - SMALLEST_GROUP)
 }

@@ -6,7 +6,7 @@ use rayon::prelude::*;
 use recover_buffer_pool::{BufferPool, Page};
 use recover_format::page::PageHeader;
 use recover_format::{Lsn, PageId};
-use recover_log::{SHARDS, Segment, Survey};
+use recover_log::{SHARDS, Segment, Survey, with_open_segments};
 use recover_tablespace::FinalPages;
 
 use crate::batch::{Batch, Group, LARGEST_GROUP, MOST_SEGMENTS, Member, Run};
@@ -14,22 +14,31 @@ use crate::effect::apply_run;
 
 /// How many bytes of pages a thread works on at once, if they are a small part of the memory.
 const GROUP_BYTES: usize = 1 << 20;
-/// In runs.
+/// All threads together take at most this part of the memory for pages.
+const GROUP_SHARE: usize = 32;
+const SMALLEST_GROUP: usize = 4;
+/// How many runs are announced to the processor at once.
 const PREFETCH_BURST: usize = 32;
 
+/// Why redo stopped. What it has staged by then must not be published.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
+    /// The log could not be read again.
     #[error(transparent)]
     Log(#[from] recover_log::Error),
+    /// A page could not be read or staged, or a record does not fit it.
     #[error(transparent)]
     Tablespace(#[from] recover_tablespace::Error),
 }
 
+/// How much redo has done.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Totals {
+    /// Those that were applied. The ones that a page had already are not counted.
     pub records: u64,
     /// A page that several batches change counts once.
     pub pages: u64,
+    /// In how many parts the log was taken, to fit the memory.
     pub batches: u64,
 }
 
@@ -45,20 +54,25 @@ pub fn redo(
     progress: &(dyn Fn(u64) + Sync),
 ) -> Result<Totals, Error> {
     let changed: Vec<_> = (0..SHARDS).map(|_| Mutex::default()).collect();
-    let (mut totals, batches, spaces) = (Totals::default(), divide(&survey.segments, memory), pool.spaces());
-    let group_bytes = GROUP_BYTES.min(memory / 32 / rayon::current_num_threads());
-    let group_size = (group_bytes / spaces.page_size().bytes()).clamp(4, LARGEST_GROUP);
+    let batches = divide(&survey.segments, memory);
+    let spaces = pool.spaces();
+    let mut totals = Totals::default();
+    let group_bytes = GROUP_BYTES.min(memory / GROUP_SHARE / rayon::current_num_threads());
+    let group_size = (group_bytes / spaces.page_size().bytes()).clamp(SMALLEST_GROUP, LARGEST_GROUP);
     for (position, segments) in batches.iter().enumerate() {
-        let open = segments.par_iter().map(Segment::open).collect::<Result<Vec<_>, _>>()?;
-        let batch = Batch::new(&open);
+        let length: u64 = segments.iter().map(|segment| segment.range.end - segment.range.start).sum();
+        let _span = tracing::debug_span!("batch", number = position + 1, of = batches.len(), bytes = length)
+            .entered();
         spaces.expect_final(match batches.len() {
             1 => FinalPages::All,
             count if position + 1 == count => FinalPages::New,
             _ => FinalPages::None,
         });
-        let length = segments.iter().map(|segment| segment.range.end - segment.range.start).sum();
-        totals.records +=
-            Applier { pool, survey, batch: &batch, changed: &changed, group_size }.apply(length, progress)?;
+        let applied = with_open_segments(segments, |open| {
+            let batch = Batch::new(open);
+            Applier { pool, survey, batch: &batch, changed: &changed, group_size }.apply(length, progress)
+        })?;
+        totals.records += applied?;
         totals.batches += 1;
     }
     totals.pages = changed.iter().map(|pages| pages.lock().len() as u64).sum();
@@ -70,18 +84,28 @@ fn divide(segments: &[Segment], memory: usize) -> Vec<&[Segment]> {
     let (first, mut rest) = segments.split_at(count_fitting(segments.iter(), memory).min(segments.len()));
     let mut batches = Vec::new();
     while !rest.is_empty() {
-        batches.extend(rest.split_off(rest.len() - count_fitting(rest.iter().rev(), memory)..));
+        let (earlier, last) = rest.split_at(rest.len() - count_fitting(rest.iter().rev(), memory));
+        batches.push(last);
+        rest = earlier;
     }
-    batches.extend((!first.is_empty()).then_some(first));
+    if !first.is_empty() {
+        batches.push(first);
+    }
     batches.reverse();
     batches
 }
 
 /// As many segments as fit `memory`, and one at least.
 fn count_fitting<'s>(segments: impl Iterator<Item = &'s Segment>, mut memory: usize) -> usize {
-    let fitting =
-        segments.take_while(|segment| memory.checked_sub(segment.weight).map(|rest| memory = rest).is_some());
-    fitting.count().clamp(1, MOST_SEGMENTS)
+    let mut count = 0;
+    for segment in segments {
+        if segment.weight > memory {
+            break;
+        }
+        memory -= segment.weight;
+        count += 1;
+    }
+    count.clamp(1, MOST_SEGMENTS)
 }
 
 struct Applier<'a> {
@@ -111,9 +135,9 @@ impl Applier<'_> {
         let first_pages = self.apply_shard(0)?;
         let mut expected: Vec<_> = self.batch.estimate_pages().into_iter().collect();
         expected.sort_unstable();
-        expected
-            .into_iter()
-            .try_for_each(|(space, pages)| self.pool.spaces().expect_changes(space, pages))?;
+        for (space, pages) in expected {
+            self.pool.spaces().expect_changes(space, pages)?;
+        }
         let share = length / SHARDS as u64;
         progress(length - share * (SHARDS as u64 - 1));
         let shards = (1..SHARDS).into_par_iter().with_max_len(1);
@@ -122,19 +146,24 @@ impl Applier<'_> {
     }
 
     fn apply_shard(&self, shard: usize) -> Result<u64, recover_tablespace::Error> {
-        let (batch, mut changed, mut records) = (self.batch, self.changed[shard].lock(), 0);
+        let batch = self.batch;
+        let mut changed = self.changed[shard].lock();
+        let mut records = 0;
         for Group { members, mut runs } in batch.group(shard, self.group_size, |id| self.floor(id)) {
-            let (mut targets, mut done) = (self.load(&members)?, Vec::new());
+            let mut targets = self.load(&members)?;
             if members.iter().zip(&targets).any(|(member, target)| member.first < target.applied_up_to) {
                 runs.retain(|run| !batch.is_within(*run, targets[run.member()].applied_up_to));
             }
             records += self.apply_runs(&runs, &mut targets)?;
+            let mut done = Vec::new();
             for Target { id, mut page, is_dirty, last, .. } in targets {
                 if let Some(last) = last {
                     PageHeader(&mut page[..]).set_lsn(batch.end(last));
                     changed.insert(id);
                 }
-                done.extend((last.is_some() || is_dirty).then_some((id, page)));
+                if last.is_some() || is_dirty {
+                    done.push((id, page));
+                }
             }
             self.pool.put_through(done)?;
         }
@@ -163,7 +192,8 @@ impl Applier<'_> {
             let existing = if starts_afresh(member) { None } else { loaded.next() };
             let applied_up_to = existing.as_ref().map_or(Lsn(0), |(page, _)| PageHeader(&page[..]).lsn());
             let (page, is_dirty) = existing.unwrap_or_else(|| (self.pool.scratch(), false));
-            let (id, space) = (member.id, self.pool.spaces().space(member.id.space)?);
+            let id = member.id;
+            let space = self.pool.spaces().space(id.space)?;
             // Page 0 may be the one that is about to tell the size.
             let size = if id.number.0 == 0 { page.len() } else { space.flags()?.physical_size() };
             Ok(Target { id, page, size, is_dirty, applied_up_to, last: None })
@@ -172,13 +202,19 @@ impl Applier<'_> {
     }
 
     fn apply_runs(&self, runs: &[Run], targets: &mut [Target]) -> Result<u64, recover_tablespace::Error> {
-        let (batch, mut records) = (self.batch, 0);
+        let batch = self.batch;
+        let mut records = 0;
         // In bursts, because the processor then looks their addresses up side by side.
-        let mut ahead = runs.chunks(PREFETCH_BURST);
-        ahead.next().into_iter().flatten().for_each(|run| batch.prefetch(*run));
+        let mut bursts = runs.chunks(PREFETCH_BURST);
+        let mut prefetch_burst = || {
+            for run in bursts.next().unwrap_or_default() {
+                batch.prefetch(*run);
+            }
+        };
+        prefetch_burst();
         for (position, run) in runs.iter().enumerate() {
             if position % PREFETCH_BURST == 0 {
-                ahead.next().into_iter().flatten().for_each(|run| batch.prefetch(*run));
+                prefetch_burst();
             }
             let Target { id, page, size, last, .. } = &mut targets[run.member()];
             *last = Some(*run);

@@ -1,10 +1,20 @@
 //! Where replay starts.
+//!
+//! ```text
+//!     | ... changes that the data files may lack ... | FILE_MODIFY ... FILE_CHECKPOINT(lsn) | ... more changes
+//!     ^ lsn                                          ^ marker_start                         ^ marker_end
+//! ```
 
 use recover_format::Lsn;
 
-use crate::frame::MAXIMUM_SIZE;
-use crate::{Error, FileRecord, Item, Log, parse_mmap};
+use crate::cipher::Scratch;
+use crate::error::Error;
+use crate::log::Log;
+use crate::mini_transaction::Item;
+use crate::record::FileRecord;
+use crate::source::CheckpointBlock;
 
+/// A checkpoint whose marker has been found in the log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Checkpoint {
     /// The data files hold every change before this LSN.
@@ -27,13 +37,13 @@ impl Checkpoint {
 /// Takes a ring's newer valid checkpoint block and verifies its marker, or an archive's last valid slot.
 pub fn find_checkpoint(log: &Log) -> Result<Checkpoint, Error> {
     for part in log.parts().iter().rev() {
-        for marker in part.slots()?.into_iter().flat_map(|(_, markers)| markers).rev() {
+        for marker in part.markers()?.into_iter().rev() {
             if let Some(checkpoint) = read_marker(log, marker)? {
                 return Ok(checkpoint);
             }
         }
     }
-    let (lsn, marker_start) = log.newest_checkpoint()?;
+    let CheckpointBlock { lsn, marker: marker_start } = log.newest_checkpoint()?;
     match read_marker(log, marker_start)? {
         Some(checkpoint) if checkpoint.lsn == lsn => Ok(checkpoint),
         _ => Err(Error::NoMarker { path: log.path().to_owned(), checkpoint: lsn, marker: marker_start }),
@@ -44,10 +54,10 @@ pub fn find_checkpoint(log: &Log) -> Result<Checkpoint, Error> {
 pub fn read_marker(log: &Log, marker_start: Lsn) -> Result<Option<Checkpoint>, Error> {
     let mut position = marker_start;
     while position - marker_start < log.capacity() {
-        let window = log.window(position, MAXIMUM_SIZE)?;
-        let Some(mini_transaction) = parse_mmap(&window).next() else { break };
+        let window = log.window_of_one(position)?;
+        let Some(mini_transaction) = window.mini_transactions().next() else { break };
         position = mini_transaction.end;
-        for item in mini_transaction.revealed(&window, &mut crate::Scratch::default()).items() {
+        for item in mini_transaction.revealed(&window, &mut Scratch::default()).items() {
             match item {
                 Ok(Item::File(_, FileRecord::Modify(_))) => {}
                 Ok(Item::File(_, FileRecord::Checkpoint(lsn))) if lsn <= marker_start => {

@@ -4,25 +4,34 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use recover_format::checksum::{crc, end_with_crc};
-use recover_format::{Lsn, Stored};
+use recover_format::Lsn;
+use recover_format::checksum::crc;
 use recover_storage::{FileError, WritableFile};
 use serde::{Deserialize, Serialize};
 
-use crate::header::{CHECKPOINT_BLOCKS, FORMAT};
-use crate::{Log, PAYLOAD_START};
+use crate::log::Log;
+use crate::record::FileRecord;
+use crate::source::ring::{Geometry, MARKER_SIZE, header};
+use crate::source::{CheckpointBlock, PAYLOAD_START};
 
-const MARKER_SIZE: u64 = 16;
 /// Zeros after the marker in a ring. They cover the stale bytes of the last block that the server wrote.
 const CLEARED: u64 = 8192;
 
+/// A log with nothing to redo.
+///
 /// It is never encrypted. A server resizes and encrypts it at start-up as its settings ask.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct CleanLog {
+    /// That of its checkpoint. No page may have a later one.
     pub lsn: Lsn,
     creator: String,
     first_lsn: Lsn,
     capacity: u64,
+}
+
+struct Piece {
+    offset: u64,
+    bytes: Vec<u8>,
 }
 
 impl CleanLog {
@@ -48,24 +57,20 @@ impl CleanLog {
         self.capacity > MARKER_SIZE
     }
 
-    /// What the file holds, by offset. The rest of it does not matter.
-    fn parts(&self) -> [(u64, Vec<u8>); 2] {
-        let mut header = vec![0; PAYLOAD_START as usize];
-        FORMAT.store(&mut header[..4]);
-        self.first_lsn.store(&mut header[8..16]);
-        header[16..47].iter_mut().zip(self.creator.bytes()).for_each(|(target, byte)| *target = byte);
-        end_with_crc(&mut header[..512]);
-        let block = &mut header[CHECKPOINT_BLOCKS[0]..][..64];
-        self.lsn.store(&mut block[..8]);
-        self.lsn.store(&mut block[8..16]);
-        end_with_crc(block);
-        let (distance, capacity) = (self.lsn - self.first_lsn, self.capacity.max(1));
-        let record = [&[0xFA, 0, 0][..], &self.lsn.0.to_be_bytes()].concat();
+    /// What the file holds. The rest of it does not matter.
+    fn pieces(&self) -> [Piece; 2] {
+        let checkpoint = CheckpointBlock { lsn: self.lsn, marker: self.lsn };
+        let geometry = Geometry { first_lsn: self.first_lsn, capacity: self.capacity.max(1) };
+        let record = FileRecord::encode_checkpoint(self.lsn);
         let mut marker =
-            [&record[..], &[u8::from((distance / capacity).is_multiple_of(2))], &crc(&record).to_be_bytes()]
-                .concat();
-        marker.resize((MARKER_SIZE + if self.is_continuation() { CLEARED } else { 0 }) as usize, 0);
-        [(0, header), (PAYLOAD_START.saturating_add(distance % capacity), marker)]
+            [&record[..], &[geometry.sequence_bit(self.lsn)], &crc(&record).to_be_bytes()].concat();
+        if self.is_continuation() {
+            marker.resize((MARKER_SIZE + CLEARED) as usize, 0);
+        }
+        [
+            Piece { offset: 0, bytes: header::encode(self.first_lsn, &self.creator, checkpoint) },
+            Piece { offset: geometry.file_offset(self.lsn), bytes: marker },
+        ]
     }
 
     /// Writes and syncs it. `file` is new and empty, or the log that this continues.
@@ -74,17 +79,19 @@ impl CleanLog {
         if file.length()? != length {
             file.set_length(length)?;
         }
-        self.parts().iter().try_for_each(|(offset, bytes)| file.write(*offset, bytes))?;
+        for piece in self.pieces() {
+            file.write(piece.offset, &piece.bytes)?;
+        }
         file.sync()
     }
 
     /// Whether the file at `path` is this log, and no server has added to it.
     pub fn is_at(&self, path: &Path) -> bool {
-        let holds = |file: &File, (offset, expected): &(u64, Vec<u8>)| {
+        let holds = |file: &File, Piece { offset, bytes: expected }: &Piece| {
             let mut found = vec![0; expected.len()];
             file.read_exact_at(&mut found, *offset).is_ok() && found == *expected
         };
-        File::open(path).is_ok_and(|file| self.parts().iter().all(|part| holds(&file, part)))
+        File::open(path).is_ok_and(|file| self.pieces().iter().all(|piece| holds(&file, piece)))
     }
 }
 
@@ -95,6 +102,7 @@ mod tests {
     #[test]
     fn the_marker_equals_one_that_a_server_wrote() {
         let expected = b"\xfa\0\0\0\0\0\0\x01\x6a\x6b\xed\x01\xa6\x8f\x1f\x50";
-        assert_eq!(CleanLog::new(Lsn(23_751_661), "recover").parts()[1], (12288, expected.to_vec()));
+        let [_, marker] = CleanLog::new(Lsn(23_751_661), "recover").pieces();
+        assert_eq!((marker.offset, &marker.bytes[..]), (12288, &expected[..]));
     }
 }

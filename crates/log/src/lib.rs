@@ -1,47 +1,44 @@
 //! The redo log: from its files to borrowed, typed records.
 //!
-//! A [`Log`] hands out mapped [`Window`]s by LSN, whatever files lie behind them. [`find_checkpoint`]
-//! says where replay starts, [`parse_mmap`] cuts a window into [`MiniTransaction`]s, and
-//! [`recv_scan_log`] does that for a whole log on all threads. A [`Survey`] is what one such scan
-//! learns before anything is applied. A [`CleanLog`] replaces the old one, and an
-//! [`Archiver`] copies a running server's.
+//! A [`Log`] hands out [`Window`]s by LSN, whatever container lies behind it: a server's ring or the files of
+//! an archive. A window yields [`MiniTransaction`]s ([`parse_mmap`]), each of those [`Item`]s, and a run of
+//! records for one page its [`Changes`]. [`find_checkpoint`] says where replay starts, [`recv_scan_log`] reads a
+//! whole log on all threads, and [`check_end`] tells its end from damage.
+//!
+//! A [`Survey`] is what one such scan learns before anything is applied. It leaves the log in [`Segment`]s,
+//! whose records are indexed by page. A [`CleanLog`] replaces the old log, and an [`Archiver`] copies a running
+//! server's.
 
-mod archive;
-mod chain;
+#![warn(missing_docs)]
+
+mod archiver;
 mod checkpoint;
+mod cipher;
 mod clean;
-mod damage;
-mod encryption;
+mod ending;
 mod error;
-mod frame;
-mod header;
+mod log;
+mod mini_transaction;
 mod record;
-mod resizing;
 mod scan;
 mod segment;
 mod source;
 mod survey;
-mod tail;
 mod window;
 
-pub use archive::{Archiver, PATIENCE, Repair, is_archive_name};
-pub use chain::Link;
+pub use archiver::{Archiver, PATIENCE, Repair};
 pub use checkpoint::{Checkpoint, find_checkpoint, read_marker};
+pub use cipher::Scratch;
 pub use clean::CleanLog;
-pub use damage::check_end;
-pub use encryption::Scratch;
+pub use ending::{Ending, check_end, find_ending};
 pub use error::Error;
-pub use frame::{Item, Items, MiniTransaction, MiniTransactions, parse_mmap};
-pub use header::Header;
+pub use log::{Link, Log};
+pub use mini_transaction::{Item, Items, MiniTransaction};
 pub use record::{Change, Changes, FileRecord, Insert, RunKind};
 pub use scan::{recv_scan_log, scan_stretch};
-pub use segment::{OpenSegment, Place, SHARDS, Segment};
-pub use source::Log;
+pub use segment::{OpenSegment, Place, SHARDS, Segment, with_open_segments};
+pub use source::archive::is_archive_name;
+pub use source::ring::LOG_FILE_NAME;
+pub use source::{CheckpointBlock, Header};
 pub use survey::{FileEvent, FileOperation, Reset, Survey, Trim};
-pub use tail::Ending;
-pub use window::Window;
-
-/// The name of a server's log.
-pub const LOG_FILE_NAME: &str = "ib_logfile0";
-/// Where the mini-transactions start in a log file.
-const PAYLOAD_START: u64 = 12288;
+pub use window::{MiniTransactions, Window, parse_mmap};

@@ -9,43 +9,22 @@ use std::ops::Range;
 use rayon::prelude::*;
 use recover_format::{Lsn, Malformed};
 
-use crate::frame::MAXIMUM_SIZE;
-use crate::record::split_record;
-use crate::{Error, Log, MiniTransaction, Window, parse_mmap};
+use crate::error::Error;
+use crate::log::Log;
+use crate::mini_transaction::MiniTransaction;
+use crate::source::{Fetch, MAXIMUM_SIZE};
+use crate::window::Window;
 
 /// How far into a chunk its first boundary is looked for.
-const GUESS_SPAN: usize = 64 << 10;
-/// A page of the largest size, and a little more.
-const LONGEST_GUESS: usize = 66 << 10;
-/// A search passes over mini-transactions with more records than this: the next short one serves as well,
-/// and bytes that are no log would otherwise be walked at length from every offset.
-const MOST_RECORDS: usize = 12;
+const GUESS_SPAN: u64 = 64 << 10;
+/// How many chunks each thread gets in a round, at most.
+const CHUNKS_PER_THREAD: usize = 16;
 
-/// The offset of the first short, valid mini-transaction that starts within `span` bytes.
-pub(crate) fn find_boundary(window: &Window, span: usize) -> Option<usize> {
-    find_boundary_from(window, 0..span)
-}
-
-pub(crate) fn find_boundary_from(window: &Window, starts: Range<usize>) -> Option<usize> {
-    let (bytes, framing, mut start) = (window.bytes(), window.framing, starts.start);
-    while start < starts.end.min(bytes.len()) {
-        match find_short_end(bytes, start).filter(|end| framing.is_intact(bytes, start, *end)) {
-            Some(end) if framing.is_of_this_lap(bytes, end) => return Some(start),
-            // Nothing of this lap has overwritten it, so nothing of this lap starts in it.
-            Some(end) => start = end + framing.trailer(),
-            None => start += 1,
-        }
-    }
-    None
-}
-
-#[inline]
-fn find_short_end(bytes: &[u8], start: usize) -> Option<usize> {
-    let near = &bytes[..bytes.len().min(start + LONGEST_GUESS)];
-    let first = Some(&near[start..]).filter(|rest| rest[0] > 1);
-    let rests = std::iter::successors(first, |rest| split_record(rest).ok().map(|(.., rest)| rest));
-    let end = rests.take(MOST_RECORDS + 1).find(|rest| rest.first().is_some_and(|byte| *byte <= 1))?;
-    Some(near.len() - end.len())
+/// What is known of the LSN at which a chunk nominally starts.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Start {
+    Boundary,
+    Anywhere,
 }
 
 struct Chunk<S> {
@@ -54,37 +33,45 @@ struct Chunk<S> {
     problem: Option<Malformed>,
 }
 
+/// Reads the mini-transactions that start in `nominal` and end by `limit`. `None` if no boundary was found.
 fn read_chunk<S: Default>(
     log: &Log,
     nominal: Range<Lsn>,
-    is_boundary: bool,
+    start: Start,
     limit: Lsn,
     visit: &impl Fn(&mut S, &MiniTransaction<'_>) -> Result<(), Malformed>,
     finish: &impl Fn(&mut S, Option<Window>),
 ) -> Result<Option<Chunk<S>>, Error> {
-    let length = nominal.end - nominal.start;
-    let window = log.window(nominal.start, length + MAXIMUM_SIZE)?;
-    let Some(offset) = (if is_boundary { Some(0) } else { find_boundary(&window, GUESS_SPAN) }) else {
-        return Ok(None);
-    };
-    if !is_boundary {
-        window.populate(length as usize);
+    let window = log.fetch(nominal.start, nominal.end - nominal.start + MAXIMUM_SIZE, Fetch::Map)?;
+    let mut first = nominal.start;
+    if start == Start::Anywhere {
+        let Some(guess) = window.find_boundary(first..first + GUESS_SPAN) else { return Ok(None) };
+        first = guess;
+        window.populate(nominal.end);
     }
-    let stored = || parse_mmap(&window).starting_at(offset);
-    let decrypted = window.cipher.as_ref().map(|cipher| {
-        let last = stored().take_while(|stored| stored.start < nominal.end).last();
-        cipher.decrypt_all(&window, offset, last.map_or(stored().lsn(), |last| last.end))
-    });
-    let mut reader = decrypted.as_ref().map_or_else(stored, |plain| parse_mmap(plain).verified_before());
-    let mut chunk = Chunk { range: reader.lsn()..reader.lsn(), summary: S::default(), problem: None };
+    let mut decrypted = None;
+    if window.cipher().is_some() {
+        let last =
+            window.mini_transactions_from(first).take_while(|stored| stored.start < nominal.end).last();
+        decrypted = window.decrypted(first..last.map_or(first, |last| last.end));
+    }
+    let mut reader = match &decrypted {
+        Some(plain) => plain.mini_transactions().verified_before(),
+        None => window.mini_transactions_from(first),
+    };
+    let mut chunk = Chunk { range: first..first, summary: S::default(), problem: None };
     while chunk.range.end < nominal.end {
-        let Some(mini_transaction) = reader.next().filter(|next| next.end <= limit) else { break };
+        let Some(mini_transaction) = reader.next() else { break };
+        if mini_transaction.end > limit {
+            break;
+        }
         if let Err(problem) = visit(&mut chunk.summary, &mini_transaction) {
             chunk.problem = Some(problem);
             break;
         }
         chunk.range.end = mini_transaction.end;
     }
+    window.check()?;
     finish(&mut chunk.summary, decrypted);
     Ok(Some(chunk))
 }
@@ -148,7 +135,8 @@ pub(crate) fn scan<S: Default + Send>(
             .into_par_iter()
             .with_max_len(1)
             .map(|index| {
-                read_chunk(log, nominal(base, index as u64), index == 0, bounds.end, &visit, &finish)
+                let start = if index == 0 { Start::Boundary } else { Start::Anywhere };
+                read_chunk(log, nominal(base, index as u64), start, bounds.end, &visit, &finish)
             })
             .collect();
         for (index, guess) in guesses.into_iter().enumerate() {
@@ -158,18 +146,22 @@ pub(crate) fn scan<S: Default + Send>(
             }
             let chunk = match guess {
                 Ok(Some(chunk)) if chunk.range.start == position => Some(chunk),
-                _ => read_chunk(log, position..until, true, bounds.end, &visit, &finish)?,
+                _ => read_chunk(log, position..until, Start::Boundary, bounds.end, &visit, &finish)?,
             };
             let Some(Chunk { range, summary, problem }) = chunk else { return Ok(position) };
             position = range.end;
             let wants_more = range.is_empty() || merge(range, summary);
             if let Some(problem) = problem {
-                return Err(Error::Malformed { path: log.path_at(position), lsn: position, problem });
+                return Err(Error::Malformed {
+                    path: log.path_at(position).to_owned(),
+                    lsn: position,
+                    problem,
+                });
             }
             if !wants_more || position < until {
                 return Ok(position);
             }
         }
-        round = (round * 2).min(rayon::current_num_threads() * 16);
+        round = (round * 2).min(rayon::current_num_threads() * CHUNKS_PER_THREAD);
     }
 }

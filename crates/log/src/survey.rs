@@ -8,25 +8,41 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use hashbrown::{HashMap, HashSet};
 use recover_format::{Lsn, Malformed, PageId, SpaceId};
 
+use crate::ending::tail::BLOCK;
+use crate::error::Error;
+use crate::log::Log;
+use crate::mini_transaction::{Item, MiniTransaction};
+use crate::record::{FileRecord, RunKind};
 use crate::scan::scan;
-use crate::segment::{Kept, LARGEST_CHUNK, RunIndex, Runs};
-use crate::tail::BLOCK;
-use crate::{Error, FileRecord, Item, Log, MiniTransaction, RunKind, Segment, Window};
+use crate::segment::{Kept, LARGEST_CHUNK, RunIndex, Runs, Segment};
+use crate::window::Window;
 
+/// What a file record says, without its borrowed bytes.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum FileOperation {
+    /// `FILE_CREATE`. It is logged before the file is made.
     Create,
+    /// `FILE_DELETE`. It is logged before the file is removed.
     Delete,
-    Rename { to: Vec<u8> },
+    /// `FILE_RENAME`. It is logged before the file is moved.
+    Rename {
+        /// The new path.
+        to: Vec<u8>,
+    },
+    /// `FILE_MODIFY`: the file has changed since a checkpoint.
     Modify,
 }
 
+/// A file record, and where in the log it is.
 #[derive(Clone, Debug)]
 pub struct FileEvent {
     /// The end of its mini-transaction.
     pub lsn: Lsn,
+    /// The tablespace that the file holds.
     pub space: SpaceId,
+    /// As the server spelt it: `./db/t.ibd`, or absolute. For a rename, the old path.
     pub path: Vec<u8>,
+    /// What happened to the file.
     pub operation: FileOperation,
 }
 
@@ -35,6 +51,7 @@ pub struct FileEvent {
 pub struct Reset {
     /// Where the record starts.
     pub lsn: Lsn,
+    /// Whether it freed the page.
     pub is_free: bool,
 }
 
@@ -45,7 +62,9 @@ pub struct Trim {
     pub lsn: Lsn,
     /// The end of its mini-transaction.
     pub end: Lsn,
+    /// The system tablespace, or an undo tablespace.
     pub space: SpaceId,
+    /// How many pages are left.
     pub size: u32,
 }
 
@@ -56,16 +75,24 @@ impl Trim {
     }
 }
 
+struct PageReset {
+    page: PageId,
+    reset: Reset,
+    /// The end of its mini-transaction.
+    end: Lsn,
+}
+
 #[derive(Default)]
 struct ChunkSummary {
     /// The part that is not beyond the target.
     wanted: Option<Range<Lsn>>,
+    /// How many bytes that part has.
+    length: usize,
     spaces: HashSet<SpaceId>,
     runs: Runs,
     weight: usize,
     kept: Option<Kept>,
-    /// With the end of the mini-transaction.
-    resets: Vec<(PageId, Reset, Lsn)>,
+    resets: Vec<PageReset>,
     trims: Vec<Trim>,
     files: Vec<FileEvent>,
 }
@@ -80,7 +107,9 @@ impl ChunkSummary {
                 Item::Run { page, kind, lsn, records } => {
                     match kind {
                         _ if end > target => {}
-                        RunKind::Change | RunKind::Initialise => self.runs.push(page, lsn - start, records),
+                        RunKind::Change | RunKind::Initialise => {
+                            self.runs.push(page, mini_transaction.bytes_since(start, lsn), records)
+                        }
                         RunKind::Free | RunKind::Trim => _ = self.spaces.insert(page.space),
                     }
                     match kind {
@@ -88,7 +117,10 @@ impl ChunkSummary {
                         RunKind::Trim => {
                             self.trims.push(Trim { lsn, end, space: page.space, size: page.number.0 })
                         }
-                        _ => self.resets.push((page, Reset { lsn, is_free: kind == RunKind::Free }, end)),
+                        RunKind::Initialise | RunKind::Free => {
+                            let reset = Reset { lsn, is_free: kind == RunKind::Free };
+                            self.resets.push(PageReset { page, reset, end });
+                        }
                     }
                 }
                 Item::File(space, record) => {
@@ -105,6 +137,7 @@ impl ChunkSummary {
         }
         if end <= target {
             self.wanted = Some(start..end);
+            self.length = mini_transaction.bytes_since(start, end);
         }
         Ok(())
     }
@@ -112,15 +145,17 @@ impl ChunkSummary {
     /// Indexes the runs, and keeps that for the first batch if there is `room`.
     fn finish(&mut self, decrypted: Option<Window>, room: &AtomicUsize) {
         let mut runs = std::mem::take(&mut self.runs);
-        let Some(length) = self.wanted.as_ref().map(|wanted| wanted.end - wanted.start) else { return };
+        if self.wanted.is_none() {
+            return;
+        }
         // A malformed mini-transaction may have left some.
-        runs.0.truncate(runs.0.partition_point(|(_, place)| (place.offset() as u64) < length));
+        runs.keep_within(self.length);
         let index = RunIndex::new(&runs);
         self.spaces.extend(index.spaces());
-        self.weight = length as usize + index.memory();
+        self.weight = self.length + index.memory();
         if room.try_update(Ordering::Relaxed, Ordering::Relaxed, |room| room.checked_sub(self.weight)).is_ok()
         {
-            self.kept = Some((index, decrypted));
+            self.kept = Some(Kept { index, decrypted });
         } else {
             room.store(0, Ordering::Relaxed);
         }
@@ -154,6 +189,7 @@ pub struct Survey {
 }
 
 impl Survey {
+    /// One that has read nothing yet. It will start at `start`, and leave out the changes after `target`.
     pub fn new(start: Lsn, target: Lsn) -> Self {
         Self { target, reached: start, end: start, ..Self::default() }
     }
@@ -176,13 +212,15 @@ impl Survey {
         progress: &dyn Fn(u64),
         choose_end: impl FnOnce(Range<Lsn>) -> Result<Lsn, Error>,
     ) -> Result<(), Error> {
-        let (start, target, room) = (self.end, self.target, AtomicUsize::new(self.room));
+        let Self { end: start, target, .. } = *self;
+        let room = AtomicUsize::new(self.room);
+        let chunk_size = chunk_size.min(LARGEST_CHUNK);
         let finish = |summary: &mut ChunkSummary, decrypted| summary.finish(decrypted, &room);
         let visit = |summary: &mut ChunkSummary, mini_transaction: &MiniTransaction<'_>| {
             summary.add(mini_transaction, target)
         };
         // The chunks that hold the last block wait until the end is chosen.
-        let (mut waiting, chunk_size) = (VecDeque::<(Range<Lsn>, _)>::new(), chunk_size.min(LARGEST_CHUNK));
+        let mut waiting = VecDeque::<(Range<Lsn>, _)>::new();
         let mut scanned = scan(log, start..Lsn::MAX, chunk_size, visit, finish, |range, summary| {
             progress(range.end - range.start);
             while let Some((first, summary)) =
@@ -214,11 +252,11 @@ impl Survey {
         self.end = range.end;
         if let Some(range) = summary.wanted {
             self.reached = range.end;
-            let (log, kept) = (Arc::clone(log), summary.kept.into());
-            self.segments.push(Segment { log, range, weight: summary.weight, kept });
+            let kept = summary.kept.into();
+            self.segments.push(Segment { log: Arc::clone(log), range, weight: summary.weight, kept });
         }
         self.changed_spaces.extend(summary.spaces);
-        for (page, reset, end) in summary.resets {
+        for PageReset { page, reset, end } in summary.resets {
             if end <= self.target {
                 self.resets.insert(page, reset);
             } else if !reset.is_free {

@@ -90,7 +90,7 @@ pub struct GapInfo {
 
 fn describe(log: &Log) -> Result<LogInfo> {
     let header = log.header();
-    let mut checkpoints = header.checkpoints.clone();
+    let mut checkpoints: Vec<_> = header.checkpoints.iter().map(|block| (block.lsn, block.marker)).collect();
     for marker in log.markers()?.into_iter().rev().take(8) {
         checkpoints.extend(recover_log::read_marker(log, marker)?.map(|checkpoint| (checkpoint.lsn, marker)));
     }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use recover_format::{Lsn, Malformed, PageNumber, SpaceId};
-use recover_log::{Change, Changes, FileRecord, Item, MiniTransaction, Scratch, parse_mmap};
+use recover_log::{Change, Changes, FileRecord, Item, MiniTransaction, Scratch};
 use recover_schema::TableName;
 use recover_schema::names::{names_table, warn_of_unknown};
 use serde::Serialize;
@@ -189,7 +189,7 @@ fn list(
         let (mut position, end) = (range.start, range.end.min(to));
         while position < end {
             let window = log.window(position, WINDOW.min(end - position))?;
-            let mut reader = parse_mmap(&window);
+            let mut reader = window.mini_transactions();
             for stored in reader.by_ref() {
                 let malformed = |problem| recover_log::Error::Malformed {
                     path: log.path().to_owned(),

@@ -16,7 +16,7 @@ const DEFINITIONS: &str = "recover-definitions.jsonl";
 /// Holds the archive in `folder` against the server's ring. Returns how many bytes were false.
 pub(super) fn mend(storage: &Storage, settings: &Settings, folder: &Path) -> Result<u64> {
     let checked = times::checked_lsn(folder)?;
-    let repairs = Repair::find(&settings.locations.log_file(), folder, &settings.keys, checked)?;
+    let repairs = Repair::find(storage, &settings.locations.log_file(), folder, &settings.keys, checked)?;
     if repairs.is_empty() {
         return Ok(0);
     }

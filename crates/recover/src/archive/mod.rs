@@ -104,7 +104,7 @@ impl Follower {
     fn start(options: &ArchiveOptions) -> Result<Self> {
         let (settings, storage) = (Settings::new(&options.source, false)?, &options.source.storage);
         let log_file = settings.locations.log_file();
-        recover_log::Log::read_header(&log_file)?;
+        recover_log::Log::read_header(storage, &log_file)?;
         let inside = std::path::absolute(&options.to)
             .ok()
             .and_then(|path| path.ancestors().find_map(|folder| folder.canonicalize().ok()));

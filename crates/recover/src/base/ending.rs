@@ -3,13 +3,13 @@
 use std::ops::Range;
 
 use recover_format::Lsn;
-use recover_log::{Ending, Log};
+use recover_log::{Ending, Log, find_ending};
 
 use crate::archive::times::checked_lsn;
 
 /// Judges the end of `log`, whose scan has ended with `last`. It is known to be true up to `known_end`.
 pub(super) fn judge(log: &Log, last: Range<Lsn>, known_end: Lsn) -> Result<Ending, recover_log::Error> {
-    let ending = log.find_ending(last.clone())?;
+    let ending = find_ending(log, last.clone())?;
     let is_vouched_for = || {
         let folder = log.path().parent().filter(|_| log.is_archive());
         folder.is_some_and(|folder| checked_lsn(folder).is_ok_and(|checked| checked >= ending.end))

@@ -26,7 +26,7 @@ pub(super) fn open(options: &Options, settings: &Settings) -> Result<Vec<Arc<Log
     if folder == settings.locations.log_directory {
         return Ok(Vec::new());
     }
-    let logs = Log::open_folder(&folder, &settings.keys)?;
+    let logs = Log::open_folder(&options.storage, &folder, &settings.keys)?;
     if logs.is_empty() {
         Err(Cause::NoLaterLog(folder))
     } else {

@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 
 use recover_format::{Lsn, SpaceId};
-use recover_log::{Item, Log, RunKind, parse_mmap};
+use recover_log::{Item, Log, RunKind};
 use recover_tablespace::{StoredPage, Tablespaces};
 
 use super::Base;
@@ -50,7 +50,7 @@ fn compare(base: &Base, spaces: &Tablespaces, log: &Log, lsn: Lsn, claim: Claim)
         files.extend(spaces.all_table_files()?);
     }
     let files: BTreeMap<_, _> = files.into_iter().map(|space| (space.id(), space)).collect();
-    for mini_transaction in parse_mmap(&window).verified_before() {
+    for mini_transaction in window.mini_transactions().verified_before() {
         for item in mini_transaction.items().flatten() {
             match item {
                 Item::Run { kind: RunKind::Trim, .. } => last_changes.clear(),

@@ -74,7 +74,7 @@ impl Base {
     ) -> Result<Self> {
         let later_logs = later::open(options, settings)?;
         let (log, checkpoint) = own_log::open(options, settings, &later_logs)?;
-        let marks = log.as_deref().and_then(|log| Marks::of(log, checkpoint));
+        let marks = log.as_deref().map_or(Ok(None), |log| Marks::of(log, checkpoint))?;
         let target = if let Until::Lsn(target) = until { target } else { Lsn::MAX };
         progress.begin(Phase::ReadingLog, log.iter().chain(&later_logs).map(|log| log.capacity()).sum());
         // Our own marker is no part of the server's history, which goes on from where it starts.
@@ -232,7 +232,11 @@ impl Base {
                 self.survey().end
             )));
         }
-        let log = Arc::new(Log::open(&folder.join(recover_log::LOG_FILE_NAME), &settings.keys)?);
+        let log = Arc::new(Log::open_in(
+            &options.storage,
+            &folder.join(recover_log::LOG_FILE_NAME),
+            &settings.keys,
+        )?);
         let checkpoint = find_checkpoint(&log)?;
         let stage = Stage {
             increment: Some(folder),

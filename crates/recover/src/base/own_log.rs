@@ -19,12 +19,12 @@ pub(crate) struct Marks {
 }
 
 impl Marks {
-    pub(super) fn of(log: &Log, checkpoint: Checkpoint) -> Option<Self> {
+    pub(super) fn of(log: &Log, checkpoint: Checkpoint) -> Result<Option<Self>> {
         let has = |wanted| log.header().creator.split(' ').any(|word| word == wanted);
         // A server keeps the header, but writes its first checkpoint into the other block.
-        let is_untouched = log.header().checkpoints.len() == 1
-            && !log.has_boundary_at(checkpoint.marker_end).unwrap_or(true);
-        (has("recover") && is_untouched).then(|| Self { is_cut: has("cut"), is_final: has("final") })
+        let is_untouched =
+            log.header().checkpoints.len() == 1 && !log.has_boundary_at(checkpoint.marker_end)?;
+        Ok((has("recover") && is_untouched).then(|| Self { is_cut: has("cut"), is_final: has("final") }))
     }
 
     /// The server drops a backup's unfinished work tables only if the creator starts with `Backup `.
@@ -46,9 +46,9 @@ pub(super) fn open(
     later_logs: &[Arc<Log>],
 ) -> Result<(Option<Arc<Log>>, Checkpoint)> {
     let (locations, start) = (&settings.locations, options.start_lsn.filter(|lsn| lsn.0 > 0));
-    let log = match Log::open(&locations.log_file(), &settings.keys) {
+    let log = match Log::open_in(&options.storage, &locations.log_file(), &settings.keys) {
         Err(missing @ recover_log::Error::Missing(_)) => {
-            match Log::open_folder(&locations.log_directory, &settings.keys)?.pop() {
+            match Log::open_folder(&options.storage, &locations.log_directory, &settings.keys)?.pop() {
                 None if start.is_none() || later_logs.is_empty() => return Err(missing.into()),
                 newest_run => newest_run.map(Arc::new),
             }

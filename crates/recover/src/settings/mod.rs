@@ -188,7 +188,7 @@ impl Resolver<'_> {
         let folder = self.log_directory().ok()?;
         let paths =
             [folder.join(LOG_FILE_NAME), folder.join(LOG_FILE_NAME).with_added_extension("recovering")];
-        paths.iter().find_map(|path| Log::read_header(path).ok()?.release())
+        paths.iter().find_map(|path| Log::read_header(&self.options.storage, path).ok()?.release())
     }
 
     fn locations(&self) -> Result<Locations> {

@@ -102,7 +102,8 @@ fn absorb(address: usize) -> bool {
     let length = region.lead + region.length;
     let flags = libc::MAP_FIXED | libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
     // SAFETY: these are the pages of a mapping that has a guard, so they are still its own and only read.
-    let result = unsafe { libc::mmap(ptr::without_provenance_mut(first_page), length, libc::PROT_READ, flags, -1, 0) };
+    let result =
+        unsafe { libc::mmap(ptr::without_provenance_mut(first_page), length, libc::PROT_READ, flags, -1, 0) };
     result != libc::MAP_FAILED
 }
 

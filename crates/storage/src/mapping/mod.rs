@@ -44,7 +44,13 @@ impl Identity {
 }
 
 impl Mapping {
-    pub(crate) fn new(device: &dyn Device, path: &Path, file: &File, offset: u64, length: usize) -> Result<Self, FileError> {
+    pub(crate) fn new(
+        device: &dyn Device,
+        path: &Path,
+        file: &File,
+        offset: u64,
+        length: usize,
+    ) -> Result<Self, FileError> {
         let identity = Identity::of(&file.metadata().context("examine", path)?);
         let map = device.map(path, file, offset, length).context_at("map", path, offset)?;
         #[allow(unsafe_code)]
@@ -74,7 +80,9 @@ impl Mapping {
             return Err(past_the_end()).context_at("read", &self.path, metadata.len().max(self.offset));
         }
         match self.guard.fault() {
-            Some(distance) => Err(io::Error::from(Errno::IO)).context_at("read", &self.path, self.offset + distance as u64),
+            Some(distance) => {
+                Err(io::Error::from(Errno::IO)).context_at("read", &self.path, self.offset + distance as u64)
+            }
             None => Ok(()),
         }
     }

@@ -3,15 +3,19 @@
 use recover_format::Lsn;
 use recover_format::checksum::crc;
 
-use crate::frame::MAXIMUM_SIZE;
-use crate::scan::find_boundary_from;
-use crate::{Error, Log, Scratch, parse_mmap};
+use super::Log;
+use crate::cipher::Scratch;
+use crate::error::Error;
 
 /// How far back a chain goes.
 const LENGTH: u64 = 256 << 10;
+/// How many starts are tried for one that leads to the end.
+const ATTEMPTS: usize = 16;
 
+/// One mini-transaction of a chain. Two are equal if they have the same records at the same LSN.
 #[derive(Clone, Copy, Debug)]
 pub struct Link {
+    /// Where it starts.
     pub start: Lsn,
     /// Its checksum, as stored.
     pub(crate) sum: u32,
@@ -34,15 +38,17 @@ impl Log {
     /// The same for the last `length` bytes.
     pub(crate) fn chain_within(&self, end: Lsn, length: u64) -> Result<Vec<Link>, Error> {
         let start = Lsn(end.0.saturating_sub(length.min(self.capacity()))).max(self.first_lsn());
-        let (mut chain, mut scratch, mut offset) = (Vec::new(), Scratch::default(), 0);
+        let mut chain = Vec::new();
         if start >= end {
             return Ok(chain);
         }
         let window = self.window(start, end - start)?;
+        let mut scratch = Scratch::default();
+        let mut from = start;
         // The oldest part may be overwritten, or from before the log was resized.
-        for _ in 0..16 {
-            let Some(boundary) = find_boundary_from(&window, offset..window.bytes().len()) else { break };
-            let mut reader = parse_mmap(&window).starting_at(boundary);
+        for _ in 0..ATTEMPTS {
+            let Some(boundary) = window.find_boundary(from..window.end()) else { break };
+            let mut reader = window.mini_transactions_from(boundary);
             chain.extend(reader.by_ref().map(|stored| Link {
                 start: stored.start,
                 sum: stored.sum(),
@@ -51,14 +57,9 @@ impl Log {
             if reader.lsn() == end {
                 return Ok(chain);
             }
-            offset = (reader.lsn() - start) as usize + 1;
+            from = reader.lsn() + 1;
             chain.clear();
         }
         Ok(chain)
-    }
-
-    /// Whether a valid mini-transaction starts at `lsn`.
-    pub fn has_boundary_at(&self, lsn: Lsn) -> Result<bool, Error> {
-        Ok(lsn >= self.first_lsn() && parse_mmap(&self.window(lsn, MAXIMUM_SIZE)?).next().is_some())
     }
 }

@@ -9,14 +9,21 @@ use recover_format::Lsn;
 use recover_storage::Storage;
 
 use super::provisional::{PATIENCE, Provisional};
-use super::ring::{Reading, Ring};
+use super::ring::{Mark, Reading, Ring};
 use super::watchdog::Watchdog;
 use super::write::Writer;
-use crate::frame::MAXIMUM_SIZE;
+use crate::ending::resizing::{ends_abandoned_pass, is_newly_resized_at};
+use crate::ending::tail::{BLOCK, Look, judge_end};
+use crate::error::Error;
+use crate::log::Log;
+use crate::mini_transaction::MiniTransaction;
 use crate::scan::find_end;
-use crate::tail::BLOCK;
-use crate::{Error, Log, MiniTransaction};
+use crate::source::MAXIMUM_SIZE;
 
+/// So many bytes must agree before log is taken for an abandoned pass.
+const ABANDONED_EVIDENCE: u64 = 8;
+
+/// Follows a server's ring, and appends to an archive what can no longer change.
 pub struct Archiver {
     ring: Ring,
     writer: Writer,
@@ -45,10 +52,10 @@ impl Archiver {
         keys: &Arc<Keys>,
     ) -> Result<Self, Error> {
         let (writer, archive) = Writer::resume(storage, folder, file_size)?.unzip();
-        let ring = Ring::open(path, keys, archive.as_ref())?;
-        let (checkpoint, marker) = ring.log.newest_checkpoint()?;
-        let writer =
-            writer.unwrap_or_else(|| Writer::new(storage, folder, file_size, ring.encryption, checkpoint));
+        let ring = Ring::open(storage, path, keys, archive.as_ref())?;
+        let checkpoint = ring.log.newest_checkpoint()?;
+        let writer = writer
+            .unwrap_or_else(|| Writer::new(storage, folder, file_size, ring.encryption, checkpoint.lsn));
         let mut archiver = Self {
             provisional: Provisional::new(std::iter::empty(), writer.end, &[]),
             ring,
@@ -56,7 +63,7 @@ impl Archiver {
             retracted: None,
             read_size: 0,
             marker: None,
-            seen_markers: vec![marker],
+            seen_markers: vec![checkpoint.marker],
             watchdog: Watchdog::new(),
             genuine: Lsn(0),
         };
@@ -85,43 +92,50 @@ impl Archiver {
         self.writer.synced
     }
 
+    /// Makes what has been copied durable, and lists the newest checkpoint in it.
     pub fn sync(&mut self) -> Result<(), Error> {
         self.writer.sync(self.marker)
     }
 
     /// Makes sure that the ring goes on from where `previous`, which ends where the archive does, has got to.
     fn check_continues(&mut self, previous: Option<&Log>) -> Result<(), Error> {
-        let (live, end) = (&self.ring.log, self.end());
+        let live = &self.ring.log;
+        let end = self.end();
         if live.first_lsn() > end {
             return Err(self.overtaken(live.first_lsn()));
         }
         let Some(previous) = previous else { return Ok(()) };
-        let (ours, theirs) = (previous.chain_before(end)?, live.chain_before(end)?);
+        let ours = previous.chain_before(end)?;
+        let theirs = live.chain_before(end)?;
         // Under another key the same records have other bytes.
         let is_comparable = previous.header().encryption == live.header().encryption;
-        let agrees = ours
-            .iter()
-            .rev()
-            .zip(theirs.iter().rev())
-            .all(|(ours, theirs)| ours.start == theirs.start && (!is_comparable || ours == theirs));
-        let must_reach_end = live.newest_checkpoint()?.0 < end;
-        if agrees && !(must_reach_end && theirs.is_empty() && !live.has_boundary_at(end)?) {
-            Ok(())
-        } else {
-            Err(self.diverged())
+        for (ours, theirs) in ours.iter().rev().zip(theirs.iter().rev()) {
+            if ours.start != theirs.start || (is_comparable && ours != theirs) {
+                return Err(self.diverged());
+            }
         }
+        let must_reach_end = live.newest_checkpoint()?.lsn < end;
+        if must_reach_end && theirs.is_empty() && !live.has_boundary_at(end)? {
+            return Err(self.diverged());
+        }
+        Ok(())
     }
 
     /// Keeps watching what the archive has of the ring's last block.
     fn recall(&self, archive: Option<&Log>) -> Result<Provisional, Error> {
-        let (end, chain) = (self.end(), self.ring.log.chain_before(self.end())?);
+        let end = self.end();
+        let chain = self.ring.log.chain_before(end)?;
         let archived = archive.map_or(end, Log::first_lsn).max(Lsn(end.0 - BLOCK));
         let before = chain.partition_point(|link| link.start < archived);
         let start = chain.get(before).map_or(end, |link| link.start);
         let mut marks = Vec::new();
-        if let Some(archive) = archive.filter(|_| start < end) {
+        if let Some(archive) = archive
+            && start < end
+        {
             let window = archive.window(start, end - start)?;
-            marks.extend(crate::parse_mmap(&window).map(|stored| (stored.end, stored.sum())));
+            for stored in window.mini_transactions() {
+                marks.push(Mark { end: stored.end, sum: stored.sum() });
+            }
         }
         Ok(Provisional::new(chain[..before].iter().map(|link| link.sum), start, &marks))
     }
@@ -132,16 +146,18 @@ impl Archiver {
     /// After [`Error::Diverged`], a [`crate::Repair`] may be possible.
     pub fn copy(&mut self, visit: &mut dyn FnMut(&MiniTransaction<'_>)) -> Result<bool, Error> {
         // What is learnt before a reading holds for all of it.
-        let (is_replaced, (_, known_marker)) = (self.ring.is_replaced(), self.ring.log.newest_checkpoint()?);
-        let (start, asked) = (self.provisional.start, Instant::now());
+        let is_replaced = self.ring.is_replaced();
+        let known_marker = self.ring.log.newest_checkpoint()?.marker;
+        let start = self.provisional.start;
+        let asked = Instant::now();
         let reading = self.ring.read(start, self.read_size)?;
-        let (end, has_more) = (reading.look.end, reading.look.has_more);
+        let Look { end, has_more, .. } = reading.look;
         self.read_size = (2 * (end - start)).min(MAXIMUM_SIZE);
         // Read after the log: the server overwrites only what precedes its checkpoint. Two laps on, the
         // sequence bit is the same again.
         self.ring.log.refresh_header()?;
-        let (checkpoint, marker) = self.ring.log.newest_checkpoint()?;
-        if checkpoint - start > self.ring.log.capacity() {
+        let checkpoint = self.ring.log.newest_checkpoint()?;
+        if checkpoint.lsn - start > self.ring.log.capacity() {
             let oldest = self.ring.extent()?.start;
             return Err(self.overtaken(oldest));
         }
@@ -155,15 +171,21 @@ impl Archiver {
         if end > self.seen() && self.is_abandoned_pass(&reading)? {
             return Ok(false);
         }
-        self.retract(change);
+        if let Some(lsn) = change {
+            self.retract(lsn);
+        }
 
-        let successor = (is_replaced && !has_more).then(|| self.ring.successor()).transpose()?;
+        let successor = if is_replaced && !has_more { Some(self.ring.successor()?) } else { None };
         // The server has built on what the new ring does not repeat.
         let built_on = successor.as_ref().map_or(Lsn(0), |ring| ring.log.first_lsn());
         let archived = self.end();
         self.store(&reading, reading.look.last_block.max(known_marker + 1).max(built_on), asked)?;
         self.ring.reveal(&reading, archived..self.writer.end, visit);
-        self.note_marker(marker, !has_more && self.end() == end);
+        // The header names a marker only once all of it is written. So reaching the end of the log has copied
+        // it, and so has going far beyond it.
+        let is_at_end = !has_more && self.end() == end;
+        let copied_before = if is_at_end { end } else { Lsn(self.end().0.saturating_sub(MAXIMUM_SIZE)) };
+        self.note_marker(checkpoint.marker, copied_before);
         if let Some(successor) = successor {
             self.switch(successor)?;
             return Ok(true);
@@ -176,34 +198,39 @@ impl Archiver {
 
     /// Appends what can be trusted of `reading`, in which all that starts before `settled` is final.
     fn store(&mut self, reading: &Reading, settled: Lsn, asked: Instant) -> Result<(), Error> {
-        let start = self.provisional.start;
         if self.provisional.update(reading, settled) {
-            let ending = self.ring.log.judge_end(reading.look.end)?;
-            if let Some(copy) = ending.copy.filter(|_| ending.is_proven) {
+            let ending = judge_end(&self.ring.log, reading.look.end)?;
+            if let Some(copy) = ending.copy
+                && ending.is_proven
+            {
                 self.provisional.condemn(copy);
-                self.retract(Some(copy));
+                self.retract(copy);
             }
         }
         // The end has lasted if the file is that old. A server that maps its log leaves the file's time alone.
         let age = self.ring.written().and_then(|time| time.elapsed().ok()).unwrap_or_default();
         let asked = if age > 2 * PATIENCE { Instant::now() + PATIENCE } else { asked };
         let trusted = self.provisional.trusted(reading.look.is_sealed, asked);
-        let new = reading.bytes.get((self.end() - start) as usize..(trusted - start) as usize);
+        let window = &reading.look.window;
+        let new = reading.bytes.get(window.offset_of(self.end())..window.offset_of(trusted));
         self.writer.append(new.unwrap_or_default())
     }
 
-    fn retract(&mut self, lsn: Option<Lsn>) {
-        self.retracted = self.retracted.into_iter().chain(lsn).min();
+    fn retract(&mut self, lsn: Lsn) {
+        if self.retracted.is_none_or(|earlier| lsn < earlier) {
+            self.retracted = Some(lsn);
+        }
     }
 
-    /// The header names a marker only once all of it is written, so reaching the end of the log, or going far
-    /// beyond the marker, has copied it.
-    fn note_marker(&mut self, newest: Lsn, is_at_end: bool) {
-        let end = self.end();
-        let is_copied = |seen: &Lsn| *seen < end && (is_at_end || *seen + MAXIMUM_SIZE < end);
-        self.marker = self.seen_markers.iter().copied().rfind(is_copied).or(self.marker);
-        self.seen_markers.retain(|seen| Some(*seen) > self.marker);
-        if self.seen_markers.last().copied().max(self.marker) < Some(newest) {
+    /// Takes in the `newest` marker of the ring's header. Those that start before `copied_before` are all in
+    /// the archive.
+    fn note_marker(&mut self, newest: Lsn, copied_before: Lsn) {
+        if let Some(copied) = self.seen_markers.iter().copied().rfind(|seen| *seen < copied_before) {
+            self.marker = Some(copied);
+            self.seen_markers.retain(|seen| *seen > copied);
+        }
+        let latest = self.seen_markers.last().copied().or(self.marker);
+        if latest.is_none_or(|latest| latest < newest) {
             self.seen_markers.push(newest);
         }
     }
@@ -212,19 +239,23 @@ impl Archiver {
     fn switch(&mut self, successor: Ring) -> Result<(), Error> {
         let old = std::mem::replace(&mut self.ring, successor);
         self.check_continues(Some(&old.log))?;
-        self.retract((self.seen() > self.end()).then(|| self.end()));
-        (self.provisional, self.genuine) = (self.recall(None)?, Lsn(0));
+        if self.seen() > self.end() {
+            self.retract(self.end());
+        }
+        self.provisional = self.recall(None)?;
+        self.genuine = Lsn(0);
         Ok(())
     }
 
     /// Where the end has no seal, what a resizing has left behind it can seem to continue it.
     fn is_abandoned_pass(&mut self, reading: &Reading) -> Result<bool, Error> {
-        let (log, end) = (&self.ring.log, reading.look.end);
-        if end <= self.genuine || !log.is_newly_resized_at(end)? {
+        let log = &self.ring.log;
+        let end = reading.look.end;
+        if end <= self.genuine || !is_newly_resized_at(log, end)? {
             return Ok(false);
         }
         let reaches = if reading.look.has_more { find_end(log, end)? } else { end };
-        if log.ends_abandoned_pass(reaches, 8)? {
+        if ends_abandoned_pass(log, reaches, ABANDONED_EVIDENCE)? {
             return Ok(true);
         }
         self.genuine = reaches;
@@ -240,7 +271,8 @@ impl Archiver {
     }
 
     fn overtaken(&self, oldest: Lsn) -> Error {
-        let (path, archived) = (self.ring.log.path().to_owned(), self.end());
+        let path = self.ring.log.path().to_owned();
+        let archived = self.end();
         Error::Overtaken { path, archived, oldest: oldest.max(archived + 1) }
     }
 

@@ -5,7 +5,8 @@ use std::time::{Duration, Instant, SystemTime};
 use recover_format::Lsn;
 
 use super::ring::Ring;
-use crate::{Error, check_end};
+use crate::ending::check_end;
+use crate::error::Error;
 
 /// While the ring's file is being written, and while it does not seem to be.
 const SOON: Duration = Duration::from_secs(1);
@@ -35,13 +36,14 @@ impl Watchdog {
         if waited < SOON || (waited < LATER && !self.is_alerted && ring.written() == self.written) {
             return Ok(None);
         }
-        (self.since, self.written) = (Instant::now(), ring.written());
-        let beyond = match check_end(&ring.log, ring.log.newest_checkpoint()?.0.min(end), end) {
+        self.since = Instant::now();
+        self.written = ring.written();
+        let beyond = match check_end(&ring.log, ring.log.newest_checkpoint()?.lsn.min(end), end) {
             Err(Error::Hole { resumes, following, .. }) => Some(resumes + following),
             Err(error @ Error::File(_)) => return Err(error),
             _ => None,
         };
         let was_alerted = std::mem::replace(&mut self.is_alerted, beyond.is_some());
-        Ok(beyond.filter(|_| was_alerted))
+        Ok(if was_alerted { beyond } else { None })
     }
 }

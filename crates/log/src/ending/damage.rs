@@ -6,9 +6,9 @@
 //!
 //! | What | How it is told |
 //! |---|---|
-//! | The rest of the last block ([`crate::tail`]) | It repeats earlier log |
+//! | The rest of the last block ([`super::tail`]) | It repeats earlier log |
 //! | A user's data, such as a BLOB, in the previous lap | It lies inside a record of that lap |
-//! | An abandoned pass ([`crate::resizing`]) | Its end fits the start of the file |
+//! | An abandoned pass ([`super::resizing`]) | Its end fits the start of the file |
 
 use std::ops::Range;
 
@@ -16,12 +16,14 @@ use hashbrown::HashSet;
 use recover_format::Lsn;
 use recover_format::checksum::is_zero;
 
-use crate::encryption::check_sense;
-use crate::frame::{Framing, MAXIMUM_SIZE};
-use crate::record::LONGEST_RECORD;
-use crate::scan::{find_boundary, find_end};
-use crate::tail::{BLOCK, SECTOR};
-use crate::{Error, Log, PAYLOAD_START, Scratch, parse_mmap};
+use super::resizing::{ends_abandoned_pass, is_newly_resized_at};
+use super::tail::{BLOCK, SECTOR, block_start, is_sealed_at};
+use crate::cipher::Scratch;
+use crate::error::Error;
+use crate::log::Log;
+use crate::record::{CRC_SIZE, LONGEST_RECORD};
+use crate::scan::find_end;
+use crate::source::{FIRST_LSN, MAXIMUM_SIZE};
 
 /// Longer than the mini-transactions that write whole pages, so that a probe meets a boundary.
 const PROBE: u64 = 32 << 10;
@@ -29,6 +31,8 @@ const PROBE: u64 = 32 << 10;
 const SURROUNDINGS: u64 = 256 << 10;
 /// How far back the originals of what fills the last block are looked for.
 const LOOKBACK: u64 = 16 << 20;
+/// So many zeros in a row are taken for a sign of damage.
+const SUSPICIOUS_ZEROS: usize = 32;
 
 /// Fails if there is evidence that the log went on after `end`. `start` is where the scan began.
 pub fn check_end(log: &Log, start: Lsn, end: Lsn) -> Result<(), Error> {
@@ -42,8 +46,8 @@ fn find_damage(log: &Log, start: Lsn, end: Lsn) -> Result<(), Error> {
     let mut distance = (BLOCK - log.position(end) % BLOCK).min(before_wrap);
     let mut unread = log.capacity().saturating_sub(end - start);
     let hole = |run: Range<Lsn>| {
-        let (resumes, following) = (run.start, run.end - run.start);
-        Err(Error::Hole { path: log.path_at(end), last_good: end, resumes, following })
+        let path = log.path_at(end).to_owned();
+        Err(Error::Hole { path, last_good: end, resumes: run.start, following: run.end - run.start })
     };
     if let Some(part) = log.parts().iter().rfind(|part| part.first_lsn <= end) {
         unread = log.first_lsn() + log.capacity() - end;
@@ -57,12 +61,12 @@ fn find_damage(log: &Log, start: Lsn, end: Lsn) -> Result<(), Error> {
     // Probes adjoin at first, then thin out: log that follows a hole is missed only if it is much
     // shorter than the hole.
     while distance < unread {
-        let window = log.window(end + distance, 4 * PROBE)?;
-        let Some(offset) = find_boundary(&window, PROBE.min(unread - distance) as usize) else {
+        let probe = end + distance;
+        let window = log.window(probe, 4 * PROBE)?;
+        let Some(resumes) = window.find_boundary(probe..probe + PROBE.min(unread - distance)) else {
             distance += PROBE.max(distance / 8);
             continue;
         };
-        let resumes = window.start + offset as u64;
         let run = resumes..find_end(log, resumes)?;
         if is_abandoned(log, end, &run)? {
             break;
@@ -80,25 +84,23 @@ fn find_damage(log: &Log, start: Lsn, end: Lsn) -> Result<(), Error> {
 }
 
 fn is_sealed(log: &Log, end: Lsn) -> Result<bool, Error> {
-    Ok(log.is_sealed_at(&log.window(end, 1)?, end))
+    Ok(is_sealed_at(log, &log.window(end, 1)?, end))
 }
 
 /// Whether the bytes from `start` to `end` are a mini-transaction of this lap in all but its checksum.
 fn is_framed(log: &Log, start: Lsn, end: Lsn) -> Result<bool, Error> {
-    let window = log.window(start, (end - start).min(MAXIMUM_SIZE))?;
-    let (bytes, framing) = (window.bytes(), window.framing);
-    let end_byte = Framing::find_end_byte(bytes, 0).filter(|byte| framing.is_of_this_lap(bytes, *byte));
-    Ok(end_byte.is_some_and(|byte| start + (byte + framing.trailer()) as u64 == end))
+    Ok(log.window(start, (end - start).min(MAXIMUM_SIZE))?.framed_end() == Some(end))
 }
 
 /// Log that starts within `span` bytes after `end`, and is not what the server's buffer had left.
 fn find_run_in_last_block(log: &Log, end: Lsn, span: u64) -> Result<Option<Range<Lsn>>, Error> {
     let window = log.window(end, 4 * PROBE)?;
-    let Some(offset) = find_boundary(&window, span as usize) else { return Ok(None) };
-    let run = end + offset as u64..find_end(log, end + offset as u64)?;
-    let has_all_log = log.first_lsn() == Lsn(PAYLOAD_START) && end.0 < LOOKBACK.min(log.capacity() - BLOCK);
+    let Some(start) = window.find_boundary(end..end + span) else { return Ok(None) };
+    let run = start..find_end(log, start)?;
+    let has_all_log = log.first_lsn() == FIRST_LSN && end.0 < LOOKBACK.min(log.capacity() - BLOCK);
     // In a mapped log, a crash can stop one thread before its checksum, when the next has finished.
-    let was_finished = !is_zero(&window.bytes()[offset.saturating_sub(4)..offset]);
+    let before = window.bytes_before(start);
+    let was_finished = !is_zero(&before[before.len().saturating_sub(CRC_SIZE)..]);
     // If the originals may be gone, only a damaged mini-transaction that leads straight to it is evidence.
     let is_framed = is_framed(log, end, run.start)?;
     if !was_finished || !(is_framed || (has_all_log && is_sealed(log, run.end)?)) {
@@ -107,22 +109,24 @@ fn find_run_in_last_block(log: &Log, end: Lsn, span: u64) -> Result<Option<Range
     let earlier = log.chain_within(end, LOOKBACK.min(log.capacity() - BLOCK))?;
     let reaches_back = earlier.first().is_some_and(|first| first.start < log.first_lsn() + BLOCK);
     let earlier: HashSet<_> = earlier.iter().map(|link| link.sum).collect();
-    let is_new = parse_mmap(&window).starting_at(offset).any(|stored| !earlier.contains(&stored.sum()));
+    let is_new = window.mini_transactions_from(start).any(|stored| !earlier.contains(&stored.sum()));
     let is_evidence = is_new && (reaches_back || is_framed) && makes_sense(log, &run)?;
-    Ok((is_evidence && !is_abandoned(log, end, &run)? && find_end_of_data(log, end, &run)?.is_none())
-        .then_some(run))
+    if !is_evidence || is_abandoned(log, end, &run)? || find_end_of_data(log, end, &run)?.is_some() {
+        return Ok(None);
+    }
+    Ok(Some(run))
 }
 
 /// Whether `run`, and all after it, is what a resizing has left.
 fn is_abandoned(log: &Log, end: Lsn, run: &Range<Lsn>) -> Result<bool, Error> {
-    if !log.is_newly_resized_at(run.start)? {
+    if !is_newly_resized_at(log, run.start)? {
         return Ok(false);
     }
     // A pass before the last can reach further, by less than one write. What it ended with is overwritten.
     let is_near_wrap = log.capacity() - log.position(end) < MAXIMUM_SIZE.min(log.capacity() / 8);
     let is_ordinary_end = is_sealed(log, end)? && !is_zero(log.window(end, 16)?.bytes());
     let is_on_first_lap = run.end - log.first_lsn() <= log.capacity();
-    Ok(is_on_first_lap && (log.ends_abandoned_pass(run.end, 0)? || (is_near_wrap && is_ordinary_end)))
+    Ok(is_on_first_lap && (ends_abandoned_pass(log, run.end, 0)? || (is_near_wrap && is_ordinary_end)))
 }
 
 /// If `run` is a user's data in a record of the previous lap: from where to search on.
@@ -132,32 +136,33 @@ fn find_end_of_data(log: &Log, end: Lsn, run: &Range<Lsn>) -> Result<Option<Lsn>
         return Ok(None);
     }
     let start = Lsn(run.start.0.saturating_sub(SURROUNDINGS)).max(end);
-    let mut previous = log.window(start, 3 * SURROUNDINGS)?;
-    previous.framing.end_byte = previous.framing.end_byte.map(|bit| bit ^ 1);
+    let previous = log.window(start, 3 * SURROUNDINGS)?.into_previous_lap();
+    let limit = previous.end().min(run.end + 2 * LONGEST_RECORD);
+    let mut position = start;
+    let mut ends_with_it = false;
+    let mut has_log_nearby = false;
     // Nothing of this lap has overwritten a whole mini-transaction of the previous one.
-    let (mut offset, after) = (0, (run.end - start) as usize);
-    let (mut ends_with_it, mut has_log_nearby) = (false, false);
-    while offset < previous.bytes().len().min(after + 2 * LONGEST_RECORD as usize) && !has_log_nearby {
-        let Some(stored) = parse_mmap(&previous).starting_at(offset).next() else {
-            offset += 1;
+    while position < limit && !has_log_nearby {
+        let Some(stored) = previous.mini_transactions_from(position).next() else {
+            position = position + 1;
             continue;
         };
         if stored.start < run.start && run.end <= stored.end {
             return Ok(Some(stored.end));
         }
         if stored.start >= run.end {
-            ends_with_it |= offset == after + previous.framing.trailer() && previous.bytes()[after] <= 1;
+            ends_with_it |= previous.looks_like_trailer(run.end..stored.start);
             has_log_nearby = holds_log(log, stored.start..stored.end)?;
         }
-        offset = (stored.end - start) as usize;
+        position = stored.end;
     }
     // The end of the log has overwritten the start of the one that it falls into. So there, signs must do.
     let gap = log.window(end, (run.start - end).min(SURROUNDINGS))?;
-    let looks_damaged = gap.bytes().windows(32).any(is_zero) || is_framed(log, end, run.start)?;
-    let ends_like_log = is_sealed(log, run.end)? || log.block_start(run.end, SECTOR) == run.end;
+    let looks_damaged = gap.bytes().windows(SUSPICIOUS_ZEROS).any(is_zero) || is_framed(log, end, run.start)?;
+    let ends_like_log = is_sealed(log, run.end)? || block_start(log, run.end, SECTOR) == run.end;
     let looks_like_data = has_log_nearby || (is_sealed(log, end)? && (ends_with_it || !ends_like_log));
     let is_data = !makes_sense(log, run)? || recurs(log, run)? || (looks_like_data && !looks_damaged);
-    Ok(is_data.then_some(run.end))
+    Ok(if is_data { Some(run.end) } else { None })
 }
 
 /// Whether a mini-transaction of the previous lap has what passes for log of this one in its data.
@@ -167,25 +172,27 @@ fn holds_log(log: &Log, outer: Range<Lsn>) -> Result<bool, Error> {
         return Ok(false);
     }
     let window = log.window(outer.start + 1, length - 1)?;
-    let Some(offset) = find_boundary(&window, length as usize) else { return Ok(false) };
-    makes_sense(log, &(window.start + offset as u64..outer.end))
+    let Some(inner) = window.find_boundary(window.start()..outer.end + 1) else { return Ok(false) };
+    makes_sense(log, &(inner..outer.end))
 }
 
 /// Whether the first mini-transaction of `run` is there again after the block in which `run` ends.
 fn recurs(log: &Log, run: &Range<Lsn>) -> Result<bool, Error> {
     let window = log.window(run.start, run.end - run.start)?;
-    let Some(first) = parse_mmap(&window).next() else { return Ok(false) };
-    let wanted = &window.bytes()[..(first.end - first.start) as usize];
-    let later = log.window(log.block_start(run.end, BLOCK) + BLOCK, SURROUNDINGS)?;
+    let Some(first) = window.mini_transactions().next() else { return Ok(false) };
+    let wanted = window.bytes_before(first.end);
+    let later = log.window(block_start(log, run.end, BLOCK) + BLOCK, SURROUNDINGS)?;
     Ok(later.bytes().windows(wanted.len()).any(|bytes| bytes[0] == wanted[0] && bytes == wanted))
 }
 
 /// Whether `run` starts with records that a server could have written.
 fn makes_sense(log: &Log, run: &Range<Lsn>) -> Result<bool, Error> {
     let window = log.window(run.start, (run.end - run.start).min(4 * PROBE))?;
-    let (is_readable, mut scratch) = (window.cipher.is_some() || !log.is_encrypted(), Scratch::default());
-    let first = parse_mmap(&window).next();
-    Ok(!is_readable || first.is_some_and(|first| check_sense(&first.revealed(&window, &mut scratch)).is_ok()))
+    if log.is_encrypted() && window.cipher().is_none() {
+        return Ok(true);
+    }
+    let Some(first) = window.mini_transactions().next() else { return Ok(false) };
+    Ok(first.revealed(&window, &mut Scratch::default()).check_sense().is_ok())
 }
 
 /// Whether a mini-transaction starts at `end` and runs into the end of the file.
@@ -196,7 +203,7 @@ fn breaks_off_with_the_file(log: &Log, end: Lsn, before_wrap: u64) -> Result<boo
     let window = log.window(end, before_wrap)?;
     let bytes = window.bytes();
     // On the first lap, a torn write leaves zeros behind it, or an abandoned pass.
-    Ok(window.is_cut_short(0)
-        && !is_zero(&bytes[bytes.len().saturating_sub(512)..])
-        && !log.is_newly_resized_at(end)?)
+    Ok(window.is_cut_short(end)
+        && !is_zero(&bytes[bytes.len().saturating_sub(SECTOR as usize)..])
+        && !is_newly_resized_at(log, end)?)
 }

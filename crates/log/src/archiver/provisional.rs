@@ -1,4 +1,4 @@
-//! Which mini-transactions of a ring's last block may go into the archive. [`crate::tail`] says why not all.
+//! Which mini-transactions of a ring's last block may go into the archive. [`crate::ending::tail`] says why not all.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
@@ -7,6 +7,8 @@ use recover_format::Lsn;
 
 use super::ring::{Mark, Reading};
 
+/// How long the end of a ring must stay the same before it is archived without further proof.
+///
 /// A false end means that the server has log in its buffer, and it writes that out once a second.
 pub const PATIENCE: Duration = Duration::from_millis(1400);
 /// So many checksums of final mini-transactions are kept, to tell a copy by.
@@ -37,14 +39,16 @@ impl Provisional {
 
     /// The end of all that is not known to be false.
     pub(super) fn seen(&self) -> Lsn {
-        self.entries.iter().rfind(|entry| !entry.is_false).map_or(self.start, |entry| entry.mark.0)
+        self.entries.iter().rfind(|entry| !entry.is_false).map_or(self.start, |entry| entry.mark.end)
     }
 
     /// Where `reading` first differs from the one before, other than by going further.
     pub(super) fn first_change(&self, reading: &Reading) -> Option<Lsn> {
         let same = self.count_same(reading);
-        (same < self.entries.len())
-            .then(|| self.entries[..same].last().map_or(self.start, |entry| entry.mark.0))
+        if same == self.entries.len() {
+            return None;
+        }
+        Some(self.entries[..same].last().map_or(self.start, |entry| entry.mark.end))
     }
 
     fn count_same(&self, reading: &Reading) -> usize {
@@ -57,11 +61,11 @@ impl Provisional {
         self.entries.truncate(self.count_same(reading));
         let mut count = 0;
         while self.start < settled && count < reading.marks.len() {
-            self.start = reading.marks[count].0;
+            self.start = reading.marks[count].end;
             count += 1;
         }
         let (finals, rest) = reading.marks.split_at(count);
-        self.remembered.extend(finals[count.saturating_sub(REMEMBERED)..].iter().map(|(_, sum)| sum));
+        self.remembered.extend(finals[count.saturating_sub(REMEMBERED)..].iter().map(|mark| mark.sum));
         self.remembered.drain(..self.remembered.len().saturating_sub(REMEMBERED));
         self.entries.drain(..count.min(self.entries.len()));
         let new = &rest[self.entries.len()..];
@@ -72,15 +76,15 @@ impl Provisional {
     fn add(&mut self, marks: &[Mark]) {
         let since = Instant::now();
         for &mark in marks {
-            let is_repeat =
-                self.remembered.contains(&mark.1) || self.entries.iter().any(|entry| entry.mark.1 == mark.1);
+            let is_repeat = self.remembered.contains(&mark.sum)
+                || self.entries.iter().any(|entry| entry.mark.sum == mark.sum);
             self.entries.push(Entry { mark, since, is_repeat, is_false: false });
         }
     }
 
     /// No patience makes the log from `lsn` on true. Only a server that builds on it does.
     pub(super) fn condemn(&mut self, lsn: Lsn) {
-        for entry in self.entries.iter_mut().filter(|entry| entry.mark.0 > lsn) {
+        for entry in self.entries.iter_mut().filter(|entry| entry.mark.end > lsn) {
             entry.is_false = true;
         }
     }
@@ -91,6 +95,6 @@ impl Provisional {
             let has_lasted = asked.saturating_duration_since(entry.since) >= PATIENCE;
             (is_sealed && !entry.is_repeat) || (has_lasted && !entry.is_false)
         };
-        self.entries.iter().rfind(is_trusted).map_or(self.start, |entry| entry.mark.0)
+        self.entries.iter().rfind(is_trusted).map_or(self.start, |entry| entry.mark.end)
     }
 }

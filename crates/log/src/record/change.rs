@@ -1,13 +1,36 @@
-//! Single records as typed values that borrow from the log.
+//! Records that change a page (`mrec_type_t`). Operands are varints, unless they are called bytes.
+//!
+//! | Type | Name | Payload |
+//! |---|---|---|
+//! | 0 | `FREE_PAGE` | nothing |
+//! | 1 | `INIT_PAGE` | nothing |
+//! | 2 | `EXTENDED` | a subtype byte, and its operands |
+//! | 3 | `WRITE` | delta, bytes |
+//! | 4 | `MEMSET` | delta, length, the bytes of a pattern |
+//! | 5 | `MEMMOVE` | delta, length, source: (distance - 1) * 2, plus 1 if it lies before the target |
+//! | 6 | reserved | |
+//! | 7 | `OPTION` | bytes that may be ignored |
+//!
+//! A delta counts from where the run's previous change ended, or from 0 in its first record.
+//!
+//! | Subtype | Name (`mrec_ext_t`) | Operands |
+//! |---|---|---|
+//! | 0, 1 | `INIT_ROW_FORMAT_REDUNDANT`, `_DYNAMIC` | none |
+//! | 2 | `UNDO_INIT` | none |
+//! | 3 | `UNDO_APPEND` | the bytes of an undo record |
+//! | 4, 5 | `INSERT_HEAP_REDUNDANT`, `INSERT_REUSE_REDUNDANT` | predecessor, header code, shared header, shared data, bytes |
+//! | 6 | `INSERT_HEAP_DYNAMIC` | the same |
+//! | 7 | `INSERT_REUSE_DYNAMIC` | predecessor, shift: distance * 2, plus 1 if backwards; then the same |
+//! | 8 | `DELETE_ROW_FORMAT_REDUNDANT` | predecessor |
+//! | 9 | `DELETE_ROW_FORMAT_DYNAMIC` | predecessor, size of the variable header, size of the data |
+//! | 10 | `TRIM_PAGES` | none |
+//!
+//! A predecessor is given by how far its origin lies after that of the page's infimum record.
 
 use recover_format::page::RecordFormat;
-use recover_format::{Lsn, Malformed, Reader, checksum::is_zero, ensure};
+use recover_format::{Malformed, Reader, ensure};
 
-/// After a page record: "the same page again". Before any: "a file record".
-pub(crate) const SAME_PAGE: u8 = 0x80;
-
-/// No record is longer than the largest page.
-pub(crate) const LONGEST_RECORD: u64 = 64 << 10;
+use super::split::{Record, SAME_PAGE, split_record};
 
 const FREE_PAGE: u8 = 0;
 const INIT_PAGE: u8 = 1;
@@ -16,25 +39,28 @@ const WRITE: u8 = 3;
 const MEMSET: u8 = 4;
 const MEMMOVE: u8 = 5;
 const OPTION: u8 = 7;
+
+const INIT_REDUNDANT: u8 = 0;
+const INIT_DYNAMIC: u8 = 1;
+const UNDO_INIT: u8 = 2;
+const UNDO_APPEND: u8 = 3;
+const INSERT_HEAP_REDUNDANT: u8 = 4;
+const INSERT_REUSE_REDUNDANT: u8 = 5;
+const INSERT_HEAP_DYNAMIC: u8 = 6;
+const INSERT_REUSE_DYNAMIC: u8 = 7;
+const DELETE_REDUNDANT: u8 = 8;
+const DELETE_DYNAMIC: u8 = 9;
 const TRIM_PAGES: u8 = 10;
 
-/// Splits off one record: its first byte, its body, and the bytes after it.
-#[inline(always)]
-pub(crate) fn split_record(bytes: &[u8]) -> Result<(u8, &[u8], &[u8]), Malformed> {
-    let mut reader = Reader::new(bytes);
-    let first: u8 = reader.fixed()?;
-    let mut length = usize::from(first & 15);
-    if length == 0 {
-        let before = reader.rest().len();
-        length = reader.varint()? as usize + 15;
-        length -= before - reader.rest().len();
-    }
-    Ok((first, reader.bytes(length)?, reader.rest()))
-}
+/// A page's checksum and number come before this, and no record touches them.
+const FIRST_WRITABLE: usize = 8;
+/// Its type, its number and its table take a byte each at least.
+const SHORTEST_UNDO_RECORD: usize = 3;
 
 /// What a run of records does to its page as a whole.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RunKind {
+    /// The page must be read, and is changed.
     Change,
     /// The page starts afresh; nothing logged for it before counts.
     Initialise,
@@ -56,90 +82,77 @@ impl RunKind {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum FileRecord<'a> {
-    Create(&'a [u8]),
-    Delete(&'a [u8]),
-    Rename {
-        from: &'a [u8],
-        to: &'a [u8],
-    },
-    /// Names a file that has changed since the checkpoint.
-    Modify(&'a [u8]),
-    Checkpoint(Lsn),
-}
-
-impl<'a> FileRecord<'a> {
-    #[inline]
-    pub(crate) fn is_padding(first: u8, body: &[u8]) -> bool {
-        first >> 4 == 0xF && is_zero(body)
-    }
-
-    pub(crate) fn parse(first: u8, payload: &'a [u8]) -> Result<Self, Malformed> {
-        let path = |path: &'a [u8]| {
-            let is_valid = path.ends_with(b".ibd") && !path.contains(&0) && path.len() <= 4096;
-            ensure(is_valid, "a file record names no .ibd file").map(|()| path)
-        };
-        Ok(match first >> 4 {
-            0x8 => Self::Create(path(payload)?),
-            0x9 => Self::Delete(path(payload)?),
-            0xA => {
-                let split =
-                    payload.iter().position(|byte| *byte == 0).ok_or(Malformed("a rename has one name"))?;
-                Self::Rename { from: path(&payload[..split])?, to: path(&payload[split + 1..])? }
-            }
-            0xB => Self::Modify(path(payload)?),
-            0xF if payload.len() == 8 => Self::Checkpoint(Reader::new(payload).fixed()?),
-            _ => return Err(Malformed("a file record has an unknown type")),
-        })
-    }
-}
-
 /// The operands of an insert into an index page.
 #[derive(Clone, Copy, Debug)]
 pub struct Insert<'a> {
+    /// That of the page. `ROW_FORMAT=DYNAMIC` counts as COMPACT.
     pub format: RecordFormat,
     /// The origin of the record before the new one.
     pub predecessor: usize,
     /// Set if the head of the free list is reused: how far the new origin lies from its origin.
     pub reuse: Option<isize>,
-    /// Info bits and header shape, packed.
+    /// Bits 0 and 1 are the info bits "minimum record" and "deleted". In a REDUNDANT record, bit 2 says that field
+    /// offsets have one byte, and the rest is the number of fields less one. In a COMPACT one, bit 2 marks a row of
+    /// an instantly altered table, and the rest is the number of header bytes in `literal`.
     pub header_code: usize,
-    /// How many header and data bytes are taken from the predecessor.
+    /// How many bytes before its fixed header are those of the predecessor.
     pub shared_header: usize,
+    /// How many bytes at the start of its data are those of the predecessor.
     pub shared_data: usize,
+    /// The rest of its header, and then the rest of its data.
     pub literal: &'a [u8],
 }
 
 /// One record's change to a page, with offsets made absolute.
 #[derive(Clone, Copy, Debug)]
 pub enum Change<'a> {
+    /// The page is no longer in use, and need never be written.
     Free,
+    /// The page becomes all zeros, but for its ids.
     Initialise,
+    /// Stores bytes.
     Write {
+        /// Where in the page.
         offset: usize,
+        /// Never empty. Leading bytes of a field that do not change are often left out.
         bytes: &'a [u8],
     },
+    /// Repeats a pattern over a range.
     Fill {
+        /// Where in the page the range starts.
         offset: usize,
+        /// The size of the range, in bytes.
         length: usize,
+        /// Never empty, and no longer than the range.
         pattern: &'a [u8],
     },
+    /// Copies bytes within the page. The ranges may overlap.
     Move {
+        /// Where they go.
         offset: usize,
+        /// How many there are.
         length: usize,
+        /// Where they come from.
         source: usize,
     },
+    /// The page becomes an index page without records.
     CreateIndexPage(RecordFormat),
+    /// The page becomes an undo page without records.
     CreateUndoPage,
+    /// Adds this record to an undo page.
     AppendUndo(&'a [u8]),
+    /// Adds a record to an index page.
     Insert(Insert<'a>),
-    /// A COMPACT record cannot tell its own sizes, so they are logged: variable header, data.
+    /// Removes a record from an index page.
     Delete {
+        /// That of the page.
         format: RecordFormat,
+        /// The origin of the record before it.
         predecessor: usize,
+        /// A COMPACT record cannot tell its own sizes, so they are logged: variable header, data.
         sizes: Option<(usize, usize)>,
     },
+    /// The tablespace shrinks to as many pages as the page's number says.
     Trim,
     /// Information that changes nothing.
     Option,
@@ -157,6 +170,7 @@ impl<'a> Changes<'a> {
     /// After these records the running offset is that of the page type.
     const RESET_POSITION: usize = 24;
 
+    /// `run` starts with a record that names its page, as the records of an [`Item::Run`](crate::Item::Run) do.
     #[inline]
     pub fn new(run: &'a [u8]) -> Self {
         Self { rest: run, is_first: true, position: 0 }
@@ -164,7 +178,7 @@ impl<'a> Changes<'a> {
 
     #[inline]
     fn read(&mut self) -> Result<Change<'a>, Malformed> {
-        let (first, body, rest) = split_record(self.rest)?;
+        let Record { first, body, rest } = split_record(self.rest)?;
         self.rest = rest;
         let mut reader = Reader::new(body);
         let has_ids = std::mem::take(&mut self.is_first);
@@ -172,7 +186,7 @@ impl<'a> Changes<'a> {
             reader.varint()?;
             reader.varint()?;
         }
-        match first >> 4 & 7 {
+        match (first & !SAME_PAGE) >> 4 {
             kind @ (FREE_PAGE | INIT_PAGE) => {
                 ensure(has_ids && reader.is_empty(), "a page is initialised or freed by a malformed record")?;
                 self.position = Self::RESET_POSITION;
@@ -192,7 +206,7 @@ impl<'a> Changes<'a> {
     fn read_bytewise(&mut self, kind: u8, mut reader: Reader<'a>) -> Result<Change<'a>, Malformed> {
         let offset = self.position + reader.varint()? as usize;
         let length = if kind == WRITE { reader.rest().len() } else { reader.varint()? as usize };
-        ensure(offset >= 8 && length > 0, "a record writes nothing, or writes the page number")?;
+        ensure(offset >= FIRST_WRITABLE && length > 0, "a record writes nothing, or writes the page number")?;
         self.position = offset + length;
         match kind {
             WRITE => Ok(Change::Write { offset, bytes: reader.rest() }),
@@ -205,7 +219,7 @@ impl<'a> Changes<'a> {
                 let code = reader.varint()? as usize;
                 let distance = (code >> 1) + 1;
                 let source = if code & 1 == 0 { offset + distance } else { offset.saturating_sub(distance) };
-                ensure(source >= 8 && reader.is_empty(), "a MEMMOVE has an impossible source")?;
+                ensure(source >= FIRST_WRITABLE && reader.is_empty(), "a MEMMOVE has an impossible source")?;
                 Ok(Change::Move { offset, length, source })
             }
         }
@@ -218,26 +232,36 @@ fn read_extended(mut reader: Reader<'_>) -> Result<Change<'_>, Malformed> {
     let subtype: u8 = reader.fixed()?;
     let mut number = || reader.varint().map(|value| value as usize);
     let change = match subtype {
-        0 => Change::CreateIndexPage(Redundant),
-        1 => Change::CreateIndexPage(Compact),
-        2 => Change::CreateUndoPage,
-        3 => {
-            ensure(reader.rest().len() >= 3, "an undo record is too short")?;
+        INIT_REDUNDANT => Change::CreateIndexPage(Redundant),
+        INIT_DYNAMIC => Change::CreateIndexPage(Compact),
+        UNDO_INIT => Change::CreateUndoPage,
+        UNDO_APPEND => {
+            ensure(reader.rest().len() >= SHORTEST_UNDO_RECORD, "an undo record is too short")?;
             return Ok(Change::AppendUndo(reader.rest()));
         }
-        4..=7 => {
-            let format = if subtype < 6 { Redundant } else { Compact };
+        INSERT_HEAP_REDUNDANT..=INSERT_REUSE_DYNAMIC => {
+            let format = if subtype < INSERT_HEAP_DYNAMIC { Redundant } else { Compact };
             let predecessor = format.infimum() + number()?;
-            let shift = if subtype == 7 { number()? as isize } else { 0 };
-            let reuse = (subtype & 1 == 1).then_some(if shift & 1 == 0 { shift >> 1 } else { -(shift >> 1) });
-            let (header_code, shared_header, shared_data) = (number()?, number()?, number()?);
+            let reuse = match subtype {
+                INSERT_REUSE_REDUNDANT => Some(0),
+                INSERT_REUSE_DYNAMIC => {
+                    let shift = number()? as isize;
+                    Some(if shift & 1 == 0 { shift >> 1 } else { -(shift >> 1) })
+                }
+                _ => None,
+            };
+            let header_code = number()?;
+            let shared_header = number()?;
+            let shared_data = number()?;
             let literal = reader.rest();
             let insert =
                 Insert { format, predecessor, reuse, header_code, shared_header, shared_data, literal };
             return Ok(Change::Insert(insert));
         }
-        8 => Change::Delete { format: Redundant, predecessor: Redundant.infimum() + number()?, sizes: None },
-        9 => {
+        DELETE_REDUNDANT => {
+            Change::Delete { format: Redundant, predecessor: Redundant.infimum() + number()?, sizes: None }
+        }
+        DELETE_DYNAMIC => {
             let predecessor = Compact.infimum() + number()?;
             Change::Delete { format: Compact, predecessor, sizes: Some((number()?, number()?)) }
         }
@@ -254,6 +278,9 @@ impl<'a> Iterator for Changes<'a> {
     #[inline]
     fn next(&mut self) -> Option<Self::Item> {
         let first = *self.rest.first()?;
-        (self.is_first || first & SAME_PAGE != 0).then(|| self.read().inspect_err(|_| self.rest = &[]))
+        if !self.is_first && first & SAME_PAGE == 0 {
+            return None;
+        }
+        Some(self.read().inspect_err(|_| self.rest = &[]))
     }
 }

@@ -9,11 +9,19 @@ use std::path::{Path, PathBuf};
 use recover_format::Lsn;
 use recover_storage::{Context, Storage, WritableFile};
 
-use super::{PARAMETERS_SIZE, Part, file_name, read};
-use crate::encryption::Parameters;
-use crate::{Error, Log, PAYLOAD_START};
+use crate::cipher::Parameters;
+use crate::error::Error;
+use crate::log::Log;
+use crate::scan::find_end;
+use crate::source::PAYLOAD_START;
+use crate::source::archive::{PARAMETERS_OFFSET, Part, SLOT_SIZE, list_parts, slot_offset};
 
-const SLOT_SIZE: u64 = 8;
+/// The last unbroken run of files in `folder`, and the end of its log.
+pub(super) fn last_run(storage: &Storage, folder: &Path) -> Result<Option<(Log, Lsn)>, Error> {
+    let Some(log) = Log::open_last_run(storage, folder)? else { return Ok(None) };
+    let end = find_end(&log, log.markers()?.pop().unwrap_or(log.first_lsn()))?;
+    Ok(Some((log, end)))
+}
 
 struct OpenPart {
     part: Part,
@@ -41,10 +49,9 @@ impl Writer {
         encryption: Option<Parameters>,
         start: Lsn,
     ) -> Self {
-        let (storage, folder) = (storage.clone(), folder.to_owned());
         Self {
-            storage,
-            folder,
+            storage: storage.clone(),
+            folder: folder.to_owned(),
             file_size,
             encryption,
             open: Vec::new(),
@@ -60,22 +67,20 @@ impl Writer {
         folder: &Path,
         file_size: u64,
     ) -> Result<Option<(Self, Log)>, Error> {
-        let Some((log, end)) = read::last_run(folder)? else { return Ok(None) };
-        let (parts, marker) = (log.parts(), log.markers()?.pop());
+        let Some((log, end)) = last_run(storage, folder)? else { return Ok(None) };
+        let parts = log.parts();
         let mut writer = Self::new(storage, folder, file_size, log.header().encryption, end);
-        writer.last_marker = marker.unwrap_or_default();
+        writer.last_marker = log.markers()?.pop().unwrap_or_default();
         // Whatever follows the end was never synced, and will be copied again.
         for part in parts.iter().rev().filter(|part| part.first_lsn > end) {
             storage.remove(&part.path)?;
             storage.sync_directory(folder)?;
         }
         for part in parts.iter().filter(|part| part.end() > writer.last_marker && part.first_lsn <= end) {
-            let (file, slots) = (
-                open_unprotected(storage, part)?,
-                part.slots()?.map_or(0, |(_, markers)| markers.len() as u64),
-            );
+            let file = open_unprotected(storage, part)?;
+            let slots = part.markers()?.len() as u64;
             if part.end() > end {
-                file.erase(PAYLOAD_START + (end - part.first_lsn), part.end() - end)?;
+                file.erase(part.file_offset(end), part.end() - end)?;
             }
             file.sync()?;
             writer.open.push(OpenPart { part: part.clone(), file, slots });
@@ -94,7 +99,7 @@ impl Writer {
             };
             let piece =
                 bytes.split_off(..bytes.len().min((part.end() - self.end) as usize)).unwrap_or_default();
-            file.write(PAYLOAD_START + (self.end - part.first_lsn), piece)?;
+            file.write(part.file_offset(self.end), piece)?;
             self.end = self.end + piece.len() as u64;
         }
         Ok(())
@@ -102,25 +107,28 @@ impl Writer {
 
     fn add_file(&mut self) -> Result<(), Error> {
         // No file may exist while the one before it can still lose its tail.
-        self.open.last().map_or(Ok(()), |open| open.file.sync())?;
-        let (path, unfinished) =
-            (self.folder.join(file_name(self.end)), self.folder.join("ib_next.unfinished"));
+        if let Some(last) = self.open.last() {
+            last.file.sync()?;
+        }
+        let part = Part::new(&self.storage, &self.folder, self.end, self.file_size);
+        let unfinished = self.folder.join("ib_next.unfinished");
         let file = self.storage.create(&unfinished, None)?;
         file.set_length(self.file_size)?;
-        if let Some(Parameters { key_version, salt, nonce, .. }) = self.encryption {
-            file.write(4, &[&key_version.to_be_bytes()[..], &salt, &nonce.to_be_bytes()].concat())?;
+        if let Some(parameters) = self.encryption {
+            file.write(PARAMETERS_OFFSET as u64, &parameters.encode())?;
         }
         file.sync()?;
-        self.storage.rename(&unfinished, &path)?;
+        self.storage.rename(&unfinished, &part.path)?;
         self.storage.sync_directory(&self.folder)?;
-        let part = Part { first_lsn: self.end, capacity: self.file_size - PAYLOAD_START, path };
         self.open.push(OpenPart { file: self.storage.open(&part.path)?, part, slots: 0 });
         Ok(())
     }
 
     /// Makes all that was appended durable, and then lists the marker that starts at `marker` if it is new.
     pub(super) fn sync(&mut self, marker: Option<Lsn>) -> Result<(), Error> {
-        if let Some(last) = self.open.last().filter(|_| self.synced < self.end) {
+        if let Some(last) = self.open.last()
+            && self.synced < self.end
+        {
             last.file.sync()?;
         }
         self.synced = self.end;
@@ -131,12 +139,12 @@ impl Writer {
             return Ok(());
         };
         let OpenPart { part, file, slots } = &mut self.open[index];
-        let first_slot = if self.encryption.is_some() { PARAMETERS_SIZE as u64 } else { 0 };
         // When all slots are used, the last one is overwritten.
-        let offset = (first_slot + *slots * SLOT_SIZE).min(PAYLOAD_START - SLOT_SIZE);
-        file.write(offset, &(PAYLOAD_START + (marker - part.first_lsn)).to_be_bytes())?;
+        let offset = slot_offset(self.encryption, *slots).min(PAYLOAD_START - SLOT_SIZE);
+        file.write(offset, &part.file_offset(marker).to_be_bytes())?;
         file.sync()?;
-        (*slots, self.last_marker) = (*slots + 1, marker);
+        *slots += 1;
+        self.last_marker = marker;
         for OpenPart { part, .. } in self.open.drain(..index) {
             protect(&part)?;
         }
@@ -164,13 +172,12 @@ fn open_unprotected(storage: &Storage, part: &Part) -> Result<WritableFile, Erro
 /// Replaces the log from `start` on with `bytes`.
 pub(super) fn overwrite(storage: &Storage, folder: &Path, start: Lsn, bytes: &[u8]) -> Result<(), Error> {
     let end = start + bytes.len() as u64;
-    for part in read::list(folder)?.iter().filter(|part| part.first_lsn < end && start < part.end()) {
-        let (was_protected, file) = (is_protected(part), open_unprotected(storage, part)?);
+    for part in list_parts(storage, folder)?.iter().filter(|part| part.first_lsn < end && start < part.end())
+    {
+        let was_protected = is_protected(part);
+        let file = open_unprotected(storage, part)?;
         let (from, to) = (start.max(part.first_lsn), end.min(part.end()));
-        file.write(
-            PAYLOAD_START + (from - part.first_lsn),
-            &bytes[(from - start) as usize..(to - start) as usize],
-        )?;
+        file.write(part.file_offset(from), &bytes[(from - start) as usize..(to - start) as usize])?;
         file.sync()?;
         if was_protected {
             protect(part)?;
@@ -181,18 +188,18 @@ pub(super) fn overwrite(storage: &Storage, folder: &Path, start: Lsn, bytes: &[u
 
 /// Makes the archive end at `end`. Slots go first, since each promises the log before it.
 pub(super) fn cut(storage: &Storage, folder: &Path, end: Lsn) -> Result<(), Error> {
-    for part in read::list(folder)?.iter().rev().filter(|part| part.end() > end) {
+    for part in list_parts(storage, folder)?.iter().rev().filter(|part| part.end() > end) {
         let file = open_unprotected(storage, part)?;
-        if let Some((encryption, markers)) = part.slots()? {
-            let kept = markers.partition_point(|marker| *marker < end) as u64;
-            let offset = if encryption.is_some() { PARAMETERS_SIZE as u64 } else { 0 } + kept * SLOT_SIZE;
-            if kept < markers.len() as u64 {
+        if let Some(slots) = part.slots()? {
+            let kept = slots.markers.partition_point(|marker| *marker < end) as u64;
+            let offset = slot_offset(slots.encryption, kept);
+            if kept < slots.markers.len() as u64 {
                 file.write(offset, &vec![0; PAYLOAD_START.saturating_sub(offset) as usize])?;
                 file.sync()?;
             }
         }
         let start = end.max(part.first_lsn);
-        file.erase(PAYLOAD_START + (start - part.first_lsn), part.end() - start)?;
+        file.erase(part.file_offset(start), part.end() - start)?;
         file.sync()?;
     }
     Ok(())

@@ -9,14 +9,31 @@ use std::time::SystemTime;
 use recover_crypto::{KeyProblem, Keys, Mode};
 use recover_format::Lsn;
 use recover_format::checksum::{crc, crc_append};
+use recover_storage::Storage;
 
-use crate::encryption::{LogCipher, Parameters};
+use crate::cipher::{KEY_ID, LogCipher, Parameters, Scratch};
+use crate::ending::tail::{BLOCK, Look, look};
+use crate::error::Error;
+use crate::log::Log;
+use crate::mini_transaction::MiniTransaction;
 use crate::scan::find_end;
-use crate::tail::{BLOCK, Look};
-use crate::{Error, Log, MiniTransaction, Scratch, parse_mmap};
 
-/// The end of a mini-transaction, and its checksum in the archive.
-pub(super) type Mark = (Lsn, u32);
+/// An archive has no laps, so its mini-transactions all end as those of a first one do.
+const END_BYTE: u8 = 1;
+
+/// What a mini-transaction is recognised by.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Mark {
+    pub end: Lsn,
+    /// Its checksum in the archive.
+    pub sum: u32,
+}
+
+/// What it takes to store a ring's records under the parameters of an archive that has others.
+struct Ciphers {
+    ring: LogCipher,
+    archive: LogCipher,
+}
 
 pub(super) struct Reading {
     pub look: Look,
@@ -27,6 +44,7 @@ pub(super) struct Reading {
 
 pub(super) struct Ring {
     pub log: Log,
+    storage: Storage,
     keys: Arc<Keys>,
     /// That of the archive.
     pub encryption: Option<Parameters>,
@@ -34,17 +52,23 @@ pub(super) struct Ring {
 
 impl Ring {
     /// For `archive`, or for a new one.
-    pub(super) fn open(path: &Path, keys: &Arc<Keys>, archive: Option<&Log>) -> Result<Self, Error> {
-        let log = Log::open_without_key(path)?.live();
+    pub(super) fn open(
+        storage: &Storage,
+        path: &Path,
+        keys: &Arc<Keys>,
+        archive: Option<&Log>,
+    ) -> Result<Self, Error> {
+        let log = Log::open_live(storage, path)?;
         let own = log.header().encryption.map(|parameters| Parameters { is_by_record: false, ..parameters });
         let encryption = archive.map_or(own, |archive| archive.header().encryption);
-        Self { log, keys: Arc::clone(keys), encryption }.checked()
+        Self { log, storage: storage.clone(), keys: Arc::clone(keys), encryption }.checked()
     }
 
     /// The file that now has its name.
     pub(super) fn successor(&self) -> Result<Self, Error> {
-        let log = Log::open_without_key(self.log.path())?.live();
-        Self { log, keys: Arc::clone(&self.keys), encryption: self.encryption }.checked()
+        let log = Log::open_live(&self.storage, self.log.path())?;
+        Self { log, storage: self.storage.clone(), keys: Arc::clone(&self.keys), encryption: self.encryption }
+            .checked()
     }
 
     fn checked(self) -> Result<Self, Error> {
@@ -63,32 +87,38 @@ impl Ring {
     /// When the file was last written, other than through a mapping.
     pub(super) fn written(&self) -> Option<SystemTime> {
         let metadata = self.log.path().metadata().ok()?;
-        metadata.modified().ok().filter(|_| Some(metadata.ino()) == self.log.inode())
+        if Some(metadata.ino()) == self.log.inode() { metadata.modified().ok() } else { None }
     }
 
     /// From where to where it holds log now.
     pub(super) fn extent(&mut self) -> Result<Range<Lsn>, Error> {
         self.log.refresh_header()?;
-        let end = find_end(&self.log, self.log.newest_checkpoint()?.1)?;
+        let end = find_end(&self.log, self.log.newest_checkpoint()?.marker)?;
         // The server writes whole blocks, so a ring is overwritten a little beyond its end.
         Ok(Lsn((end + BLOCK).0.saturating_sub(self.log.capacity())).max(self.log.first_lsn())..end)
     }
 
     /// The whole mini-transactions in about `length` bytes from `start` on.
     pub(super) fn read(&self, start: Lsn, length: u64) -> Result<Reading, Error> {
-        let look = self.log.look(start, length)?;
-        let mut bytes = look.window.bytes()[..(look.end - start) as usize].to_vec();
+        let look = look(&self.log, start, length)?;
+        let mut bytes = look.window.bytes_before(look.end).to_vec();
         let ciphers = if look.end > start && self.needs_new_encryption() {
             self.ciphers(self.find_mode(start)?)?
         } else {
             None
         };
-        let (mut scratch, mut marks) = (Scratch::default(), Vec::new());
-        for stored in parse_mmap(&look.window).verified_before().take_while(|stored| stored.end <= look.end) {
-            let target = &mut bytes[(stored.start - start) as usize..(stored.end - start) as usize];
-            target[stored.records().len()] = 1;
-            ciphers.iter().for_each(|ciphers| encrypt_again(stored, target, ciphers, &mut scratch));
-            marks.extend(target.last_chunk().map(|sum| (stored.end, u32::from_be_bytes(*sum))));
+        let mut scratch = Scratch::default();
+        let mut marks = Vec::new();
+        for stored in
+            look.window.mini_transactions().verified_before().take_while(|stored| stored.end <= look.end)
+        {
+            let target = &mut bytes[look.window.offset_of(stored.start)..look.window.offset_of(stored.end)];
+            target[stored.records().len()] = END_BYTE;
+            let sum = match &ciphers {
+                Some(ciphers) => encrypt_again(stored, target, ciphers, &mut scratch),
+                None => stored.sum(),
+            };
+            marks.push(Mark { end: stored.end, sum });
         }
         Ok(Reading { look, bytes, marks })
     }
@@ -110,11 +140,17 @@ impl Ring {
             return;
         }
         let mut scratch = Scratch::default();
-        for stored in
-            parse_mmap(&reading.look.window).verified_before().take_while(|stored| stored.end <= range.end)
+        for stored in reading
+            .look
+            .window
+            .mini_transactions()
+            .verified_before()
+            .take_while(|stored| stored.end <= range.end)
         {
+            if stored.start < range.start {
+                continue;
+            }
             match &cipher {
-                _ if stored.start < range.start => {}
                 Some(cipher) => visit(&stored.decrypted(cipher, &mut scratch)),
                 None => visit(&stored),
             }
@@ -126,7 +162,7 @@ impl Ring {
     }
 
     /// The ciphers of the ring and of the archive, if they differ.
-    fn ciphers(&self, mode: Mode) -> Result<Option<[LogCipher; 2]>, Error> {
+    fn ciphers(&self, mode: Mode) -> Result<Option<Ciphers>, Error> {
         let path = || self.log.path().to_owned();
         let cipher = |parameters| {
             LogCipher::new(parameters, &self.keys, mode).map_err(|problem| match problem {
@@ -134,14 +170,18 @@ impl Ring {
                 problem => Error::Key { path: path(), problem },
             })
         };
-        let both = self.log.header().encryption.zip(self.encryption).filter(|_| self.needs_new_encryption());
-        both.map(|(live, archive)| Ok([cipher(live)?, cipher(archive)?])).transpose()
+        match (self.log.header().encryption, self.encryption) {
+            (Some(ring), Some(archive)) if ring != archive => {
+                Ok(Some(Ciphers { ring: cipher(ring)?, archive: cipher(archive)? }))
+            }
+            _ => Ok(None),
+        }
     }
 
     /// Until the log has a record that is long enough to show it, either mode gives the same bytes.
     fn find_mode(&self, lsn: Lsn) -> Result<Mode, Error> {
-        if let Some(parameters) =
-            self.log.header().encryption.filter(|_| self.keys.mode().is_none() || !self.keys.is_confirmed(1))
+        if let Some(parameters) = self.log.header().encryption
+            && (self.keys.mode().is_none() || !self.keys.is_confirmed(KEY_ID))
         {
             self.log.find_cipher(parameters, &self.keys, lsn)?;
         }
@@ -149,16 +189,19 @@ impl Ring {
     }
 }
 
+/// Changes `target`, a copy of `stored`, to the archive's encryption, and returns its new checksum.
 fn encrypt_again(
     stored: MiniTransaction<'_>,
     target: &mut [u8],
-    [old, new]: &[LogCipher; 2],
+    ciphers: &Ciphers,
     scratch: &mut Scratch,
-) {
+) -> u32 {
     let (records, trailer) = target.split_at_mut(stored.records().len());
-    old.decrypt(records, stored.nonce(), &mut scratch.bodies);
-    new.encrypt(records, stored.nonce(), &mut scratch.bodies);
-    if let Some(sum) = trailer.last_chunk_mut() {
-        *sum = crc_append(crc(records), stored.nonce()).to_be_bytes();
+    ciphers.ring.decrypt(records, stored.nonce(), &mut scratch.bodies);
+    ciphers.archive.encrypt(records, stored.nonce(), &mut scratch.bodies);
+    let sum = crc_append(crc(records), stored.nonce());
+    if let Some(field) = trailer.last_chunk_mut() {
+        *field = sum.to_be_bytes();
     }
+    sum
 }

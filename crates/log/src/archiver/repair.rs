@@ -12,11 +12,11 @@ use recover_format::Lsn;
 use recover_storage::Storage;
 
 use super::ring::Ring;
-use super::{read, write};
-use crate::frame::MAXIMUM_SIZE;
-use crate::scan::find_boundary_from;
-use crate::tail::BLOCK;
-use crate::{Error, Log, parse_mmap};
+use super::write;
+use crate::ending::tail::{BLOCK, judge_end};
+use crate::error::Error;
+use crate::log::Log;
+use crate::source::MAXIMUM_SIZE;
 
 /// So much is compared again before what is known to have been checked.
 const OVERLAP: u64 = 16 << 20;
@@ -27,6 +27,7 @@ const SEARCH: u64 = 128 << 10;
 /// False log in an archive.
 #[derive(Debug)]
 pub struct Repair {
+    /// The LSNs at which the archive differs from the ring.
     pub range: Range<Lsn>,
     /// What belongs there. `None` at the end of the archive, which is cut off and copied again.
     truth: Option<Vec<u8>>,
@@ -37,13 +38,19 @@ pub struct Repair {
 impl Repair {
     /// Compares the archive in `folder` with the ring at `path`, as far as that reaches back. Up to `checked`
     /// this has been done before.
-    pub fn find(path: &Path, folder: &Path, keys: &Arc<Keys>, checked: Lsn) -> Result<Vec<Self>, Error> {
-        let Some((archive, end)) = read::last_run(folder)? else { return Ok(Vec::new()) };
-        let mut ring = Ring::open(path, keys, Some(&archive))?;
+    pub fn find(
+        storage: &Storage,
+        path: &Path,
+        folder: &Path,
+        keys: &Arc<Keys>,
+        checked: Lsn,
+    ) -> Result<Vec<Self>, Error> {
+        let Some((archive, end)) = write::last_run(storage, folder)? else { return Ok(Vec::new()) };
+        let mut ring = Ring::open(storage, path, keys, Some(&archive))?;
         let extent = ring.extent()?;
         if extent.start > end
             && checked < end
-            && let Some(copy) = archive.judge_end(end)?.copy
+            && let Some(copy) = judge_end(&archive, end)?.copy
         {
             return Err(Error::BeyondRepair { path: path.to_owned(), copy, archived: end });
         }
@@ -75,7 +82,8 @@ struct Comparison {
 
 impl Comparison {
     fn run(&mut self, start: Lsn) -> Result<Vec<Repair>, Error> {
-        let (mut repairs, mut position) = (Vec::new(), self.find_common_boundary(start)?);
+        let mut repairs = Vec::new();
+        let mut position = self.find_common_boundary(start)?;
         while position < self.end {
             let agreed = self.agree_from(position)?;
             if agreed > position {
@@ -100,14 +108,14 @@ impl Comparison {
     /// The first LSN from `start` on at which both have a mini-transaction, or else the end.
     fn find_common_boundary(&self, mut start: Lsn) -> Result<Lsn, Error> {
         while start < self.end {
-            let (ours, theirs) =
-                (self.archive.window(start, 2 * SEARCH)?, self.ring.log.window(start, 2 * SEARCH)?);
-            let (mut offset, span) = (0, SEARCH.min(self.end - start) as usize);
-            while let Some(found) = find_boundary_from(&theirs, offset..span) {
-                if found < ours.bytes().len() && parse_mmap(&ours).starting_at(found).next().is_some() {
-                    return Ok(start + found as u64);
+            let ours = self.archive.window(start, 2 * SEARCH)?;
+            let theirs = self.ring.log.window(start, 2 * SEARCH)?;
+            let mut starts = start..self.end.min(start + SEARCH);
+            while let Some(found) = theirs.find_boundary(starts.clone()) {
+                if ours.has_boundary_at(found) {
+                    return Ok(found);
                 }
-                offset = found + 1;
+                starts.start = found + 1;
             }
             start = start + SEARCH;
         }
@@ -119,17 +127,22 @@ impl Comparison {
         let theirs = self.ring.read(start, MAXIMUM_SIZE.min(self.end - start))?;
         let ours = self.archive.window(start, theirs.bytes.len() as u64)?;
         let same = ours.bytes().iter().zip(&theirs.bytes).take_while(|(ours, theirs)| ours == theirs).count();
-        let limit = self.end.min(start + same as u64);
-        Ok(theirs.marks.iter().map(|(end, _)| *end).take_while(|end| *end <= limit).last().unwrap_or(start))
+        let limit = self.end.min(ours.lsn_at(same));
+        Ok(theirs.marks.iter().map(|mark| mark.end).take_while(|end| *end <= limit).last().unwrap_or(start))
     }
 
     /// A false end lies within one block, and repeats earlier log. Any other difference is another history.
     fn explain(&self, start: Lsn, server: Lsn) -> Result<Repair, Error> {
         let theirs = self.ring.read(start, 2 * BLOCK)?;
         let mut rejoins = None;
-        for (end, _) in theirs.marks.iter().take_while(|(end, _)| *end < self.end && *end - start <= BLOCK) {
-            if self.agree_from(*end)? > *end {
-                rejoins = Some(*end);
+        for end in theirs
+            .marks
+            .iter()
+            .map(|mark| mark.end)
+            .take_while(|end| *end < self.end && *end - start <= BLOCK)
+        {
+            if self.agree_from(end)? > end {
+                rejoins = Some(end);
                 break;
             }
         }
@@ -141,10 +154,10 @@ impl Comparison {
             );
         }
         let ours = self.archive.window(start, end - start)?;
-        if end - start > BLOCK || !parse_mmap(&ours).all(|stored| earlier.contains(&stored.sum())) {
+        if end - start > BLOCK || !ours.mini_transactions().all(|stored| earlier.contains(&stored.sum())) {
             return Err(Error::Diverged { path: self.ring.log.path().to_owned(), archived: self.end });
         }
-        let truth = rejoins.map(|end| theirs.bytes[..(end - start) as usize].to_vec());
+        let truth = rejoins.map(|end| theirs.bytes[..theirs.look.window.offset_of(end)].to_vec());
         Ok(Repair { range: start..end, truth, server })
     }
 }
