@@ -8,22 +8,25 @@ use recover_dictionary::Index;
 use recover_format::page::UndoPage;
 use recover_format::{Malformed, TableId, ensure};
 
-use crate::Transaction;
-use crate::entries::{Absent, EntryBuilder, payload_record};
-use crate::record::{Kind, UndoRecord};
-use crate::record::{Step, Update};
+use crate::entries::{Absent, EntryBuilder, Fate, payload_record};
+use crate::record::{Step, UndoRecord, Update};
+use crate::summary::summarise;
+use crate::system::Transaction;
 use crate::version::Version;
 
 /// A table that an undo log has records for.
 pub struct TouchedTable {
+    /// The dictionary need not have it any more.
     pub id: TableId,
     /// Its inserts are not logged one by one.
     pub was_empty: bool,
+    /// Its file may have either name.
     pub is_renamed: bool,
 }
 
+/// Reads a transaction's whole undo log. The tables come in order of their ids.
 pub fn touched_tables(pool: &BufferPool<'_>, transaction: &Transaction) -> Result<Vec<TouchedTable>> {
-    let tables = transaction.summarise(pool)?.into_iter().map(|(id, work)| TouchedTable {
+    let tables = summarise(pool, transaction)?.into_iter().map(|(id, work)| TouchedTable {
         id,
         was_empty: work.was_empty,
         is_renamed: !work.old_names.is_empty(),
@@ -39,10 +42,11 @@ pub fn replaced_blobs(
     key_fields: impl Fn(TableId) -> Option<usize>,
     mut visit: impl FnMut(TableId, Value<'_>),
 ) -> Result<(), Malformed> {
-    let (mut offset, mut scratch) = (range.start, Vec::new());
+    let mut offset = range.start;
+    let mut scratch = Vec::new();
     while offset < range.end {
         let (record, next) = UndoRecord::at(page, offset)?;
-        if matches!(record.kind, Kind::Update | Kind::UpdateDeleted)
+        if record.kind.has_update_vector()
             && let Some(key_fields) = key_fields(record.table)
         {
             Step::new(record, key_fields)?.each_update(|update| {
@@ -67,14 +71,15 @@ pub struct RowEntries {
 }
 
 impl RowEntries {
+    /// For the caller to load. Its buffers last from one row to the next.
     pub fn row(&mut self) -> &mut Row {
         &mut self.version.row
     }
 
     /// `None` if the entry needs a virtual column, or a BLOB that is not whole.
     pub fn entry(&mut self, pool: &BufferPool<'_>, index: &Index) -> Result<Option<Record<'_>>> {
-        match self.builder.build_any(pool, index, 0, &self.version, true)? {
-            Ok(()) => Ok(Some(payload_record(self.builder.item(true).payload))),
+        match self.builder.build_any(pool, index, 0, &self.version, Fate::Keep)? {
+            Ok(()) => Ok(Some(payload_record(self.builder.item(Fate::Keep).payload))),
             Err(Absent::Malformed(problem)) => Err(pool.damaged(index.tree.root, problem).into()),
             Err(_) => Ok(None),
         }

@@ -1,44 +1,47 @@
-//! Rolling back the rows of one table, and noting what that means for its other indexes and its BLOBs.
+//! Taking back the rows on a leaf of the clustered index, and noting what that means for the table's other
+//! indexes and its BLOBs.
+//!
+//! | The undo record | The row | Secondary entries | BLOBs |
+//! |---|---|---|---|
+//! | insert | goes | all go | its own are freed |
+//! | update | gets its old values | of changed keys, the new go and the old are kept | the new are freed |
+//! | delete | loses its mark | all are kept, which unmarks them | it owns them again |
+//! | insert over a deleted row | is marked again, and so goes | all go | the same, and then the old |
+//!
+//! A row may pass through many versions. The entries of each are noted to go, and those of the last to be kept.
+//! Where both are noted of one entry, keeping wins.
 
 use parking_lot::Mutex;
-use rayon::prelude::*;
-use recover_btree::{
-    BlobReference, Error, Node, Record, Result, Rewriter, Route, Row, Tree, TreeKind, blob_pages,
-};
+use recover_btree::{BlobReference, Error, Node, Record, Result, Rewriter, Row};
 use recover_dictionary::{SYS_INDEXES, Table};
-use recover_format::{Malformed, PageId, PageNumber, Stored, TrxId, ensure};
-use recover_tablespace::FinalPages;
+use recover_format::{Malformed, PageId, TrxId};
+use recover_sort::{Item, Sorter, Writer};
 
-use crate::entries::{Absent, EntryBuilder, is_self_contained};
-use crate::record::Step;
-use crate::record::undo_page;
-use crate::record::{Kind, Logged, UndoRecord};
-use crate::rollback::Context;
-use crate::sort::{Item, Sorter, Writer};
-use crate::summary::TableWork;
-use crate::version::{Dependencies, IndexSet, UndoReader, Version};
+use crate::chain::UndoReader;
+use crate::context::Context;
+use crate::dependencies::{Dependencies, IndexSet};
+use crate::entries::{Absent, EntryBuilder, Fate, is_self_contained};
+use crate::record::{Kind, Step};
+use crate::version::Version;
 
-/// With this many undo records for each leaf, visiting all leaves costs less than sorting the keys.
-const DENSE_RECORDS_PER_LEAF: u64 = 16;
-const DENSE_RECORDS: u64 = 4096;
+/// Sees each version of a row that is undone, with the kind of change that made it.
+pub(crate) type Observer<'a> = &'a (dyn Fn(&Row, Kind) + Sync);
 
-/// Sees each version of a row that is undone, with whether an insert made it.
-pub(crate) type Observer<'a> = &'a (dyn Fn(&Row, bool) + Sync);
-
-struct TableRollback<'a> {
+/// What all threads share while they edit the leaves of one table.
+pub(crate) struct LeafEditor<'a> {
     context: &'a Context<'a>,
     table: &'a Table,
     dependencies: Dependencies<'a>,
     observer: Option<Observer<'a>>,
     /// Entries to keep and to remove, tagged with the position of their index.
-    entries: Sorter<'a>,
+    entries: &'a Sorter<'a>,
     /// The first pages of chains to free. That waits, because entries may need their prefixes.
-    blobs: Sorter<'a>,
+    blobs: &'a Sorter<'a>,
     /// One for each thread.
     buffers: Vec<Mutex<Buffers<'a>>>,
 }
 
-/// What a thread keeps from one leaf to the next.
+/// What a thread keeps from one leaf to the next. Aligned so that two threads never write one cache line.
 #[repr(align(128))]
 struct Buffers<'a> {
     undo: UndoReader<'a>,
@@ -46,155 +49,75 @@ struct Buffers<'a> {
     version: Version,
 }
 
-impl Context<'_> {
-    pub(crate) fn roll_back_rows(
-        &self,
-        table: &Table,
-        work: &TableWork,
-        observer: Option<Observer<'_>>,
-    ) -> Result<()> {
-        self.merge_change_buffer(table)?;
-        let dependencies =
-            Dependencies::new(table).ok_or_else(|| Error::unsupported("it has too many indexes"))?;
-        let in_clustered = |error: Error| error.owned_by(|| table.describe(&table.clustered));
-        let leaves = table
-            .clustered
-            .leaf_segment(self.pages)
-            .and_then(|segment| segment.used_pages())
-            .map_err(in_clustered)?;
-        let visits_all = !self.can_descend(&table.clustered)
-            || work.records >= DENSE_RECORDS.max(DENSE_RECORDS_PER_LEAF * leaves);
-        // Otherwise a quarter is for the keys that lead to the leaves.
-        let sixteenths = if visits_all { 15 } else { 11 };
-        let entries = self.sorter(self.memory / 16 * sixteenths).borrowing_from(self.pages.pool);
-        let blobs = self.sorter(self.memory / 16);
+impl<'a> LeafEditor<'a> {
+    pub(crate) fn new(
+        context: &'a Context<'a>,
+        table: &'a Table,
+        dependencies: Dependencies<'a>,
+        observer: Option<Observer<'a>>,
+        entries: &'a Sorter<'a>,
+        blobs: &'a Sorter<'a>,
+    ) -> Self {
         let buffers = (0..rayon::current_num_threads()).map(|_| {
-            let undo = UndoReader::new(self.pages.pool, self.system);
+            let undo = UndoReader::new(context.pages.pool, context.system);
             Mutex::new(Buffers { undo, builder: EntryBuilder::new(table), version: Version::default() })
         });
-        let buffers = buffers.collect();
-        let rollback =
-            TableRollback { context: self, table, dependencies, observer, entries, blobs, buffers };
-        let spaces = self.pages.pool.spaces();
-        spaces.expect_changes(table.clustered.root.space, work.records / DENSE_RECORDS_PER_LEAF)?;
-        spaces.expect_final(FinalPages::All);
-        let trees = std::iter::once(&table.clustered).chain(table.secondary.iter().map(|index| &index.tree));
-        for tree in trees.filter(|tree| tree.kind != TreeKind::Spatial && !self.can_descend(tree)) {
-            tracing::info!("{} is scanned, because the order of its keys is not known", table.describe(tree));
-        }
-        rollback.visit_leaves(work, visits_all).map_err(in_clustered)?;
-        if work.records >= DENSE_RECORDS {
-            // What has been freed or split can travel to the device during the sort.
-            self.pages.pool.flush()?;
-        }
-        let TableRollback { entries, blobs, .. } = rollback;
-        let free = |first: &[u8]| self.free_blob(&table.clustered, PageNumber::load(first));
-        blobs
-            .drain(|chunk| (0..chunk.len()).try_for_each(|position| free(chunk.key(position))))
-            .map_err(in_clustered)?;
-        entries.drain(|chunk| {
-            table.secondary.iter().zip(0..).try_for_each(|(index, tag)| {
-                self.change_entries(&index.tree, &chunk.tagged(tag))
-                    .map_err(|error| error.owned_by(|| table.describe(&index.tree)))
-            })
-        })
+        Self { context, table, dependencies, observer, entries, blobs, buffers: buffers.collect() }
     }
 
-    pub(crate) fn free_blob(&self, tree: &Tree, first: PageNumber) -> Result<()> {
-        let segment = tree.leaf_segment(self.pages)?;
-        blob_pages(self.pages.pool, tree.root.space.page(first), |page| segment.release(page))
-    }
-}
-
-impl<'a> TableRollback<'a> {
-    fn visit_leaves(&self, work: &TableWork, visits_all: bool) -> Result<()> {
-        let (context, tree) = (self.context, &self.table.clustered);
-        let edit = |route: Route<'_>| tree.edit(context.pages, route, &|leaf, _| self.edit_leaf(leaf));
-        if visits_all {
-            return edit(Route::Everywhere);
-        }
-        let keys = context.sorter(context.memory / 4);
-        work.pages
-            .par_iter()
-            .try_for_each(|(id, start)| self.collect_keys(*id, *start, &mut keys.writer()))?;
-        keys.drain(|chunk| edit(Route::Keys(&chunk.whole())))
-    }
-
-    fn collect_keys(&self, id: PageId, start: u16, keys: &mut Writer<'_, '_>) -> Result<()> {
-        let (pool, layout) = (self.context.pages.pool, &self.table.clustered.layout);
-        let page = pool.get_sparingly(id)?;
-        let (mut values, mut all, mut ends) = (Vec::new(), Vec::new(), vec![0]);
-        undo_page(&page)
-            .and_then(|page| {
-                UndoRecord::each(page, start.into(), |mut record| {
-                    if record.table != self.table.id
-                        || record.is_of_metadata()
-                        || matches!(record.kind, Kind::Empty | Kind::RenameTable)
-                    {
-                        return Ok(());
-                    }
-                    record.old_version()?;
-                    values.clear();
-                    for _ in 0..layout.key_fields {
-                        let Logged::Whole(value) = Logged::read(&mut record.body)? else {
-                            return Err(Malformed("a key is off page"));
-                        };
-                        values.push(value);
-                    }
-                    layout.append_key(values.iter().copied(), &mut all);
-                    ends.push(all.len());
-                    Ok(())
-                })
-            })
-            .map_err(|problem| pool.damaged(id, problem))?;
-        ends.array_windows().try_for_each(|[start, end]| keys.push(Item::key(&all[*start..*end])))
-    }
-
-    fn edit_leaf(&self, leaf: &mut Node) -> Result<()> {
-        let context = self.context;
+    pub(crate) fn edit_leaf(&self, leaf: &mut Node) -> Result<()> {
         let mut buffers =
             self.buffers[rayon::current_thread_index().unwrap_or(0) % self.buffers.len()].lock();
         let Buffers { undo, builder, version } = &mut *buffers;
-        let mut worker = Worker {
-            rollback: self,
+        let sink = Sink {
+            editor: self,
             leaf: leaf.id,
-            undo,
-            sink: Sink {
-                rollback: self,
-                leaf: leaf.id,
-                builder,
-                entries: self.entries.writer(),
-                blobs: self.blobs.writer(),
-            },
-            version,
-            replaced: Vec::new(),
-            steps: 0,
+            builder,
+            entries: self.entries.writer(),
+            blobs: self.blobs.writer(),
         };
-        leaf.rewrite(|record, rewriter| {
-            record.map_or(Ok(()), |record| worker.edit_record(record, rewriter))
+        let mut worker =
+            Worker { editor: self, leaf: leaf.id, undo, sink, version, replaced: Vec::new(), steps: 0 };
+        leaf.rewrite(|record, rewriter| match record {
+            Some(record) => worker.edit_record(record, rewriter),
+            None => Ok(()),
         })?;
-        (context.progress)(worker.steps);
+        (self.context.progress)(worker.steps);
         Ok(())
     }
 }
 
 /// The state of one thread on one leaf.
 struct Worker<'w, 'a> {
-    rollback: &'w TableRollback<'a>,
+    editor: &'w LeafEditor<'a>,
     leaf: PageId,
     undo: &'w mut UndoReader<'a>,
     sink: Sink<'w, 'a>,
+    /// The row at hand, as far as it has been taken back.
     version: &'w mut Version,
+    /// The BLOBs that the last step has taken from it.
     replaced: Vec<BlobReference>,
+    /// How many undo records have been followed.
     steps: u64,
 }
 
+/// What was there before a transaction first changed a row.
+enum Before {
+    Nothing,
+    /// The version at hand, whose entries in these indexes have been changed since.
+    Row {
+        touched: IndexSet,
+    },
+}
+
 impl Worker<'_, '_> {
+    /// A record that is neither kept nor replaced is left out of the new leaf.
     #[inline]
     fn edit_record(&mut self, record: Record<'_>, rewriter: &mut Rewriter<'_>) -> Result<()> {
-        let (context, table, leaf) = (self.rollback.context, self.rollback.table, self.leaf);
-        let (layout, damaged) =
-            (&table.clustered.layout, |problem| context.pages.pool.damaged(leaf, problem));
+        let LeafEditor { context, table, .. } = self.editor;
+        let layout = &table.clustered.layout;
+        let leaf = self.leaf;
+        let damaged = |problem| context.pages.pool.damaged(leaf, problem);
         let trx_id = layout.trx_id(record).map_err(damaged)?;
         if !context.is_doomed(trx_id) {
             rewriter.keep();
@@ -202,72 +125,86 @@ impl Worker<'_, '_> {
         }
         self.version.row.load(layout, record).map_err(damaged)?;
         self.version.forget_virtuals();
-        let Some(touched) = self.unwind(trx_id)? else { return Ok(()) };
-        let version = &*self.version;
+        let Before::Row { touched } = self.unwind(trx_id)? else { return Ok(()) };
         // The deleter's purge may have passed this row by while it was in use, and will not come back.
         // A row of SYS_INDEXES stays, because purging it also drops its tree.
-        if version.row.is_delete_marked() && table.id != SYS_INDEXES {
-            let known =
-                table.secondary.iter().enumerate().filter(|(_, index)| is_self_contained(index, version));
-            self.sink.emit(known.fold(0, |set, (position, _)| set | 1 << position), version, false)?;
-            return version
-                .row
-                .references()
-                .filter(|blob| blob.is_owned())
-                .try_for_each(|blob| self.sink.free(blob));
+        if self.version.row.is_delete_marked() && table.id != SYS_INDEXES {
+            return self.purge();
         }
-        self.sink.emit(touched, version, true)?;
-        Ok(rewriter.replace(|out| version.row.encode(layout, out)).map_err(damaged)?)
+        self.sink.emit(touched, self.version, Fate::Keep)?;
+        Ok(rewriter.replace(|out| self.version.row.encode(layout, out)).map_err(damaged)?)
     }
 
-    /// Undoes all that `trx_id` did to the row. Returns the indexes that this touched, or `None` if the
-    /// row is gone.
+    /// Undoes all that `trx_id` did to the row. Its lock has kept every other transaction away meanwhile.
     #[inline]
-    fn unwind(&mut self, trx_id: TrxId) -> Result<Option<IndexSet>> {
-        let TableRollback { context, table, dependencies, observer, .. } = self.rollback;
-        let (mut touched, mut newer) = (0, u64::MAX);
+    fn unwind(&mut self, trx_id: TrxId) -> Result<Before> {
+        let LeafEditor { context, table, dependencies, observer, .. } = self.editor;
+        let mut touched = 0;
+        let mut newer_number = u64::MAX;
         while self.version.row.trx_id() == trx_id && self.version.row.roll_pointer().has_undo() {
             let (record, page) = self.undo.follow(self.leaf, table.id, self.version.row.roll_pointer())?;
             let damaged = |problem| context.pages.pool.damaged(page, problem);
-            ensure(
-                record.number < newer && !record.is_of_metadata(),
-                "the undo records of a row are out of order",
-            )
-            .map_err(damaged)?;
-            (newer, self.steps) = (record.number, self.steps + 1);
-            observer.iter().for_each(|observe| observe(&self.version.row, record.kind == Kind::Insert));
+            // Falling numbers also mean that the chain ends.
+            if record.number >= newer_number || record.is_of_metadata() {
+                return Err(damaged(Malformed("the undo records of a row are out of order")).into());
+            }
+            newer_number = record.number;
+            self.steps += 1;
+            if let Some(observe) = observer {
+                observe(&self.version.row, record.kind);
+            }
+
+            // The entries that this change made must go.
             let step = Step::new(record, table.clustered.layout.key_fields).map_err(damaged)?;
             if record.may_change_keys || record.kind != Kind::Update {
                 let named = dependencies.look_ahead(&step, self.version).map_err(damaged)?;
                 let changed = if record.kind == Kind::Update { named } else { dependencies.all };
                 // A delete only marked the entries, and those are the ones that the version before needs.
-                self.sink.emit(
-                    if record.kind == Kind::DeleteMark { 0 } else { changed },
-                    self.version,
-                    false,
-                )?;
+                if record.kind != Kind::DeleteMark {
+                    self.sink.emit(changed, self.version, Fate::Remove)?;
+                }
                 touched |= changed;
             }
             touched |= dependencies.marked_in_passing(&step).map_err(damaged)?;
+
             match step.old {
                 Some(old) => {
                     dependencies.undo(&step, old, self.version, &mut self.replaced).map_err(damaged)?
                 }
                 None => self.replaced.extend(self.version.row.references()),
             }
-            let mut own = self.replaced.drain(..).filter(|blob| blob.is_owned() && !blob.is_inherited());
-            own.try_for_each(|blob| self.sink.free(blob))?;
+            for blob in self.replaced.drain(..) {
+                // An inherited chain goes back to the row that had the old primary key.
+                if blob.is_owned() && !blob.is_inherited() {
+                    self.sink.free(blob)?;
+                }
+            }
             if step.old.is_none() {
-                return Ok(None);
+                return Ok(Before::Nothing);
             }
         }
-        Ok(Some(touched))
+        Ok(Before::Row { touched })
+    }
+
+    /// Removes what belongs to a row whose deletion has been committed.
+    fn purge(&mut self) -> Result<()> {
+        let mut known = 0;
+        for (position, index) in self.editor.table.secondary.iter().enumerate() {
+            if is_self_contained(index, self.version) {
+                known |= 1 << position;
+            }
+        }
+        self.sink.emit(known, self.version, Fate::Remove)?;
+        for blob in self.version.row.references().filter(|blob| blob.is_owned()) {
+            self.sink.free(blob)?;
+        }
+        Ok(())
     }
 }
 
 /// Where the consequences of a leaf's rows go.
 struct Sink<'w, 'a> {
-    rollback: &'w TableRollback<'a>,
+    editor: &'w LeafEditor<'a>,
     leaf: PageId,
     builder: &'w mut EntryBuilder,
     entries: Writer<'w, 'a>,
@@ -276,20 +213,23 @@ struct Sink<'w, 'a> {
 
 impl Sink<'_, '_> {
     fn free(&mut self, blob: BlobReference) -> Result<()> {
-        blob.first_page.map_or(Ok(()), |first| self.blobs.push(Item::key(&first.0.to_be_bytes())))
+        if let Some(first) = blob.first_page {
+            self.blobs.push(Item::key(&first.0.to_be_bytes()))?;
+        }
+        Ok(())
     }
 
-    /// Notes that the entries of `version` in `indexes` must be there and unmarked, or must go.
+    /// Notes the `fate` of the entries that `version` has in `indexes`.
     #[inline]
-    fn emit(&mut self, mut indexes: IndexSet, version: &Version, is_kept: bool) -> Result<()> {
-        let pool = self.rollback.context.pages.pool;
+    fn emit(&mut self, mut indexes: IndexSet, version: &Version, fate: Fate) -> Result<()> {
+        let pool = self.editor.context.pages.pool;
         while indexes != 0 {
             let position = indexes.trailing_zeros();
             indexes &= indexes - 1;
-            let index = &self.rollback.table.secondary[position as usize];
-            match self.builder.build(pool, index, position as u8, version, is_kept)? {
-                Ok(()) => self.entries.push(self.builder.item(is_kept))?,
-                Err(Absent::UnfinishedBlob) if !is_kept => {}
+            let index = &self.editor.table.secondary[position as usize];
+            match self.builder.build(pool, index, position as u8, version, fate)? {
+                Ok(()) => self.entries.push(self.builder.item(fate))?,
+                Err(Absent::UnfinishedBlob) if fate == Fate::Remove => {}
                 Err(Absent::UnfinishedBlob) => {
                     return Err(pool.damaged(self.leaf, "a committed row has lost an indexed BLOB").into());
                 }

@@ -1,4 +1,8 @@
 //! Rolling back the dictionary, with the trees and files that its rows stand for.
+//!
+//! DDL writes ordinary undo records for the rows of the `SYS_*` tables. What it does beside those rows has to be
+//! inferred from them: undoing the insert of an index destroys its tree, or for a clustered index the file. A drop
+//! needs nothing, because trees and files go only after the commit.
 
 use std::collections::BTreeMap;
 
@@ -8,8 +12,10 @@ use recover_dictionary::{Dictionary, IndexRow, SYS_INDEXES, SYS_TABLES, TableRow
 use recover_format::{SpaceId, TableId};
 use recover_schema::TableName;
 
-use crate::rollback::Context;
+use crate::context::Context;
+use crate::record::Kind;
 use crate::summary::TableWork;
+use crate::table::roll_back_rows;
 
 /// What the undone rows of the dictionary said.
 #[derive(Default)]
@@ -30,53 +36,64 @@ impl Undone {
     }
 }
 
-impl Context<'_> {
-    /// Afterwards the dictionary holds the committed definitions, and the files have their names.
-    pub(crate) fn roll_back_dictionary(
-        &self,
-        dictionary: &Dictionary<'_>,
-        work: &BTreeMap<TableId, TableWork>,
-    ) -> Result<Undone> {
-        let undone = Mutex::new(Undone::default());
-        for table in dictionary.system_tables() {
-            let observe = |row: &Row, is_insert: bool| match table.id {
-                SYS_TABLES => undone.lock().tables.push(TableRow::new(row)),
-                SYS_INDEXES if is_insert => undone.lock().created_indexes.push(IndexRow::new(row)),
-                _ => {}
-            };
-            work.get(&table.id).map_or(Ok(()), |work| self.roll_back_rows(table, work, Some(&observe)))?;
-        }
-        let mut undone = undone.into_inner();
-        undone.created_indexes.sort_by_key(|index| index.id);
-        let spaces = self.pages.pool.spaces();
-        for index in undone.created_indexes.iter().filter(|index| index.is_clustered()) {
-            spaces.delete_table(index.space, &undone.names(index.space))?;
-        }
-        let mut renames = Vec::new();
-        for (id, work) in work.iter().filter(|(_, work)| !work.old_names.is_empty()) {
-            if let Some(row) = dictionary.find_table(*id)?.filter(|row| row.space != SpaceId::SYSTEM) {
-                let logged = work.old_names.iter().filter_map(|name| TableName::new(name).ok());
-                renames.push((
-                    row.space,
-                    undone.names(row.space).into_iter().chain(logged).collect(),
-                    TableName::new(&row.name)?,
-                ));
-            }
-        }
-        spaces.rename_tables(&renames)?;
-        undone.created_indexes.iter().try_for_each(|index| self.destroy_index(dictionary, index))?;
-        Ok(undone)
+/// Afterwards the dictionary holds the committed definitions, and the files have their names.
+pub(crate) fn roll_back_dictionary(
+    context: &Context<'_>,
+    dictionary: &Dictionary<'_>,
+    work: &BTreeMap<TableId, TableWork>,
+) -> Result<Undone> {
+    let undone = roll_back_system_tables(context, dictionary, work)?;
+    let spaces = context.pages.pool.spaces();
+    for index in undone.created_indexes.iter().filter(|index| index.is_clustered()) {
+        spaces.delete_table(index.space, &undone.names(index.space))?;
     }
+    let mut renames = Vec::new();
+    for (id, work) in work.iter().filter(|(_, work)| !work.old_names.is_empty()) {
+        if let Some(row) = dictionary.find_table(*id)?.filter(|row| row.space != SpaceId::SYSTEM) {
+            let logged = work.old_names.iter().filter_map(|name| TableName::new(name).ok());
+            let possible_names = undone.names(row.space).into_iter().chain(logged).collect();
+            renames.push((row.space, possible_names, TableName::new(&row.name)?));
+        }
+    }
+    spaces.rename_tables(&renames)?;
+    for index in &undone.created_indexes {
+        destroy_index(context, dictionary, index)?;
+    }
+    Ok(undone)
+}
 
-    fn destroy_index(&self, dictionary: &Dictionary<'_>, index: &IndexRow) -> Result<()> {
-        let spaces = self.pages.pool.spaces();
-        let Some(root) = index.root.filter(|_| !spaces.is_dropped(index.space)) else { return Ok(()) };
-        if index.space != SpaceId::SYSTEM {
-            let Some(table) = dictionary.find_table(index.table)? else { return Ok(()) };
-            if spaces.open_table(index.space, &TableName::new(&table.name)?)?.is_none() {
-                return Ok(());
-            }
-        }
-        Tree::destroy(self.pages, index.space.page(root), index.id)
+fn roll_back_system_tables(
+    context: &Context<'_>,
+    dictionary: &Dictionary<'_>,
+    work: &BTreeMap<TableId, TableWork>,
+) -> Result<Undone> {
+    let undone = Mutex::new(Undone::default());
+    for table in dictionary.system_tables() {
+        let Some(work) = work.get(&table.id) else { continue };
+        let _span = tracing::debug_span!("table", name = %table.name, undo_records = work.records).entered();
+        let observe = |row: &Row, kind: Kind| match table.id {
+            SYS_TABLES => undone.lock().tables.push(TableRow::new(row)),
+            SYS_INDEXES if kind == Kind::Insert => undone.lock().created_indexes.push(IndexRow::new(row)),
+            _ => {}
+        };
+        roll_back_rows(context, table, work, Some(&observe))?;
     }
+    let mut undone = undone.into_inner();
+    undone.created_indexes.sort_by_key(|index| index.id);
+    Ok(undone)
+}
+
+fn destroy_index(context: &Context<'_>, dictionary: &Dictionary<'_>, index: &IndexRow) -> Result<()> {
+    let spaces = context.pages.pool.spaces();
+    let Some(root) = index.root else { return Ok(()) };
+    if spaces.is_dropped(index.space) {
+        return Ok(());
+    }
+    if index.space != SpaceId::SYSTEM {
+        let Some(table) = dictionary.find_table(index.table)? else { return Ok(()) };
+        if spaces.open_table(index.space, &TableName::new(&table.name)?)?.is_none() {
+            return Ok(());
+        }
+    }
+    Tree::destroy(context.pages, index.space.page(root), index.id)
 }

@@ -1,16 +1,43 @@
 //! The entry that a version of a row has in a secondary index.
+//!
+//! No undo record is written for secondary indexes. Their entries follow from the row, and are sorted as:
+//!
+//! ```text
+//! key      │ position of the index: 1 │ the entry's fields, in a form that compares as bytes │
+//! payload  │ origin: 2 │ the entry as a record, of which its data start at the origin │
+//! ```
 
 use recover_btree::{BoundingBox, Error, FieldType, RecordLayout, Result, TreeKind, Value, read_blob};
 use recover_buffer_pool::BufferPool;
 use recover_dictionary::{Index, Source, Table};
 use recover_format::{Malformed, Reader};
+use recover_sort::Item;
 
-use crate::sort::Item;
 use crate::version::Version;
 
 /// No index holds more of a column.
 const LONGEST_FIELD: usize = 3072;
 const LONGEST_GEOMETRY: usize = 64 << 20;
+
+const ORIGIN_SIZE: usize = size_of::<u16>();
+
+/// What is to become of a secondary entry.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Fate {
+    /// It must be there, unmarked. To the sorter it is preferred, so this wins.
+    Keep,
+    /// It must go, if it is there.
+    Remove,
+}
+
+/// How much of a value an index needs.
+#[derive(Clone, Copy)]
+enum Wanted {
+    /// At least so many bytes.
+    Prefix(usize),
+    /// The box around a geometry.
+    Box,
+}
 
 /// Builds entries, keeping its buffers from one to the next.
 #[derive(Default)]
@@ -67,9 +94,10 @@ fn is_implied_by_key(layout: &RecordLayout) -> bool {
 pub(crate) fn implied_payload(layout: &RecordLayout, mut key: &[u8]) -> Result<Vec<u8>, Malformed> {
     let values =
         layout.fields.iter().map(|field| key.split_off(..field.fixed_length.into()).unwrap_or_default());
-    let (values, mut payload): (Vec<_>, _) = (values.collect(), Vec::new());
-    append_payload(layout, values.len(), |position| Value::Inline(values[position]), &mut payload)
-        .map(|()| payload)
+    let values: Vec<_> = values.collect();
+    let mut payload = Vec::new();
+    append_payload(layout, values.len(), |position| Value::Inline(values[position]), &mut payload)?;
+    Ok(payload)
 }
 
 #[inline]
@@ -79,9 +107,9 @@ fn append_payload<'v>(
     value: impl Fn(usize) -> Value<'v>,
     payload: &mut Vec<u8>,
 ) -> Result<(), Malformed> {
-    payload.extend_from_slice(&[0, 0]);
+    payload.extend_from_slice(&[0; ORIGIN_SIZE]);
     let origin = layout.encode(count, value, 0, payload)?;
-    payload[..2].copy_from_slice(&(origin as u16 - 2).to_be_bytes());
+    payload[..ORIGIN_SIZE].copy_from_slice(&((origin - ORIGIN_SIZE) as u16).to_be_bytes());
     Ok(())
 }
 
@@ -100,8 +128,8 @@ impl EntryBuilder {
 
     /// The entry that was built last.
     #[inline]
-    pub(crate) fn item(&self, is_kept: bool) -> Item<'_> {
-        Item { key: &self.key, is_kept, payload: &self.payload }
+    pub(crate) fn item(&self, fate: Fate) -> Item<'_> {
+        Item { key: &self.key, is_preferred: fate == Fate::Keep, payload: &self.payload }
     }
 
     /// Builds an entry whose key starts with `tag`, the position of `index`. One to keep carries its record,
@@ -113,23 +141,23 @@ impl EntryBuilder {
         index: &Index,
         tag: u8,
         version: &Version,
-        is_kept: bool,
+        fate: Fate,
     ) -> Result<Result<(), Absent>> {
-        let (recipe, layout, row) = (&self.recipes[usize::from(tag)], &index.tree.layout, &version.row);
+        let recipe = &self.recipes[usize::from(tag)];
+        let layout = &index.tree.layout;
+        let row = &version.row;
         let is_usual = |(position, field): (&usize, &FieldType)| match row.get(*position) {
             Value::Inline(bytes) => field.fixed_length == 0 || bytes.len() == usize::from(field.fixed_length),
             Value::Null => field.is_nullable,
             Value::External(_) => false,
         };
-        let positions = recipe.positions.as_deref();
-        let Some(positions) =
-            positions.filter(|positions| positions.iter().zip(&layout.fields).all(is_usual))
-        else {
-            return self.build_any(pool, index, tag, version, is_kept);
+        let positions = match &recipe.positions {
+            Some(positions) if positions.iter().zip(&layout.fields).all(is_usual) => positions,
+            _ => return self.build_any(pool, index, tag, version, fate),
         };
         begin(&mut self.key, &mut self.payload, tag);
         layout.append_key(positions.iter().map(|position| row.get(*position)), &mut self.key);
-        if !is_kept || recipe.is_implied_by_key {
+        if fate == Fate::Remove || recipe.is_implied_by_key {
             return Ok(Ok(()));
         }
         let value = |field: usize| row.get(positions[field]);
@@ -145,28 +173,25 @@ impl EntryBuilder {
         index: &Index,
         tag: u8,
         version: &Version,
-        is_kept: bool,
+        fate: Fate,
     ) -> Result<Result<(), Absent>> {
         let is_spatial = index.tree.kind == TreeKind::Spatial;
         begin(&mut self.key, &mut self.payload, tag);
         self.fetched.clear();
         for (position, field) in index.fields.iter().enumerate() {
             let Some(value) = version.value(field.source) else { return Ok(Err(Absent::UnknownVirtual)) };
-            let is_box = is_spatial && position == 0;
-            if is_box || matches!(value, Value::External(_)) {
-                let limit = if is_box {
-                    LONGEST_GEOMETRY
-                } else {
-                    field.prefix.map_or(LONGEST_FIELD, |prefix| prefix.bytes)
-                };
-                match fetch(pool, index, value, limit, is_box)? {
-                    Ok(bytes) => {
-                        self.fetched.resize(position, None);
-                        self.fetched.push(Some(bytes));
-                    }
-                    Err(absent) => return Ok(Err(absent)),
-                }
-            }
+            let wanted = if is_spatial && position == 0 {
+                Wanted::Box
+            } else if matches!(value, Value::External(_)) {
+                Wanted::Prefix(field.prefix.map_or(LONGEST_FIELD, |prefix| prefix.bytes))
+            } else {
+                continue;
+            };
+            let Some(bytes) = fetch(pool, index, value, wanted)? else {
+                return Ok(Err(Absent::UnfinishedBlob));
+            };
+            self.fetched.resize(position, None);
+            self.fetched.push(Some(bytes));
         }
         let value = |position: usize| {
             let field = index.fields[position];
@@ -179,13 +204,14 @@ impl EntryBuilder {
                 _ => whole,
             }
         };
-        let (layout, count) = (&index.tree.layout, index.fields.len());
+        let layout = &index.tree.layout;
+        let count = index.fields.len();
         if layout.may_be_ambiguous() {
             ensure_unambiguous(layout, (0..count).map(value))?;
         }
         layout.append_key((0..count).map(value), &mut self.key);
         // An R-tree is searched by box, which only the record has in its stored form.
-        if !is_kept && !is_spatial {
+        if fate == Fate::Remove && !is_spatial {
             return Ok(Ok(()));
         }
         Ok(append_payload(layout, count, value, &mut self.payload).map_err(Absent::Malformed))
@@ -197,12 +223,11 @@ pub(crate) fn ensure_unambiguous<'v>(
     layout: &RecordLayout,
     values: impl IntoIterator<Item = Value<'v>>,
 ) -> Result<()> {
-    layout.ambiguous_collation(values).map_or(Ok(()), |collation| {
-        Err(Error::unsupported(format_args!(
-            "an indexed CHAR value ends in a character that {} ignores",
-            collation.name()
-        )))
-    })
+    let Some(collation) = layout.ambiguous_collation(values) else { return Ok(()) };
+    Err(Error::unsupported(format_args!(
+        "an indexed CHAR value ends in a character that {} ignores",
+        collation.name()
+    )))
 }
 
 /// Whether an entry of `index` can be built from the record of `version` alone.
@@ -213,15 +238,13 @@ pub(crate) fn is_self_contained(index: &Index, version: &Version) -> bool {
     })
 }
 
-/// At least the first `limit` bytes of a value, or the box around it.
+/// `None` if the value's BLOB is not whole.
 #[cold]
-fn fetch(
-    pool: &BufferPool<'_>,
-    index: &Index,
-    value: Value<'_>,
-    limit: usize,
-    is_box: bool,
-) -> Result<Result<Vec<u8>, Absent>> {
+fn fetch(pool: &BufferPool<'_>, index: &Index, value: Value<'_>, wanted: Wanted) -> Result<Option<Vec<u8>>> {
+    let limit = match wanted {
+        Wanted::Prefix(bytes) => bytes,
+        Wanted::Box => LONGEST_GEOMETRY,
+    };
     let mut bytes = Vec::new();
     let mut collect = |part: &[u8]| {
         bytes.extend_from_slice(part);
@@ -230,11 +253,13 @@ fn fetch(
     if !matches!(value, Value::External(_)) {
         collect(value.bytes());
     } else if !read_blob(pool, index.tree.root.space, value, collect)? {
-        return Ok(Err(Absent::UnfinishedBlob));
+        return Ok(None);
     }
-    match is_box {
-        false => Ok(Ok(bytes)),
-        true if bytes.len() >= limit => Err(Error::unsupported("an indexed geometry has 64 MiB or more")),
-        true => Ok(Ok(BoundingBox::of_geometry(&bytes).to_bytes().to_vec())),
+    match wanted {
+        Wanted::Prefix(_) => Ok(Some(bytes)),
+        Wanted::Box if bytes.len() >= limit => {
+            Err(Error::unsupported("an indexed geometry has 64 MiB or more"))
+        }
+        Wanted::Box => Ok(Some(BoundingBox::of_geometry(&bytes).to_bytes().to_vec())),
     }
 }

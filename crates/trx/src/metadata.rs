@@ -1,18 +1,21 @@
 //! Undoing an instant `ALTER TABLE`'s change to the metadata record.
+//!
+//! That is the first record of the clustered index, and holds the values of columns that older rows lack. Once a
+//! column has been dropped or moved, it also has a *field map* in a BLOB, and shows that by its delete mark.
 
 use recover_btree::{DELETE_MARK, Result, Route, Row, Tree};
 use recover_dictionary::{AlteredColumns, AlteredMetadata, Dictionary, TableRow};
 use recover_format::page::{IndexPage, InstantMarks};
-use recover_format::{Malformed, PageId, PageNumber, TableId};
+use recover_format::{Malformed, PageNumber, TableId};
 
-use crate::record::undo_page;
-use crate::record::{Logged, OldVersion, UndoRecord};
-use crate::record::{Step, Update};
-use crate::rollback::Context;
+use crate::context::Context;
+use crate::record::{Logged, OldVersion, Step, UndoRecord, Update, undo_page};
+use crate::summary::LogPage;
 
 /// What the undo log says of the committed metadata record.
 struct Committed<'a> {
     version: OldVersion,
+    /// By position in that record.
     values: Vec<(usize, Logged<'a>)>,
 }
 
@@ -31,7 +34,9 @@ fn read_committed<'a>(
 ) -> Result<Option<Committed<'a>>, Malformed> {
     let mut found = None;
     UndoRecord::each(undo_page(page)?, start.into(), |record| {
-        found = found.or((record.table == table && record.is_of_metadata()).then_some(record));
+        if found.is_none() && record.table == table && record.is_of_metadata() {
+            found = Some(record);
+        }
         Ok(())
     })?;
     let step = Step::new(found.ok_or(Malformed("an undo record has vanished"))?, tree.layout.key_fields)?;
@@ -45,70 +50,70 @@ fn read_committed<'a>(
     Ok(step.old.map(|version| Committed { version, values }))
 }
 
-impl Context<'_> {
-    /// The dictionary has been rolled back. `altered` are the columns from before that, and the undo record
-    /// is on page `undo`, at or after `start`.
-    pub(crate) fn undo_metadata(
-        &self,
-        dictionary: &Dictionary<'_>,
-        table: &TableRow,
-        altered: &AlteredColumns,
-        (undo, start): (PageId, u16),
-    ) -> Result<()> {
-        let Some(tree) = dictionary.natural_tree(table)? else { return Ok(()) };
-        let (pool, map_position) = (self.pages.pool, tree.layout.first_user_field());
-        let (page, damaged) = (pool.get(undo)?, |problem| pool.damaged(undo, problem));
-        let committed = read_committed(&page, start, table.id, &tree).map_err(damaged)?;
-        let mut scratch = Vec::new();
-        let old_map = match committed.as_ref().filter(|committed| committed.has_map()) {
-            Some(committed) => {
-                let logged = committed.values.iter().find(|(position, _)| *position == map_position);
-                let logged =
-                    logged.ok_or_else(|| damaged(Malformed("an undo record lacks the field map")))?;
-                Some(logged.1.value(&mut scratch))
-            }
-            None => None,
-        };
-        let metadata = dictionary.altered_metadata(table, tree, old_map, altered)?;
-        // Otherwise the ALTER had not got as far as the record, or its rollback is past it.
-        let Some(metadata) = metadata.filter(|metadata| self.is_doomed(metadata.row.trx_id())) else {
-            return Ok(());
-        };
-        let restored =
-            committed.map(|committed| restore(&metadata, &committed)).transpose().map_err(damaged)?;
-        self.replace_metadata(&metadata.tree, restored.as_ref())?;
-        let kept: Vec<_> = restored.iter().flat_map(chains).collect();
-        chains(&metadata.row)
-            .filter(|first| !kept.contains(first))
-            .try_for_each(|first| self.free_blob(&metadata.tree, first))
-    }
-
-    fn replace_metadata(&self, tree: &Tree, restored: Option<&Row>) -> Result<()> {
-        let pages = self.pages;
-        tree.edit(pages, Route::Leftmost, &|leaf, _| {
-            let (id, mut is_first) = (leaf.id, true);
-            leaf.rewrite(|_, rewriter| {
-                match (std::mem::take(&mut is_first), restored) {
-                    (false, _) => rewriter.keep(),
-                    (true, None) => {}
-                    (true, Some(row)) => {
-                        rewriter
-                            .replace(|out| row.encode(&tree.layout, out))
-                            .map_err(|problem| pages.pool.damaged(id, problem))?;
-                    }
-                }
-                Ok(())
-            })
-        })?;
-        if restored.is_none_or(|row| row.info_bits & DELETE_MARK == 0) {
-            pages.modify(tree.root, |root| {
-                let marks = if restored.is_some() { InstantMarks::FieldMap } else { InstantMarks::All };
-                IndexPage(root).clear_instant_marks(marks);
-                Ok(())
-            })?;
+/// The dictionary has been rolled back. `altered` are the columns from before that, and the undo record
+/// is on the page `undo`.
+pub(crate) fn undo_metadata(
+    context: &Context<'_>,
+    dictionary: &Dictionary<'_>,
+    table: &TableRow,
+    altered: &AlteredColumns,
+    undo: LogPage,
+) -> Result<()> {
+    let Some(tree) = dictionary.natural_tree(table)? else { return Ok(()) };
+    let pool = context.pages.pool;
+    let page = pool.get(undo.id)?;
+    let damaged = |problem| pool.damaged(undo.id, problem);
+    let committed = read_committed(&page, undo.start, table.id, &tree).map_err(damaged)?;
+    let mut scratch = Vec::new();
+    let old_map = match &committed {
+        Some(committed) if committed.has_map() => {
+            let map_position = tree.layout.first_user_field();
+            let logged = committed.values.iter().find(|(position, _)| *position == map_position);
+            let (_, map) = logged.ok_or_else(|| damaged(Malformed("an undo record lacks the field map")))?;
+            Some(map.value(&mut scratch))
         }
-        Ok(())
+        _ => None,
+    };
+    let metadata = dictionary.altered_metadata(table, tree, old_map, altered)?;
+    // Otherwise the ALTER had not got as far as the record, or its rollback is past it.
+    let Some(metadata) = metadata.filter(|metadata| context.is_doomed(metadata.row.trx_id())) else {
+        return Ok(());
+    };
+    let restored = committed.map(|committed| restore(&metadata, &committed)).transpose().map_err(damaged)?;
+    replace_metadata(context, &metadata.tree, restored.as_ref())?;
+    let kept: Vec<_> = restored.iter().flat_map(chains).collect();
+    for first in chains(&metadata.row).filter(|first| !kept.contains(first)) {
+        context.free_blob(&metadata.tree, first)?;
     }
+    Ok(())
+}
+
+/// Without a `restored` record, the table has none any more.
+fn replace_metadata(context: &Context<'_>, tree: &Tree, restored: Option<&Row>) -> Result<()> {
+    let pages = context.pages;
+    context.edit(tree, Route::Leftmost, |leaf, _| {
+        let id = leaf.id;
+        let mut is_first = true;
+        leaf.rewrite(|_, rewriter| {
+            if !is_first {
+                rewriter.keep();
+            } else if let Some(row) = restored {
+                rewriter
+                    .replace(|out| row.encode(&tree.layout, out))
+                    .map_err(|problem| pages.pool.damaged(id, problem))?;
+            }
+            is_first = false;
+            Ok(())
+        })
+    })?;
+    if restored.is_none_or(|row| row.info_bits & DELETE_MARK == 0) {
+        pages.modify(tree.root, |root| {
+            let marks = if restored.is_some() { InstantMarks::FieldMap } else { InstantMarks::All };
+            IndexPage(root).clear_instant_marks(marks);
+            Ok(())
+        })?;
+    }
+    Ok(())
 }
 
 /// The first page of each BLOB of `row`.

@@ -3,31 +3,41 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
-use hashbrown::HashSet;
 use rayon::prelude::*;
-use recover_btree::{Error, Pages, Result, Tree, TreeKind};
+use recover_btree::{Error, Pages, Result};
 use recover_dictionary::{AlteredColumns, Dictionary, TableRow};
 use recover_format::{IndexId, TableId, TrxId};
+use recover_sort::SpillPlace;
 use recover_storage::Storage;
 use serde::{Deserialize, Serialize};
 
-use crate::sort::{Sorter, SpillPlace};
-use crate::summary::TableWork;
-use crate::{Transaction, TransactionSystem};
+use crate::change_buffer::mend_change_buffer;
+use crate::context::Context;
+use crate::ddl::roll_back_dictionary;
+use crate::metadata::undo_metadata;
+use crate::summary::{TableWork, summarise};
+use crate::system::{Transaction, TransactionSystem};
+use crate::table::{empty_table, roll_back_rows};
 
+/// What a transaction that was rolled back had done to one table.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct TableRows {
+    /// `schema/table`, as InnoDB's dictionary spells it.
     pub name: String,
     /// Undo records: a row counts once for each change.
     pub rows: u64,
 }
 
+/// A transaction that was rolled back.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct RolledBack {
+    /// The `DB_TRX_ID` that its rows had.
     pub id: TrxId,
+    /// Its undo records, in all tables together.
     pub rows: u64,
+    /// In order of their ids, the dictionary's own included.
     pub tables: Vec<TableRows>,
 }
 
@@ -40,12 +50,17 @@ pub struct Obstacles {
     scanned: BTreeSet<IndexId>,
 }
 
+/// One attempt at rolling transactions back, with all that it needs.
 pub struct Rollback<'a> {
+    /// The pages as redo has left them, and the LSN that changed ones get.
     pub pages: Pages<'a>,
+    /// The rollback segments of those pages.
     pub system: &'a TransactionSystem,
     /// For sorting, in bytes.
     pub memory: usize,
+    /// What a sort's temporary file is written through.
     pub storage: Storage,
+    /// Where that file goes, if a sort exceeds the memory.
     pub temporary_folder: PathBuf,
     /// Whether the rows may come from encrypted tables, so that spills must be encrypted too.
     pub encrypts_spills: bool,
@@ -55,15 +70,10 @@ pub struct Rollback<'a> {
     pub progress: &'a (dyn Fn(u64) + Sync),
 }
 
-/// What the steps of one rollback share.
-pub(crate) struct Context<'a> {
-    pub pages: Pages<'a>,
-    pub system: &'a TransactionSystem,
-    pub memory: usize,
-    pub progress: &'a (dyn Fn(u64) + Sync),
-    doomed: HashSet<TrxId>,
-    scanned: BTreeSet<IndexId>,
-    spill: SpillPlace,
+/// A transaction to roll back, and how many undo records it has for each table.
+struct Doomed<'a> {
+    transaction: &'a Transaction,
+    records: BTreeMap<TableId, u64>,
 }
 
 impl Rollback<'_> {
@@ -80,130 +90,137 @@ impl Rollback<'_> {
             self;
         let transactions: Vec<_> =
             transactions.iter().filter(|transaction| !obstacles.left.contains_key(&transaction.id)).collect();
-        let summaries = transactions
-            .par_iter()
-            .map(|transaction| transaction.summarise(pages.pool))
-            .collect::<Result<Vec<_>>>()?;
-        let (mut work, mut counts) = (BTreeMap::<TableId, TableWork>::new(), Vec::new());
-        for summary in summaries {
-            counts
-                .push(summary.iter().map(|(table, work)| (*table, work.records)).collect::<BTreeMap<_, _>>());
-            summary.into_iter().for_each(|(table, part)| work.entry(table).or_default().absorb(part));
-        }
+        let (doomed, work) = read_undo_logs(pages, &transactions)?;
         announce(work.values().map(|work| work.records).sum());
-        let doomed = transactions.iter().map(|transaction| transaction.id).collect();
-        let spill = SpillPlace { storage, folder: temporary_folder, is_encrypted: encrypts_spills };
-        let context =
-            Context { pages, system, memory, progress, doomed, scanned: obstacles.scanned.clone(), spill };
+
+        let context = Context {
+            pages,
+            system,
+            memory,
+            progress,
+            doomed: transactions.iter().map(|transaction| transaction.id).collect(),
+            scanned: obstacles.scanned.clone(),
+            spill: SpillPlace { storage, folder: temporary_folder, is_encrypted: encrypts_spills },
+        };
         let known = obstacles.clone();
-        let names = context.roll_back_tables(&work, |table, name, error| {
-            match error {
-                Error::Disordered(index) => drop(obstacles.scanned.insert(index)),
-                Error::Unsupported(reason) => {
-                    for (transaction, _) in
-                        transactions.iter().zip(&counts).filter(|(_, counts)| counts.contains_key(&table))
-                    {
-                        obstacles
-                            .left
-                            .entry(transaction.id)
-                            .or_insert_with(|| format!("table {name}: {reason}"));
-                    }
-                }
-                Error::Tablespace(_) => return Err(error),
-            }
-            Ok(())
+        let names = roll_back_tables(&context, &work, |table, name, error| {
+            obstacles.add(error, table, name, &doomed)
         })?;
         if *obstacles != known {
             return Ok(None);
         }
-        transactions.iter().try_for_each(|transaction| system.discard_log(pages, transaction))?;
-        let reports = transactions.iter().zip(counts).map(|(transaction, counts)| RolledBack {
-            id: transaction.id,
-            rows: counts.values().sum(),
-            tables: counts
-                .into_iter()
-                .map(|(table, rows)| TableRows { name: names[&table].clone(), rows })
-                .collect(),
-        });
-        Ok(Some(reports.collect()))
+        for transaction in transactions {
+            system.discard_log(pages, transaction)?;
+        }
+        Ok(Some(doomed.iter().map(|doomed| doomed.report(&names)).collect()))
     }
 }
 
-impl Context<'_> {
-    #[inline]
-    pub(crate) fn is_doomed(&self, id: TrxId) -> bool {
-        self.doomed.contains(&id)
-    }
-
-    /// Whether keys can be looked up in `tree` from its root.
-    pub(crate) fn can_descend(&self, tree: &Tree) -> bool {
-        tree.kind != TreeKind::Spatial && tree.layout.is_ordered() && !self.scanned.contains(&tree.id)
-    }
-
-    pub(crate) fn sorter(&self, memory: usize) -> Sorter<'_> {
-        Sorter::new(&self.spill, memory)
-    }
-
-    /// Returns the name of each table. `failed` decides whether the work goes on after an error.
-    fn roll_back_tables(
-        &self,
-        work: &BTreeMap<TableId, TableWork>,
-        mut failed: impl FnMut(TableId, &str, Error) -> Result<()>,
-    ) -> Result<BTreeMap<TableId, String>> {
-        let dictionary = Dictionary::open(self.pages.pool)?;
-        // A changed metadata record has columns that are about to be undone.
-        let altered = work.iter().filter(|(_, work)| work.metadata_page.is_some());
-        let altered = altered.map(|(id, _)| Ok((*id, dictionary.altered_columns(*id)?)));
-        let altered = altered.collect::<Result<BTreeMap<_, _>>>()?;
-        let undone = self.roll_back_dictionary(&dictionary, work)?;
-        self.mend_change_buffer(&dictionary)?;
-        let mut names: BTreeMap<_, _> =
-            dictionary.system_tables().map(|table| (table.id, table.name.clone())).into();
-        for (id, work) in work {
-            if names.contains_key(id) {
-                continue;
+impl Obstacles {
+    /// Notes a way around the `error` that `table` ended in, or passes the error on if there is none.
+    fn add(&mut self, error: Error, table: TableId, name: &str, doomed: &[Doomed<'_>]) -> Result<()> {
+        match error {
+            Error::Disordered(index) => {
+                self.scanned.insert(index);
             }
-            let row = dictionary.find_table(*id)?;
-            let name = row.as_ref().or_else(|| undone.tables.iter().find(|row| row.id == *id));
-            let name = name.map_or_else(|| format!("(dropped table {id})"), TableRow::display_name);
-            if let Some(row) = row {
-                self.roll_back_table(&dictionary, &row, altered.get(id), work)
-                    .or_else(|error| failed(*id, &name, error))?;
+            Error::Unsupported(reason) => {
+                for doomed in doomed.iter().filter(|doomed| doomed.records.contains_key(&table)) {
+                    self.left
+                        .entry(doomed.transaction.id)
+                        .or_insert_with(|| format!("table {name}: {reason}"));
+                }
             }
-            names.insert(*id, name);
+            Error::Tablespace(_) => return Err(error),
         }
-        Ok(names)
+        Ok(())
     }
+}
 
-    fn roll_back_table(
-        &self,
-        dictionary: &Dictionary<'_>,
-        row: &TableRow,
-        altered: Option<&AlteredColumns>,
-        work: &TableWork,
-    ) -> Result<()> {
-        if let Some((altered, undo)) = altered.zip(work.metadata_page) {
-            self.undo_metadata(dictionary, row, altered, undo)?;
+impl Doomed<'_> {
+    fn report(&self, names: &BTreeMap<TableId, String>) -> RolledBack {
+        let tables =
+            self.records.iter().map(|(table, rows)| TableRows { name: names[table].clone(), rows: *rows });
+        RolledBack { id: self.transaction.id, rows: self.records.values().sum(), tables: tables.collect() }
+    }
+}
+
+/// What there is to do, by transaction and by table.
+fn read_undo_logs<'a>(
+    pages: Pages<'_>,
+    transactions: &[&'a Transaction],
+) -> Result<(Vec<Doomed<'a>>, BTreeMap<TableId, TableWork>)> {
+    let summaries = transactions.par_iter().map(|transaction| summarise(pages.pool, transaction));
+    let summaries = summaries.collect::<Result<Vec<_>>>()?;
+    let mut doomed = Vec::new();
+    let mut work = BTreeMap::<TableId, TableWork>::new();
+    for (transaction, summary) in transactions.iter().zip(summaries) {
+        let records = summary.iter().map(|(table, part)| (*table, part.records)).collect();
+        doomed.push(Doomed { transaction, records });
+        for (table, part) in summary {
+            work.entry(table).or_default().absorb(part);
         }
-        if work.pages.is_empty() && !work.was_empty && altered.is_none() {
-            return Ok(());
+    }
+    Ok((doomed, work))
+}
+
+/// Returns the name of each table. `failed` decides whether the work goes on after an error.
+fn roll_back_tables(
+    context: &Context<'_>,
+    work: &BTreeMap<TableId, TableWork>,
+    mut failed: impl FnMut(TableId, &str, Error) -> Result<()>,
+) -> Result<BTreeMap<TableId, String>> {
+    let dictionary = Dictionary::open(context.pages.pool)?;
+    // A changed metadata record has columns that are about to be undone.
+    let mut altered = BTreeMap::new();
+    for (id, _) in work.iter().filter(|(_, work)| work.metadata_page.is_some()) {
+        altered.insert(*id, dictionary.altered_columns(*id)?);
+    }
+    // The dictionary comes first, because the other tables must be read by their committed definitions.
+    let undone = roll_back_dictionary(context, &dictionary, work)?;
+    mend_change_buffer(context, &dictionary)?;
+    let mut names: BTreeMap<_, _> =
+        dictionary.system_tables().map(|table| (table.id, table.name.clone())).into();
+    for (id, work) in work {
+        if names.contains_key(id) {
+            continue;
         }
-        let Some(table) = dictionary.load(row)? else { return Ok(()) };
-        if table.metadata.as_ref().is_some_and(|metadata| work.was_empty || self.is_doomed(metadata.trx_id()))
-        {
-            return Err(Error::unsupported(
-                "its metadata record is in a state that only the server can undo",
-            ));
+        let row = dictionary.find_table(*id)?;
+        let named = row.as_ref().or_else(|| undone.tables.iter().find(|row| row.id == *id));
+        let name = named.map_or_else(|| format!("(dropped table {id})"), TableRow::display_name);
+        if let Some(row) = row {
+            let _span = tracing::debug_span!("table", %name, undo_records = work.records).entered();
+            if let Err(error) = roll_back_table(context, &dictionary, &row, altered.get(id), work) {
+                failed(*id, &name, error)?;
+            }
         }
-        if !work.was_empty {
-            return self.roll_back_rows(&table, work, None);
-        }
-        (self.progress)(work.records);
-        self.merge_change_buffer(&table)?;
-        let mut trees =
-            std::iter::once(&table.clustered).chain(table.secondary.iter().map(|index| &index.tree));
-        trees.try_for_each(|tree| {
-            tree.empty(self.pages).map_err(|error| error.owned_by(|| table.describe(tree)))
-        })
+        names.insert(*id, name);
+    }
+    Ok(names)
+}
+
+fn roll_back_table(
+    context: &Context<'_>,
+    dictionary: &Dictionary<'_>,
+    row: &TableRow,
+    altered: Option<&AlteredColumns>,
+    work: &TableWork,
+) -> Result<()> {
+    if let (Some(altered), Some(undo)) = (altered, work.metadata_page) {
+        undo_metadata(context, dictionary, row, altered, undo)?;
+    }
+    if work.pages.is_empty() && !work.was_empty && altered.is_none() {
+        return Ok(());
+    }
+    let Some(table) = dictionary.load(row)? else { return Ok(()) };
+    if let Some(metadata) = &table.metadata
+        && (work.was_empty || context.is_doomed(metadata.trx_id()))
+    {
+        return Err(Error::unsupported("its metadata record is in a state that only the server can undo"));
+    }
+    if work.was_empty {
+        (context.progress)(work.records);
+        empty_table(context, &table)
+    } else {
+        roll_back_rows(context, &table, work, None)
     }
 }

@@ -6,7 +6,7 @@ use recover_format::page::{
 };
 use recover_format::{Malformed, TrxId};
 
-use crate::{Transaction, TransactionSystem};
+use super::scan::{Transaction, TransactionSystem};
 
 const FIRST_LOG: usize = UndoPage::<()>::FIRST_LOG;
 
@@ -32,7 +32,8 @@ impl TransactionSystem {
         })
     }
 
-    /// Commits a prepared transaction. `position` is its end in the binary log, if that has it.
+    /// Commits a prepared transaction: its log gets the next commit number, and moves from its slot to the front of
+    /// the history, where purge finds it. `position` is its end in the binary log, if that has it.
     pub fn commit(
         &mut self,
         pages: Pages<'_>,
@@ -61,7 +62,9 @@ impl TransactionSystem {
             segment.release_slot(slot);
             segment.set_history_pages(segment.history_pages().saturating_add(page_count));
             segment.raise_max_trx_id(self.highest_id);
-            position.into_iter().for_each(|position| segment.set_binlog_position(position));
+            if let Some(position) = position {
+                segment.set_binlog_position(position);
+            }
             Ok(())
         })
     }

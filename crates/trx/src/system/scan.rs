@@ -10,8 +10,15 @@ use recover_format::{Malformed, PageId, TrxId, ensure, read};
 
 use crate::record::undo_page;
 
+/// A row has six bytes for `DB_TRX_ID`.
+const TRX_ID_LIMIT: u64 = 1 << 48;
+/// Before 10.3, inserts had an undo log of their own (`TRX_UNDO_INSERT`).
+const OLD_INSERT_LOG: u16 = 1;
+
+/// A transaction that has written, and has neither committed nor been rolled back to its end.
 #[derive(Clone, Debug)]
 pub struct Transaction {
+    /// The `DB_TRX_ID` of the rows that it wrote.
     pub id: TrxId,
     /// Set if it is prepared.
     pub xid: Option<Xid>,
@@ -23,6 +30,7 @@ pub struct Transaction {
     pub(crate) header: usize,
 }
 
+/// What the rollback segments say about all transactions (`trx_sys`).
 #[derive(Debug, Default)]
 pub struct TransactionSystem {
     /// By the number that roll pointers use.
@@ -33,6 +41,7 @@ pub struct TransactionSystem {
     pub highest_id: TrxId,
     /// The greatest of the segments' positions. After `RESET MASTER` that is not the latest.
     pub binlog: Option<BinlogPosition>,
+    /// In bytes: `innodb_page_size`.
     pub page_size: usize,
     /// As they were found. Commits do not change them here.
     pub positions: Vec<SegmentPosition>,
@@ -41,6 +50,7 @@ pub struct TransactionSystem {
 /// What one rollback segment knows of the binary log.
 #[derive(Clone, Debug)]
 pub struct SegmentPosition {
+    /// Its header page.
     pub segment: PageId,
     /// Where the last of its transactions that the binary log has ends there.
     pub position: Option<BinlogPosition>,
@@ -51,6 +61,7 @@ pub struct SegmentPosition {
 }
 
 impl TransactionSystem {
+    /// Reads the headers of the rollback segments and of their undo logs, but no undo record.
     pub fn scan(pool: &BufferPool<'_>) -> Result<Self> {
         let page = pool.get(SystemPage::ID)?;
         let system_page = SystemPage(&page[..]);
@@ -58,7 +69,7 @@ impl TransactionSystem {
         let parts = segments
             .par_iter()
             .flatten()
-            .map(|header| Self::scan_segment(pool, *header))
+            .map(|header| scan_segment(pool, *header))
             .collect::<Result<Vec<_>>>()?;
         let mut system = Self {
             segments,
@@ -73,12 +84,10 @@ impl TransactionSystem {
             system.positions.push(part);
         }
         system.unfinished.sort_by_key(|transaction| transaction.id);
-        match system.unfinished.array_windows().find(|[left, right]| left.id == right.id) {
-            Some([_, twin]) => {
-                Err(pool.damaged(twin.first_page, "its transaction has another undo log").into())
-            }
-            None => Ok(system),
+        if let Some([_, twin]) = system.unfinished.array_windows().find(|[left, right]| left.id == right.id) {
+            return Err(pool.damaged(twin.first_page, "its transaction has another undo log").into());
         }
+        Ok(system)
     }
 
     /// The header page of each rollback segment.
@@ -105,48 +114,53 @@ impl TransactionSystem {
         let turns = (turn(later.segment) + count - turn(earlier.segment)) % count;
         turns > ids_since_begin + SKIPPED && turn(later.segment) <= ids_since_end + SKIPPED
     }
+}
 
-    fn scan_segment(pool: &BufferPool<'_>, segment: PageId) -> Result<(SegmentPosition, Vec<Transaction>)> {
-        let page = pool.get(segment)?;
-        let header = RollbackSegmentPage(&page[..]);
-        let (position, highest_id) = (header.binlog_position(), header.max_trx_id());
-        let mut part = SegmentPosition { segment, position, highest_id, last_begun: None };
-        let mut unfinished = Vec::new();
-        let mut note = |log: UndoLogHeader<&[u8]>| {
-            part.highest_id = part.highest_id.max(log.trx_id()).max(log.commit_number());
-            part.last_begun = part.last_begun.max(Some(log.trx_id()));
-        };
-        let history: ListBase =
-            pool.inspect(segment, |page| read(page, RollbackSegmentPage::<()>::HISTORY))?;
-        for node in [history.first, history.last].into_iter().flatten() {
-            let offset = usize::from(node.offset).saturating_sub(UndoLogHeader::<()>::HISTORY_NODE);
-            pool.inspect(segment.space.page(node.page), |page| {
-                undo_page(page)?.log_header(offset).map(&mut note)
-            })?;
-        }
-        for (slot, number) in header.undo_segments() {
-            let first_page = segment.space.page(number);
-            unfinished.extend(pool.inspect(first_page, |page| {
-                let undo = undo_page(page)?;
-                let header = usize::from(undo.last_log());
-                let log = undo.log_header(header)?;
-                note(log);
-                let xid = match undo.state() {
-                    UndoState::CACHED | UndoState::TO_PURGE => return Ok(None),
-                    UndoState::ACTIVE => None,
-                    UndoState::PREPARED => {
-                        Some(undo.xid(header)?.ok_or(Malformed("a prepared transaction has no XID"))?)
-                    }
-                    _ => return Err(Malformed("its undo log has an unknown state")),
-                };
-                ensure(
-                    undo.old_kind() != 1,
-                    "it holds an unfinished insert log of a server older than 10.3",
-                )?;
-                ensure(log.trx_id().0 != 0 && log.trx_id().0 < 1 << 48, "its transaction id is impossible")?;
-                Ok(Some(Transaction { id: log.trx_id(), xid, segment, slot, first_page, header }))
-            })?);
-        }
-        Ok((part, unfinished))
+fn scan_segment(pool: &BufferPool<'_>, segment: PageId) -> Result<(SegmentPosition, Vec<Transaction>)> {
+    let page = pool.get(segment)?;
+    let header = RollbackSegmentPage(&page[..]);
+    let mut part = SegmentPosition {
+        segment,
+        position: header.binlog_position(),
+        highest_id: header.max_trx_id(),
+        last_begun: None,
+    };
+    let mut unfinished = Vec::new();
+    // No field holds the transaction counter. It follows from the ids and commit numbers that are in use.
+    let mut note = |log: UndoLogHeader<&[u8]>| {
+        part.highest_id = part.highest_id.max(log.trx_id()).max(log.commit_number());
+        part.last_begun = part.last_begun.max(Some(log.trx_id()));
+    };
+    let history: ListBase = pool.inspect(segment, |page| read(page, RollbackSegmentPage::<()>::HISTORY))?;
+    for node in [history.first, history.last].into_iter().flatten() {
+        let offset = usize::from(node.offset).saturating_sub(UndoLogHeader::<()>::HISTORY_NODE);
+        pool.inspect(segment.space.page(node.page), |page| {
+            undo_page(page)?.log_header(offset).map(&mut note)
+        })?;
     }
+    for (slot, number) in header.undo_segments() {
+        let first_page = segment.space.page(number);
+        pool.inspect(first_page, |page| {
+            let undo = undo_page(page)?;
+            let header = usize::from(undo.last_log());
+            let log = undo.log_header(header)?;
+            note(log);
+            let xid = match undo.state() {
+                UndoState::CACHED | UndoState::TO_PURGE => return Ok(()),
+                UndoState::ACTIVE => None,
+                UndoState::PREPARED => {
+                    Some(undo.xid(header)?.ok_or(Malformed("a prepared transaction has no XID"))?)
+                }
+                _ => return Err(Malformed("its undo log has an unknown state")),
+            };
+            ensure(
+                undo.old_kind() != OLD_INSERT_LOG,
+                "it holds an unfinished insert log of a server older than 10.3",
+            )?;
+            ensure((1..TRX_ID_LIMIT).contains(&log.trx_id().0), "its transaction id is impossible")?;
+            unfinished.push(Transaction { id: log.trx_id(), xid, segment, slot, first_page, header });
+            Ok(())
+        })?;
+    }
+    Ok((part, unfinished))
 }

@@ -7,19 +7,30 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use recover_btree::Result;
 use recover_crypto::Scrambler;
-use recover_storage::{Context, Storage, WritableFile};
+use recover_storage::{Context, FileError, Storage, WritableFile};
 
-use super::{Chunk, Item};
+use crate::chunk::Chunk;
+use crate::item::Item;
+use crate::order::Threads;
 
+type Result<T, E = FileError> = std::result::Result<T, E>;
+
+/// Runs are written and read in pieces of this size.
 const BUFFER_SIZE: usize = 64 << 10;
+/// So many items are prefetched at once.
 const ITEMS_TOGETHER: usize = 64;
+/// So many runs are merged at once, however small the budget.
+const NARROWEST_MERGE: usize = 4;
 
+/// Where items go that do not fit the memory. The file has no name, so nothing of it outlasts the process.
 #[derive(Clone, Debug)]
-pub(crate) struct SpillPlace {
+pub struct SpillPlace {
+    /// What the file is written and read through.
     pub storage: Storage,
+    /// A folder on the file system that is to hold it.
     pub folder: PathBuf,
+    /// Whether to scramble the file with a key that only this process has.
     pub is_encrypted: bool,
 }
 
@@ -30,22 +41,26 @@ struct SpillFile {
 
 impl SpillFile {
     fn create(place: &SpillPlace) -> Result<Self> {
-        let scrambler = place
-            .is_encrypted
-            .then(Scrambler::new)
-            .transpose()
-            .context("make a key for a file in", &place.folder)?;
+        let scrambler = if place.is_encrypted {
+            Some(Scrambler::new().context("make a key for a file in", &place.folder)?)
+        } else {
+            None
+        };
         Ok(Self { file: place.storage.create_nameless(&place.folder)?, scrambler })
     }
 
     fn write(&self, offset: u64, bytes: &mut [u8]) -> Result<()> {
-        self.scrambler.iter().for_each(|scrambler| scrambler.apply(offset, bytes));
-        Ok(self.file.write(offset, bytes)?)
+        if let Some(scrambler) = &self.scrambler {
+            scrambler.apply(offset, bytes);
+        }
+        self.file.write(offset, bytes)
     }
 
     fn read(&self, offset: u64, bytes: &mut [u8]) -> Result<()> {
         self.file.read(offset, bytes)?;
-        self.scrambler.iter().for_each(|scrambler| scrambler.apply(offset, bytes));
+        if let Some(scrambler) = &self.scrambler {
+            scrambler.apply(offset, bytes);
+        }
         Ok(())
     }
 }
@@ -57,17 +72,17 @@ struct State {
     runs: Vec<Range<u64>>,
 }
 
-pub(super) struct Spill<'a> {
+pub(crate) struct Spill<'a> {
     place: &'a SpillPlace,
     state: Mutex<State>,
 }
 
 impl<'a> Spill<'a> {
-    pub(super) fn new(place: &'a SpillPlace) -> Self {
+    pub(crate) fn new(place: &'a SpillPlace) -> Self {
         Self { place, state: Mutex::default() }
     }
 
-    pub(super) fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.state.lock().runs.is_empty()
     }
 
@@ -91,22 +106,29 @@ impl<'a> Spill<'a> {
 
     /// Sorts `chunk`, writes it as a run, and empties it.
     #[cold]
-    pub(super) fn add_run(&self, chunk: &mut Chunk) -> Result<()> {
-        chunk.sort(false);
+    pub(crate) fn add_run(&self, chunk: &mut Chunk) -> Result<()> {
+        chunk.sort(Threads::Own);
         // Every item takes more room in memory than in the file.
         let mut writer = self.begin_run(chunk.memory() as u64)?;
-        for start in (0..chunk.len()).step_by(ITEMS_TOGETHER) {
-            let mut positions = start..chunk.len().min(start + ITEMS_TOGETHER);
-            chunk.whole().prefetch(positions.clone());
-            positions.try_for_each(|position| writer.push(chunk.item(position)))?;
+        let items = chunk.slice();
+        for start in (0..items.len()).step_by(ITEMS_TOGETHER) {
+            let positions = start..items.len().min(start + ITEMS_TOGETHER);
+            items.prefetch(positions.clone());
+            for position in positions {
+                writer.push(items.item(position))?;
+            }
         }
         chunk.clear();
         self.end_run(writer)
     }
 
     /// Hands all items to `visit` in order, merging in several passes if `memory` requires it.
-    pub(super) fn merge(&self, memory: usize, visit: impl FnMut(Item<'_>) -> Result<()>) -> Result<()> {
-        let width = (memory / BUFFER_SIZE).max(4);
+    pub(crate) fn merge<E: From<FileError>>(
+        &self,
+        memory: usize,
+        visit: impl FnMut(Item<'_>) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let width = (memory / BUFFER_SIZE).max(NARROWEST_MERGE);
         let Some(file) = self.state.lock().file.clone() else { return Ok(()) };
         while self.state.lock().runs.len() > width {
             let runs: Vec<_> = self.state.lock().runs.drain(..width).collect();
@@ -160,8 +182,8 @@ impl RunReader {
                 return Ok(false);
             }
             self.buffer.drain(..std::mem::take(&mut self.position));
-            let (kept, wanted) =
-                (self.buffer.len(), (self.unread.end - self.unread.start).min(BUFFER_SIZE as u64));
+            let kept = self.buffer.len();
+            let wanted = (self.unread.end - self.unread.start).min(BUFFER_SIZE as u64);
             self.buffer.resize(kept + wanted as usize, 0);
             file.read(self.unread.start, &mut self.buffer[kept..])?;
             self.unread.start += wanted;
@@ -170,12 +192,12 @@ impl RunReader {
     }
 }
 
-/// Reversed, so that the heap's top is the lowest key, and of equal keys one that is kept.
+/// Reversed, so that the heap's top is the lowest key, and of equal keys a preferred one.
 impl Ord for RunReader {
     #[inline]
     fn cmp(&self, other: &Self) -> std::cmp::Ordering {
         let (ours, theirs) = (self.item(), other.item());
-        theirs.key.cmp(ours.key).then(ours.is_kept.cmp(&theirs.is_kept))
+        theirs.key.cmp(ours.key).then(ours.is_preferred.cmp(&theirs.is_preferred))
     }
 }
 
@@ -193,11 +215,12 @@ impl PartialEq for RunReader {
 
 impl Eq for RunReader {}
 
-fn merge_runs(
+/// Hands `visit` the first item of each key.
+fn merge_runs<E: From<FileError>>(
     file: &SpillFile,
     runs: &[Range<u64>],
-    mut visit: impl FnMut(Item<'_>) -> Result<()>,
-) -> Result<()> {
+    mut visit: impl FnMut(Item<'_>) -> Result<(), E>,
+) -> Result<(), E> {
     let mut heap = BinaryHeap::new();
     for run in runs {
         let mut reader = RunReader { unread: run.clone(), buffer: Vec::new(), position: 0 };
@@ -213,7 +236,7 @@ fn merge_runs(
             last_key.clear();
             last_key.extend_from_slice(item.key);
         }
-        lowest.position += Item::HEADER + item.key.len() + item.payload.len();
+        lowest.position += item.stored_size();
         if !lowest.fill(file)? {
             PeekMut::pop(lowest);
         }
