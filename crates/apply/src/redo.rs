@@ -3,11 +3,11 @@
 use hashbrown::HashSet;
 use parking_lot::Mutex;
 use rayon::prelude::*;
-use recover_buffer_pool::{BufferPool, Page};
+use recover_buffer_pool::{BufferPool, Page, Taken};
+use recover_datadir::FinalPages;
 use recover_format::page::PageHeader;
 use recover_format::{Lsn, PageId};
 use recover_log::{SHARDS, Segment, Survey, with_open_segments};
-use recover_tablespace::FinalPages;
 
 use crate::batch::{Batch, Group, LARGEST_GROUP, MOST_SEGMENTS, Member, Run};
 use crate::effect::apply_run;
@@ -190,8 +190,9 @@ impl Applier<'_> {
         let mut loaded = self.pool.take_many(&wanted)?.into_iter();
         let target = |member: &Member| {
             let existing = if starts_afresh(member) { None } else { loaded.next() };
-            let applied_up_to = existing.as_ref().map_or(Lsn(0), |(page, _)| PageHeader(&page[..]).lsn());
-            let (page, is_dirty) = existing.unwrap_or_else(|| (self.pool.scratch(), false));
+            let applied_up_to = existing.as_ref().map_or(Lsn(0), |taken| PageHeader(&taken.page[..]).lsn());
+            let Taken { page, is_dirty } =
+                existing.unwrap_or_else(|| Taken { page: self.pool.scratch(), is_dirty: false });
             let id = member.id;
             let space = self.pool.spaces().space(id.space)?;
             // Page 0 may be the one that is about to tell the size.

@@ -5,6 +5,7 @@ use std::ops::Deref;
 use std::sync::Arc;
 
 use recover_buffer_pool::{BufferPool, Page};
+use recover_datadir::TableFiles;
 use recover_format::{Malformed, PageId, SpaceFlags, SpaceId};
 use recover_schema::TableName;
 
@@ -82,6 +83,6 @@ impl PageSource for BufferPool<'_> {
     }
 
     fn open_table(&self, space: SpaceId, name: &TableName) -> Result<bool> {
-        Ok(self.spaces().open_table(space, name)?.is_some())
+        Ok(TableFiles::of(self.spaces()).open(space, name)?.is_some())
     }
 }

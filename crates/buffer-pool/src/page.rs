@@ -11,12 +11,16 @@ pub(crate) struct Spares {
     size: usize,
     buffers: Mutex<Vec<Box<[u8]>>>,
     /// Of all buffers, in use or not.
-    pub bytes: AtomicUsize,
+    bytes: AtomicUsize,
 }
 
 impl Spares {
     pub(crate) fn new(size: usize) -> Arc<Self> {
         Arc::new(Self { size, buffers: Mutex::default(), bytes: AtomicUsize::new(0) })
+    }
+
+    pub(crate) fn allocated_bytes(&self) -> usize {
+        self.bytes.load(Ordering::Relaxed)
     }
 
     /// A page with unspecified contents.

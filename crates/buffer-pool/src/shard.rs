@@ -5,17 +5,34 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use recover_format::PageId;
 
-use crate::Page;
+use crate::page::Page;
+
+/// A page that has been read past the cache this often enters it the next time. Two threads may well share
+/// a page once.
+const MISSES_BEFORE_CACHING: u8 = 2;
+/// Misses are remembered for so many times as many pages as fit.
+const MISSES_PER_FRAME: usize = 16;
+/// Making room looks at every frame, so it frees one in so many at once.
+const EVICTED_ONE_IN: usize = 8;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum State {
+    /// The page can be read again as it is.
+    Clean,
+    /// It must be staged before it is dropped.
+    Dirty,
+}
 
 pub(crate) struct Frame {
     pub page: Arc<Page>,
-    pub is_dirty: bool,
+    pub state: State,
     last_use: u64,
 }
 
 #[derive(Default)]
 pub(crate) struct Shard {
-    pub frames: HashMap<PageId, Frame>,
+    frames: HashMap<PageId, Frame>,
+    /// Counts uses, to tell which page had the last.
     clock: u64,
     /// How often pages have been read past the cache.
     misses: HashMap<PageId, u8>,
@@ -29,19 +46,27 @@ impl Shard {
         Some(Arc::clone(&frame.page))
     }
 
-    /// Returns whether the page has been missed twice before. Two threads may well share a page once.
+    pub(crate) fn contains(&self, id: PageId) -> bool {
+        self.frames.contains_key(&id)
+    }
+
+    pub(crate) fn remove(&mut self, id: PageId) -> Option<Frame> {
+        self.frames.remove(&id)
+    }
+
+    /// Returns whether the page has been missed often enough to be cached.
     pub(crate) fn count_miss(&mut self, id: PageId, capacity: usize) -> bool {
-        if self.misses.len() > 16 * capacity {
+        if self.misses.len() > MISSES_PER_FRAME * capacity {
             self.misses.clear();
         }
         let count = self.misses.entry(id).or_default();
         *count = count.saturating_add(1);
-        *count > 2
+        *count > MISSES_BEFORE_CACHING
     }
 
-    pub(crate) fn insert(&mut self, id: PageId, page: Arc<Page>, is_dirty: bool) {
+    pub(crate) fn insert(&mut self, id: PageId, page: Arc<Page>, state: State) {
         self.clock += 1;
-        self.frames.insert(id, Frame { page, is_dirty, last_use: self.clock });
+        self.frames.insert(id, Frame { page, state, last_use: self.clock });
     }
 
     /// If there are more than `capacity` pages, removes the eighth that was used longest ago, pinned
@@ -52,12 +77,29 @@ impl Shard {
         }
         let unpinned = self.frames.iter().filter(|(_, frame)| Arc::strong_count(&frame.page) == 1);
         let mut victims: Vec<_> = unpinned.map(|(id, frame)| (frame.last_use, *id)).collect();
-        let count = self.frames.len() - capacity + capacity / 8;
+        let count = self.frames.len() - capacity + capacity / EVICTED_ONE_IN;
         if count < victims.len() {
             victims.select_nth_unstable(count);
             victims.truncate(count);
         }
-        let removed = victims.into_iter().filter_map(|(_, id)| self.frames.remove_entry(&id));
-        removed.filter(|(_, frame)| frame.is_dirty).map(|(id, frame)| (id, frame.page)).collect()
+        let mut dirty = Vec::new();
+        for (_, id) in victims {
+            if let Some(Frame { page, state: State::Dirty, .. }) = self.remove(id) {
+                dirty.push((id, page));
+            }
+        }
+        dirty
+    }
+
+    /// Returns the changed pages, which stay in the cache as unchanged ones.
+    pub(crate) fn clean_all(&mut self) -> Vec<(PageId, Arc<Page>)> {
+        let mut dirty = Vec::new();
+        for (id, frame) in &mut self.frames {
+            if frame.state == State::Dirty {
+                frame.state = State::Clean;
+                dirty.push((*id, Arc::clone(&frame.page)));
+            }
+        }
+        dirty
     }
 }

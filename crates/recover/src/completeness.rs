@@ -3,10 +3,10 @@
 
 use std::ops::Range;
 
+use recover_datadir::{Space, Tablespaces};
 use recover_format::page::{Descriptor, SpaceHeader, SpaceLayout};
 use recover_format::{PageNumber, SpaceId};
 use recover_log::Survey;
-use recover_tablespace::{Space, Tablespaces};
 
 use crate::error::{Cause, Result};
 use crate::reach::Suspects;

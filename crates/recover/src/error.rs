@@ -100,6 +100,8 @@ pub(crate) enum Cause {
     #[error(transparent)]
     Tablespace(#[from] recover_tablespace::Error),
     #[error(transparent)]
+    Publish(#[from] recover_datadir::publish::Error),
+    #[error(transparent)]
     BadName(#[from] recover_schema::BadName),
     #[error(transparent)]
     Redo(#[from] recover_apply::Error),

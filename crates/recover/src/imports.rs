@@ -5,12 +5,13 @@
 
 use std::collections::BTreeMap;
 
+use recover_datadir::{ImportState, Space, TableFiles, has_deleted_file};
 use recover_dictionary::TableRow;
 use recover_format::{Lsn, SpaceId};
 use recover_log::FileOperation;
 use recover_schema::TableName;
 use recover_schema::names::sql_name;
-use recover_tablespace::{Space, StoredPage};
+use recover_tablespace::StoredPage;
 
 use crate::attempt::Attempt;
 use crate::catalog::Catalog;
@@ -67,7 +68,7 @@ pub(crate) fn prepare(attempt: &Attempt<'_>) -> Result<Vec<AbsentImport>> {
     for (space, (import, row, is_own)) in latest {
         let start = import.start.unwrap_or_default();
         if is_own && !absent.contains_key(&space) && has_imported_file(attempt, row, start)? {
-            spaces.note_imported(space, start);
+            TableFiles::of(spaces).note_import(space, ImportState::Present(start));
         } else if !(is_own && row.is_discarded && !base.is_backup()) {
             let before = attempt.timeline()?.safe_before(base.own_end, import.before);
             absent.insert(space, (import.end > base.own_end).then_some(before));
@@ -81,10 +82,10 @@ pub(crate) fn prepare(attempt: &Attempt<'_>) -> Result<Vec<AbsentImport>> {
             .any(|entry| entry.row.space == event.space && (entry.is_live || entry.row.is_discarded))
             && !absent.contains_key(&event.space)
         {
-            spaces.note_import_awaited(event.space);
+            TableFiles::of(spaces).note_import(event.space, ImportState::Awaited);
         }
     }
-    absent.keys().for_each(|space| spaces.note_import_absent(*space));
+    absent.keys().for_each(|space| TableFiles::of(spaces).note_import(*space, ImportState::Absent));
     let needed = last.live().filter(|row| !row.is_discarded).filter_map(|row| {
         let before = *absent.get(&row.space)?;
         Some(AbsentImport { space: row.space, table: sql_name(&row.display_name()), before })
@@ -99,7 +100,7 @@ fn may_have_imports(attempt: &Attempt<'_>) -> Result<bool> {
     if base.is_backup() || base.goes_further() || !base.has_own_ring() {
         return Ok(survey.changed_spaces.contains(&SpaceId::SYSTEM) || base.stages().count() > 1);
     }
-    Ok(attempt.spaces.has_deleted_file(survey)?)
+    Ok(has_deleted_file(attempt.spaces, survey)?)
 }
 
 /// The dictionary at the end of the base's log, and of each increment's.
@@ -144,11 +145,13 @@ fn has_imported_file(attempt: &Attempt<'_>, row: &TableRow, start: Lsn) -> Resul
     if !attempt.base.has_own_ring() {
         return Ok(false);
     }
-    let files = match attempt.spaces.examine_table(row.space, &TableName::new(&row.name)?) {
+    let files = match TableFiles::of(attempt.spaces).examine(row.space, &TableName::new(&row.name)?) {
         Ok(file) => vec![file],
-        Err(_) => {
-            attempt.spaces.all_table_files()?.into_iter().filter(|file| file.id() == row.space).collect()
-        }
+        Err(_) => TableFiles::of(attempt.spaces)
+            .examine_all()?
+            .into_iter()
+            .filter(|file| file.id() == row.space)
+            .collect(),
     };
     for file in &files {
         if has_older_pages(file, start)? {

@@ -1,5 +1,6 @@
 //! What a directory and its log hold, and which LSNs can be reached.
 
+use recover_datadir::{TableFiles, follow_log};
 use recover_format::page::BinlogPosition;
 use recover_format::{Lsn, SpaceId, TrxId};
 use recover_log::Log;
@@ -151,12 +152,12 @@ fn look(options: &Options, progress: &dyn Progress) -> Result<Inspection> {
     for import in absent_imports.into_iter().filter(|import| import.before.is_none()) {
         inspection.problems.push(Cause::Import { table: import.table, before: None }.to_string());
     }
-    inspection.problems.extend(followed.follow_log(base.survey()).err().map(|problem| problem.to_string()));
+    inspection.problems.extend(follow_log(&followed, base.survey()).err().map(|problem| problem.to_string()));
     for (before, cause) in view.threads.install(|| find_limits(&attempt))? {
         inspection.latest_reachable_lsn = inspection.latest_reachable_lsn.min(Some(before));
         inspection.problems.push(format!("coverage ends at LSN {before}: {cause}"));
     }
-    let mut all = [followed.open_spaces(), followed.all_table_files()?].concat();
+    let mut all = [followed.open_spaces(), TableFiles::of(&followed).examine_all()?].concat();
     all.sort_by_key(|space| space.id());
     all.dedup_by_key(|space| space.id());
     for space in all {

@@ -175,7 +175,7 @@ fn list(
         lister.name(event.space, &event.path);
     }
     if let Some(table) = &filter.table {
-        let files = view.spaces().and_then(|spaces| Ok(spaces.list_files("frm")?)).unwrap_or_default();
+        let files = view.spaces().and_then(|spaces| Ok(spaces.files().list("frm")?)).unwrap_or_default();
         let logged = base.survey().files.iter().flat_map(|event| TableName::of_file(&event.path));
         let mut names: Vec<_> =
             logged.chain(files.into_iter().map(|(name, _)| name)).map(|name| name.to_string()).collect();

@@ -2,8 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
+use recover_datadir::Locations;
 use recover_storage::{Access, Context, Locks};
-use recover_tablespace::Locations;
 
 use crate::error::{Cause, Result};
 use crate::settings::canonical;

@@ -4,9 +4,10 @@
 use std::sync::Arc;
 
 use rayon::prelude::*;
+use recover_datadir::{Space, TableFiles, Tablespaces, last_file_operation_done};
 use recover_format::{Lsn, PageNumber, SpaceId};
 use recover_log::Survey;
-use recover_tablespace::{Space, StoredPage, Tablespaces};
+use recover_tablespace::StoredPage;
 
 use crate::base::Base;
 use crate::error::{Cause, Result};
@@ -97,12 +98,12 @@ fn find_floor(
     // Only what the directory's own log has can have happened to its files.
     let done_until = if base.is_backup() { Lsn(0) } else { base.own_end };
     let events = &survey.files[..survey.files.partition_point(|event| event.lsn <= done_until)];
-    let file_operation = spaces.last_file_operation_done(events)?.map(|(lsn, path)| Floor {
+    let file_operation = last_file_operation_done(spaces, events)?.map(|(lsn, path)| Floor {
         lsn,
         reason: format!("{} has already been created, renamed or deleted at LSN {lsn}", path.display()),
     });
     let mut all = spaces.open_spaces();
-    all.extend(spaces.all_table_files()?);
+    all.extend(TableFiles::of(spaces).examine_all()?);
     all.retain(|space| space.flags().is_ok());
     let (mut tasks, mut bytes, mut floor) = (Vec::new(), 0, file_operation.unwrap_or_default());
     for space in &all {

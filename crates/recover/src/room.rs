@@ -6,6 +6,7 @@ use std::path::Path;
 
 use hashbrown::HashSet;
 use indicatif::HumanBytes;
+use recover_datadir::TableFiles;
 use recover_dictionary::Dictionary;
 use recover_log::{Item, MiniTransaction, scan_stretch};
 use recover_storage::free_space;
@@ -89,7 +90,7 @@ fn rollback_bytes(attempt: &Attempt<'_>) -> Result<u64> {
     // Finding that out takes some room too.
     let touched = if attempt.options.rollback { find_spaces().ok() } else { Some(BTreeSet::new()) };
     let mut bytes = 0;
-    for space in files.all_table_files()?.into_iter().chain(files.open_spaces()) {
+    for space in TableFiles::of(&files).examine_all()?.into_iter().chain(files.open_spaces()) {
         if touched.as_ref().is_none_or(|touched| touched.contains(&space.id())) {
             bytes += u64::from(space.size()) * page_size;
         }

@@ -2,7 +2,7 @@
 
 use std::os::unix::fs::MetadataExt;
 
-use recover_tablespace::Locations;
+use recover_datadir::Locations;
 
 pub(crate) fn warnings(locations: &Locations, is_in_place: bool) -> Vec<String> {
     let is_link = |path: &std::path::PathBuf| {

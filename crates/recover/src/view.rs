@@ -2,9 +2,9 @@
 
 use rayon::ThreadPool;
 use recover_buffer_pool::BufferPool;
+use recover_datadir::Tablespaces;
+use recover_datadir::publish::find_interrupted;
 use recover_storage::Locks;
-use recover_tablespace::Tablespaces;
-use recover_tablespace::publish::find_interrupted;
 
 use crate::attempt::Attempt;
 use crate::base::{Base, Until};

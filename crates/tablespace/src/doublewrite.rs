@@ -1,100 +1,108 @@
-//! The doublewrite buffer: spare copies of the pages that were being written.
+//! The doublewrite buffer (`buf_dblwr_t`): spare copies of the pages that were being written.
+//!
+//! A crash can tear a page, and redo cannot mend one that is half old and half new. So the server writes
+//! each page here first, and to its own place only once that is durable.
+//!
+//! ```text
+//! system tablespace
+//! | page 5 | … | block 1: one extent of slots | block 2: the same | …
+//!      |         ^                              ^
+//!      +---------+------------------------------+  TRX_SYS_DOUBLEWRITE, near the end of page 5
+//!
+//! slot, of the full page size
+//! | a page of any tablespace, as it is stored | zeros, after a ROW_FORMAT=COMPRESSED frame |
+//! ```
+//!
+//! Nothing lists what the slots hold: a copy is known by its own header. Old copies stay until their slots
+//! are used again, so only those within a range of LSNs count.
 
 use std::ops::{Range, RangeInclusive};
 
-use recover_format::checksum::{is_intact, is_zero};
+use recover_format::checksum::is_zero;
 use recover_format::page::{PageHeader, SpaceHeader, SystemPage};
 use recover_format::{Lsn, PageId, PageNumber, PageSize, SpaceId};
 
 use crate::codec::Origin;
+use crate::error::Result;
+use crate::first_page::is_first_page;
 use crate::source::SourceFile;
-use crate::{Result, Space};
+use crate::tablespace::Tablespace;
 
-#[derive(Default)]
-pub(crate) struct Doublewrite {
-    pub blocks: Vec<Range<u32>>,
-    /// Each slot that is not blank: where it is in the system tablespace, and what it holds.
-    slots: Vec<(PageNumber, Vec<u8>)>,
+/// A slot that is not blank.
+struct Slot {
+    /// Where it is in the system tablespace.
+    place: PageNumber,
+    copy: Vec<u8>,
+}
+
+impl Slot {
+    fn lsn(&self) -> Lsn {
+        PageHeader(&self.copy).lsn()
+    }
+}
+
+/// The whole buffer, in memory.
+pub struct Doublewrite {
+    blocks: Vec<Range<u32>>,
+    slots: Vec<Slot>,
 }
 
 impl Doublewrite {
-    pub(crate) fn read(system: &SourceFile, page_size: PageSize) -> Result<Self> {
-        let size = page_size.bytes();
-        let read = |number: PageNumber| system.read_to_vec(u64::from(number.0) * size as u64, size);
+    /// Reads it from the first file of the system tablespace. It is empty if that has none.
+    pub fn read(system: &SourceFile, page_size: PageSize) -> Result<Self> {
         // Not verified: this page may itself be the torn one, and these words never change.
-        let system_page = read(SystemPage::ID.number)?;
-        let firsts = SystemPage(&system_page[..]).doublewrite_blocks().into_iter().flatten();
-        let blocks: Vec<_> =
-            firsts.map(|first| first.0..first.0.saturating_add(page_size.pages_per_extent())).collect();
-        let mut slots = Vec::new();
-        for number in blocks.iter().cloned().flatten().map(PageNumber) {
-            slots.push((number, read(number)?));
+        let system_page = system.read_page(SystemPage::ID.number, page_size)?;
+        let mut buffer = Self { blocks: Vec::new(), slots: Vec::new() };
+        for first in SystemPage(&system_page[..]).doublewrite_blocks().into_iter().flatten() {
+            let block = first.0..first.0.saturating_add(page_size.pages_per_extent());
+            for place in block.clone().map(PageNumber) {
+                let copy = system.read_page(place, page_size)?;
+                if !is_zero(&copy) {
+                    buffer.slots.push(Slot { place, copy });
+                }
+            }
+            buffer.blocks.push(block);
         }
-        slots.retain(|(_, page)| !is_zero(page));
-        Ok(Self { blocks, slots })
+        Ok(buffer)
+    }
+
+    /// Whether this page of the system tablespace is a slot, and so holds a copy of another.
+    pub fn contains(&self, number: PageNumber) -> bool {
+        self.blocks.iter().any(|block| block.contains(&number.0))
     }
 
     fn within(&self, usable: &RangeInclusive<Lsn>) -> impl Iterator<Item = &[u8]> {
-        self.slots.iter().map(|(_, page)| &page[..]).filter(|page| usable.contains(&PageHeader(page).lsn()))
+        self.slots.iter().filter(|slot| usable.contains(&slot.lsn())).map(|slot| &slot.copy[..])
     }
 
-    /// A valid copy of page 0 of `space`.
-    pub(crate) fn first_page(&self, space: SpaceId, usable: &RangeInclusive<Lsn>) -> Option<&[u8]> {
+    /// An intact copy of page 0 of `space`.
+    pub fn first_page(&self, space: SpaceId, usable: &RangeInclusive<Lsn>) -> Option<&[u8]> {
         self.within(usable).find(|page| is_first_page(page) && SpaceHeader(page).space() == space)
     }
 
-    /// Stages a copy of each page of `space` that is torn on disk and `matters`. Returns how many.
-    pub(crate) fn repair(
+    /// The intact copies, in stored form, of those pages that the files of `space` hold and that `matter`.
+    /// There are none while its page 0 is unknown.
+    pub fn copies_of(
         &self,
-        space: &Space,
+        space: &Tablespace,
         usable: &RangeInclusive<Lsn>,
-        log_end: Lsn,
         matters: impl Fn(PageId) -> bool,
-    ) -> Result<u64> {
-        // Without a codec, the log rebuilds the whole tablespace.
-        let Ok(codec) = space.codec() else { return Ok(0) };
-        let size = codec.flags.physical_size();
-        let mut repaired = 0;
-        for copy in self.within(usable).filter(|copy| codec.may_hold(space.id(), copy)) {
+    ) -> impl Iterator<Item = (PageNumber, &[u8])> {
+        let codec = space.codec().ok();
+        self.within(usable).filter_map(move |copy| {
+            let codec = codec.as_ref()?;
+            let size = codec.flags().physical_size();
             let id = space.id().page(PageHeader(copy).number());
-            if !matters(id)
-                || id.number.0 >= space.pages_on_disk()?
-                || codec.decode(id, &mut copy[..size].to_vec(), Origin::Server).is_err()
-            {
-                continue;
-            }
-            let mut page = vec![0; copy.len()];
-            space.read_stored(id.number, &mut [&mut page])?;
-            // An LSN beyond the log is damage, unless the buffer too shows that the server went on.
-            let is_future = |page: &[u8]| PageHeader(page).lsn() > log_end;
-            let is_garbled = is_future(&page) && !self.slots.iter().any(|(_, copy)| is_future(copy));
-            if is_zero(&page) || is_garbled || !space.is_intact(id.number, &mut page)? {
-                tracing::info!(
-                    "repaired page {} of {} from the doublewrite buffer",
-                    id.number,
-                    space.path().display()
-                );
-                space.stage_stored(&[(id.number, copy)])?;
-                repaired += 1;
-            }
-        }
-        Ok(repaired)
+            let is_usable = codec.may_hold(id.space, copy)
+                && matters(id)
+                && id.number.0 < space.files().whole_pages(size)
+                && codec.decode(id, &mut copy[..size].to_vec(), Origin::Server).is_ok();
+            if is_usable { Some((id.number, copy)) } else { None }
+        })
     }
 
-    /// Blanks the copies that are newer than `lsn`, lest a later crash bring one of them back.
-    pub(crate) fn forget_after(&self, lsn: Lsn, system: &Space) -> Result<()> {
-        for (number, copy) in self.slots.iter().filter(|(_, copy)| PageHeader(copy).lsn() > lsn) {
-            system.stage_stored(&[(*number, &vec![0; copy.len()])])?;
-        }
-        Ok(())
+    /// The pages of the system tablespace that hold a copy newer than `lsn`.
+    pub fn slots_after(&self, lsn: Lsn) -> impl Iterator<Item = PageNumber> {
+        self.slots.iter().filter(move |slot| slot.lsn() > lsn).map(|slot| slot.place)
     }
-}
-
-/// Whether `page` starts with an intact page 0 of some tablespace. Page 0 is always stored plain.
-pub(crate) fn is_first_page(page: &[u8]) -> bool {
-    let (header, space) = (PageHeader(page), SpaceHeader(page));
-    let is_intact = |flags: recover_format::SpaceFlags| {
-        page.get(..flags.physical_size()).is_some_and(|page| !is_zero(page) && is_intact(page, flags))
-    };
-    header.number().0 == 0 && space.flags().is_ok_and(is_intact)
 }

@@ -1,42 +1,27 @@
-//! Tablespace files: finding them, reading pages from them, and changing them all at once.
+//! The pages of one tablespace: checksum, compression, encryption and doublewrite. Nothing here writes.
 //!
-//! [`Tablespaces`] is the directory as it will be. Changed pages go to a staging file, or to a replacement
-//! for their own file. Renames and deletions are only noted. So until [`publish`] nothing in the directory
-//! has changed, and a refusal costs nothing. In place, the staging file becomes the journal that lets a
-//! killed run be finished.
+//! A tablespace is an array of pages. A [`Tablespace`] reads them from its [`DataFiles`] as they are *stored*,
+//! and its [`Codec`], which page 0 determines, turns a stored page into the *plain* one that redo and trees
+//! work on, and back. [`Tablespace::open`] needs nothing but one `.ibd` file. The [`Doublewrite`] buffer of
+//! the system tablespace has spare copies of the pages that a crash may have torn.
 
-mod backup;
-mod catalog;
+#![warn(missing_docs)]
+
+mod algorithms;
 mod codec;
 mod compression;
-mod delta;
-mod directory;
+mod data_files;
 mod doublewrite;
+mod encryption;
 mod error;
-mod examine;
-mod import;
-mod increment;
-mod key_check;
-mod links;
-mod locations;
-mod logged_files;
-mod other_files;
-mod overlay;
-mod provenance;
-pub mod publish;
-mod replacement;
-mod skip;
+mod first_page;
 mod source;
-mod space;
-mod staging;
-mod system;
-mod table_path;
-mod tables;
+mod tablespace;
 
-pub use catalog::{Setup, Tablespaces};
-pub use error::{Error, Problem, Result};
-pub use locations::Locations;
-pub use provenance::Provenance;
-pub use skip::SkipRule;
-pub use space::{Space, StoredPage};
-pub use staging::{FinalPages, StagingPlace};
+pub use codec::{Codec, Fault, Origin};
+pub use data_files::DataFiles;
+pub use doublewrite::Doublewrite;
+pub use error::{BLANK_FIRST_PAGE, Error, Problem, Result};
+pub use first_page::{HEADERS_SIZE, find_page_size, identify, is_first_page, read_first_page};
+pub use source::SourceFile;
+pub use tablespace::{StoredPage, Tablespace};

@@ -1,13 +1,12 @@
-//! A data file as it is on disk, opened only while descriptors are plentiful.
+//! A data file as it is on disk, kept open only while descriptors are plentiful.
 
-use std::fs::File;
 use std::io::IoSliceMut;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{LazyLock, OnceLock};
 
-use recover_storage::{Context, FileError};
-use rustix::io::{Errno, preadv};
+use recover_format::{PageNumber, PageSize};
+use recover_storage::{Context, FileError, ReadableFile, Storage};
 use rustix::process::{Resource, getrlimit};
 
 /// Files past this many are opened anew for each read, which keeps any number of tables within `ulimit -n`.
@@ -15,36 +14,56 @@ static KEPT_OPEN: LazyLock<usize> =
     LazyLock::new(|| (getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) / 4).min(4096) as usize);
 static OPEN_FILES: AtomicUsize = AtomicUsize::new(0);
 
+/// A file that is only read. Past its end it reads as zeros, like pages that were never written.
 #[derive(Debug)]
-pub(crate) struct SourceFile {
-    pub path: PathBuf,
-    pub length: u64,
-    handle: OnceLock<File>,
+pub struct SourceFile {
+    storage: Storage,
+    path: PathBuf,
+    length: u64,
+    handle: OnceLock<ReadableFile>,
 }
 
 impl SourceFile {
-    pub(crate) fn new(path: &Path) -> Result<Self, FileError> {
+    /// Notes the length of the file. It is opened by the first read.
+    pub fn new(storage: &Storage, path: &Path) -> Result<Self, FileError> {
         let length = std::fs::metadata(path).context("examine", path)?.len();
-        Ok(Self { path: path.to_owned(), length, handle: OnceLock::new() })
+        Ok(Self { storage: storage.clone(), path: path.to_owned(), length, handle: OnceLock::new() })
     }
 
-    /// Fills `buffers` from `offset` on, with zeros past the end of the file.
-    pub(crate) fn read(&self, offset: u64, buffers: &mut [IoSliceMut<'_>]) -> Result<(), FileError> {
+    /// The name under which it is opened.
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// In bytes, as [`Self::new`] found it.
+    pub fn length(&self) -> u64 {
+        self.length
+    }
+
+    /// Fills `buffers` in turn from `offset` on.
+    pub fn read(&self, offset: u64, buffers: &mut [IoSliceMut<'_>]) -> Result<(), FileError> {
         if let Some(file) = self.handle.get() {
-            return read_or_zero(file, offset, buffers).context("read", &self.path);
+            file.read_vectored(offset, buffers)?;
+            return Ok(());
         }
-        let file = File::open(&self.path).context("open", &self.path)?;
-        read_or_zero(&file, offset, buffers).context("read", &self.path)?;
+        let file = self.storage.open_readable(&self.path)?;
+        file.read_vectored(offset, buffers)?;
         if OPEN_FILES.load(Ordering::Relaxed) < *KEPT_OPEN && self.handle.set(file).is_ok() {
             OPEN_FILES.fetch_add(1, Ordering::Relaxed);
         }
         Ok(())
     }
 
-    pub(crate) fn read_to_vec(&self, offset: u64, length: usize) -> Result<Vec<u8>, FileError> {
+    /// Exactly `length` bytes from `offset` on.
+    pub fn read_to_vec(&self, offset: u64, length: usize) -> Result<Vec<u8>, FileError> {
         let mut bytes = vec![0; length];
         self.read(offset, &mut [IoSliceMut::new(&mut bytes)])?;
         Ok(bytes)
+    }
+
+    /// One page as it is stored, unverified, if the pages of this file have that size.
+    pub fn read_page(&self, number: PageNumber, size: PageSize) -> Result<Vec<u8>, FileError> {
+        self.read_to_vec(u64::from(number.0) * size.bytes() as u64, size.bytes())
     }
 }
 
@@ -54,20 +73,4 @@ impl Drop for SourceFile {
             OPEN_FILES.fetch_sub(1, Ordering::Relaxed);
         }
     }
-}
-
-fn read_or_zero(file: &File, mut offset: u64, mut buffers: &mut [IoSliceMut<'_>]) -> Result<(), Errno> {
-    while !buffers.is_empty() {
-        match preadv(file, buffers, offset) {
-            Ok(0) => break,
-            Ok(count) => {
-                offset += count as u64;
-                IoSliceMut::advance_slices(&mut buffers, count);
-            }
-            Err(Errno::INTR) => {}
-            Err(error) => return Err(error),
-        }
-    }
-    buffers.iter_mut().for_each(|buffer| buffer.fill(0));
-    Ok(())
 }

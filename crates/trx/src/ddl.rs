@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 
 use parking_lot::Mutex;
 use recover_btree::{Result, Row, Tree};
+use recover_datadir::{Rename, TableFiles};
 use recover_dictionary::{Dictionary, IndexRow, SYS_INDEXES, SYS_TABLES, TableRow};
 use recover_format::{SpaceId, TableId};
 use recover_schema::TableName;
@@ -45,17 +46,17 @@ pub(crate) fn roll_back_dictionary(
     let undone = roll_back_system_tables(context, dictionary, work)?;
     let spaces = context.pages.pool.spaces();
     for index in undone.created_indexes.iter().filter(|index| index.is_clustered()) {
-        spaces.delete_table(index.space, &undone.names(index.space))?;
+        TableFiles::of(spaces).delete(index.space, &undone.names(index.space))?;
     }
     let mut renames = Vec::new();
     for (id, work) in work.iter().filter(|(_, work)| !work.old_names.is_empty()) {
         if let Some(row) = dictionary.find_table(*id)?.filter(|row| row.space != SpaceId::SYSTEM) {
             let logged = work.old_names.iter().filter_map(|name| TableName::new(name).ok());
-            let possible_names = undone.names(row.space).into_iter().chain(logged).collect();
-            renames.push((row.space, possible_names, TableName::new(&row.name)?));
+            let old_names = undone.names(row.space).into_iter().chain(logged).collect();
+            renames.push(Rename { space: row.space, old_names, new_name: TableName::new(&row.name)? });
         }
     }
-    spaces.rename_tables(&renames)?;
+    TableFiles::of(spaces).rename(&renames)?;
     for index in &undone.created_indexes {
         destroy_index(context, dictionary, index)?;
     }
@@ -91,7 +92,7 @@ fn destroy_index(context: &Context<'_>, dictionary: &Dictionary<'_>, index: &Ind
     }
     if index.space != SpaceId::SYSTEM {
         let Some(table) = dictionary.find_table(index.table)? else { return Ok(()) };
-        if spaces.open_table(index.space, &TableName::new(&table.name)?)?.is_none() {
+        if TableFiles::of(spaces).open(index.space, &TableName::new(&table.name)?)?.is_none() {
             return Ok(());
         }
     }

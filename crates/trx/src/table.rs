@@ -2,10 +2,10 @@
 
 use rayon::prelude::*;
 use recover_btree::{Error, Result, Route, Tree, TreeKind};
+use recover_datadir::FinalPages;
 use recover_dictionary::Table;
 use recover_format::{Malformed, PageNumber, Stored};
 use recover_sort::{Item, Sorter, Writer};
-use recover_tablespace::FinalPages;
 
 use crate::change_buffer::merge_change_buffer;
 use crate::clustered::{LeafEditor, Observer};

@@ -6,11 +6,11 @@ use std::sync::Arc;
 
 use recover_btree::{Result, list_nodes};
 use recover_buffer_pool::BufferPool;
+use recover_datadir::Space;
 use recover_format::page::{
     Address, Descriptor, ExtentState, Inode, PageHeader, PageType, SpaceHeader, SpaceLayout,
 };
 use recover_format::{PageNumber, slice};
-use recover_tablespace::Space;
 
 use crate::findings::{Findings, Owner};
 use crate::ownership::{Extent, Ownership, PageSet, Segment, SegmentId};

@@ -6,10 +6,10 @@ use std::path::Path;
 
 use recover_btree::{Result, Row};
 use recover_buffer_pool::BufferPool;
+use recover_datadir::{Space, TableFiles};
 use recover_dictionary::{Dictionary, IndexRow, Table, TableRow};
 use recover_format::{IndexId, SpaceId, TableId};
 use recover_schema::TableName;
-use recover_tablespace::Space;
 
 use crate::findings::{Findings, Owner};
 use crate::undo::Transactions;
@@ -90,17 +90,20 @@ impl<'a> Catalog<'a> {
         let spaces = pool.spaces();
         for row in self.tables.iter().filter(|row| row.space != SpaceId::SYSTEM && !row.is_discarded) {
             // A failure is reported when the table is loaded, unless it may lack its file.
-            let _ = TableName::new(&row.name).map(|name| spaces.open_table(row.space, &name));
+            let _ = TableName::new(&row.name).map(|name| TableFiles::of(spaces).open(row.space, &name));
         }
-        for file in findings.accept(&Owner::default(), spaces.all_table_files()).unwrap_or_default() {
+        for file in
+            findings.accept(&Owner::default(), TableFiles::of(spaces).examine_all()).unwrap_or_default()
+        {
             let name = name_of(file.path());
             if name.as_ref().is_some_and(|name| self.discarded.contains(name)) {
                 let path = file.path().display();
                 findings.note(format_args!("{path}: not checked, because it has not been imported"));
                 continue;
             }
-            let opened =
-                name.and_then(|name| spaces.open_table(file.id(), &TableName::new(&name).ok()?).ok()?);
+            let opened = name.and_then(|name| {
+                TableFiles::of(spaces).open(file.id(), &TableName::new(&name).ok()?).ok()?
+            });
             if opened.is_none_or(|space| space.path() != file.path()) {
                 let (path, id) = (file.path().display(), file.id());
                 findings.note(format_args!(

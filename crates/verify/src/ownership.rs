@@ -6,9 +6,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 use recover_btree::{Error, Result};
+use recover_datadir::Space;
 use recover_format::page::{Address, ExtentState, SegmentHeader, SpaceLayout};
 use recover_format::{PageId, PageNumber};
-use recover_tablespace::Space;
 
 use crate::Checker;
 use crate::findings::Owner;

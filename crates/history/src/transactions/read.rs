@@ -2,9 +2,9 @@
 
 use std::ops::Range;
 
+use recover_datadir::Tablespaces;
 use recover_format::Lsn;
 use recover_log::{Log, MiniTransaction, scan_stretch};
-use recover_tablespace::Tablespaces;
 
 use super::events::Events;
 use super::logged::LoggedTransaction;

@@ -1,8 +1,9 @@
 //! Undo pages as their files have them, which tell what the log lacks of a transaction that began before it.
 
+use recover_datadir::Tablespaces;
 use recover_format::page::UndoPage;
 use recover_format::{PageId, SpaceId};
-use recover_tablespace::{Problem, Result, Tablespaces};
+use recover_tablespace::{Problem, Result};
 use recover_trx::record::undo_page;
 
 use super::events::LogHeader;

@@ -9,8 +9,8 @@ use std::time::Instant;
 use rayon::ThreadPool;
 use recover_btree::Pages;
 use recover_buffer_pool::BufferPool;
+use recover_datadir::{Tablespaces, apply_increment, follow_log};
 use recover_format::Lsn;
-use recover_tablespace::Tablespaces;
 use recover_trx::{Obstacles, TransactionSystem};
 
 use crate::base::Base;
@@ -122,9 +122,9 @@ impl<'a> Attempt<'a> {
             if let Some(folder) = &stage.increment {
                 threads.install(|| pool.flush())?;
                 pool = BufferPool::new(spaces, budget.pages);
-                threads.install(|| spaces.apply_increment(folder))?;
+                threads.install(|| apply_increment(spaces, folder))?;
             }
-            redo.repaired_pages += spaces.follow_log(&stage.survey)?;
+            redo.repaired_pages += follow_log(spaces, &stage.survey)?;
             let redo_stage =
                 || recover_apply::redo(&pool, &stage.survey, budget.batch, &|bytes| progress.advance(bytes));
             let totals = threads.install(redo_stage).map_err(|error| damage::explain(error.into(), &pool))?;

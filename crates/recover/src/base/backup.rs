@@ -2,9 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
+use recover_datadir::Tablespaces;
 use recover_format::Lsn;
 use recover_storage::{read_small_file, text_lines};
-use recover_tablespace::Tablespaces;
 
 use crate::Report;
 use crate::closing::has_corrupted_pages;
@@ -94,6 +94,8 @@ impl BackupNotes {
             _ => format!("{key} = {value}\n"),
         };
         let text: String = self.entries.iter().map(line).collect();
-        Ok(spaces.set_file(Path::new(self.path.file_name().unwrap_or_default()), Some(text.into_bytes()))?)
+        Ok(spaces
+            .files()
+            .set(Path::new(self.path.file_name().unwrap_or_default()), Some(text.into_bytes()))?)
     }
 }

@@ -4,9 +4,10 @@
 
 use std::collections::BTreeMap;
 
+use recover_datadir::{TableFiles, Tablespaces};
 use recover_format::{Lsn, SpaceId};
 use recover_log::{Item, Log, RunKind};
-use recover_tablespace::{StoredPage, Tablespaces};
+use recover_tablespace::StoredPage;
 
 use super::Base;
 use crate::error::{Cause, Result};
@@ -47,7 +48,7 @@ fn compare(base: &Base, spaces: &Tablespaces, log: &Log, lsn: Lsn, claim: Claim)
     let mut files = spaces.open_spaces();
     // Nothing else vouches for such a checkpoint, and the undo pages before it may all have been freed since.
     if claim == Claim::ChosenCheckpoint {
-        files.extend(spaces.all_table_files()?);
+        files.extend(TableFiles::of(spaces).examine_all()?);
     }
     let files: BTreeMap<_, _> = files.into_iter().map(|space| (space.id(), space)).collect();
     for mini_transaction in window.mini_transactions().verified_before() {

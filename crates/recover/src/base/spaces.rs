@@ -3,9 +3,9 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use recover_datadir::{Provenance, Setup, SkipRule, StagingPlace, Tablespaces};
 use recover_schema::TableName;
 use recover_schema::names::names_table;
-use recover_tablespace::{Provenance, Setup, SkipRule, StagingPlace, Tablespaces};
 
 use super::{BackupNotes, Base, Stretch, lineage};
 use crate::Options;

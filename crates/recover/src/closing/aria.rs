@@ -90,7 +90,7 @@ impl Closing<'_> {
     fn check_aria_log(&mut self, folder: &Path) -> Result<()> {
         let path = folder.join(CONTROL);
         // Without one, the server starts a new log.
-        let Some((_, bytes)) = self.spaces.read_start(&path, 1024)? else { return Ok(()) };
+        let Some((_, bytes)) = self.spaces.files().read_start(&path, 1024)? else { return Ok(()) };
         let Some(control) = Control::parse(&bytes) else {
             self.add_log_problem(&path, "is empty or damaged", true);
             return Ok(());
@@ -99,14 +99,15 @@ impl Closing<'_> {
         let mut last = control.field(LAST_LOG, 4);
         if self.attempt.base.is_backup() {
             // The control file is copied first, and so knows of no log that was begun during the backup.
-            while last < u32::MAX && self.spaces.read_start(&log_file(folder, last + 1), 0)?.is_some() {
+            while last < u32::MAX && self.spaces.files().read_start(&log_file(folder, last + 1), 0)?.is_some()
+            {
                 last += 1;
             }
-            self.spaces.set_file(&path, Some(control.with_last_log(last)))?;
+            self.spaces.files().set(&path, Some(control.with_last_log(last)))?;
         }
         for number in (first.max(1)..=last).rev() {
             let path = log_file(folder, number);
-            let Some((length, start)) = self.spaces.read_start(&path, LOG_MAGIC.len())? else {
+            let Some((length, start)) = self.spaces.files().read_start(&path, LOG_MAGIC.len())? else {
                 // The server takes it for one that was removed on purpose, and starts.
                 let path = self.show(&path);
                 self.warnings
@@ -134,7 +135,7 @@ impl Closing<'_> {
 
     fn check_system_tables(&mut self) -> Result<()> {
         let mut harms = Vec::new();
-        for (name, path) in self.spaces.list_files("MAI")? {
+        for (name, path) in self.spaces.files().list("MAI")? {
             if name.to_string().starts_with("mysql/") && !self.starts_with(&path, INDEX_MAGIC)? {
                 harms.push((path, "has no header"));
             } else if name.to_string().starts_with("mysql/") {
@@ -144,9 +145,9 @@ impl Closing<'_> {
         for table in GRANT_TABLES {
             let path = |extension| Path::new("mysql").join(table).with_extension(extension);
             let has = |extension| {
-                Ok::<_, crate::error::Cause>(self.spaces.read_start(&path(extension), 0)?.is_some())
+                Ok::<_, crate::error::Cause>(self.spaces.files().read_start(&path(extension), 0)?.is_some())
             };
-            let definition = self.spaces.read_start(&path("frm"), 64)?;
+            let definition = self.spaces.files().read_start(&path("frm"), 64)?;
             if let Some(harm) = definition.and_then(|(length, start)| frm::harm(length, &start)) {
                 harms.push((path("frm"), harm));
             } else if has("MAI")? && !has("MAD")? {
@@ -172,14 +173,16 @@ impl Closing<'_> {
 
     /// The file of a table that is shorter than the header of its `index` file says.
     fn find_cut_file(&self, index: &Path) -> Result<Option<PathBuf>> {
-        let Some((_, header)) = self.spaces.read_start(index, DATA_LENGTH + 8)? else { return Ok(None) };
+        let Some((_, header)) = self.spaces.files().read_start(index, DATA_LENGTH + 8)? else {
+            return Ok(None);
+        };
         // Aria's log may yet extend the files of a table that was being written.
         let was_open = header.get(OPEN_COUNT..OPEN_COUNT + 2) != Some(&[0, 0]);
         for (path, offset) in [(index.to_owned(), INDEX_LENGTH), (index.with_extension("MAD"), DATA_LENGTH)] {
             let declared = header.get(offset..).and_then(|rest| rest.first_chunk().copied());
             let declared = declared.map_or(u64::MAX, u64::from_be_bytes);
             let needed = if was_open { declared.min(1) } else { declared };
-            if self.spaces.read_start(&path, 0)?.is_some_and(|(length, _)| length < needed) {
+            if self.spaces.files().read_start(&path, 0)?.is_some_and(|(length, _)| length < needed) {
                 return Ok(Some(path));
             }
         }
@@ -187,6 +190,6 @@ impl Closing<'_> {
     }
 
     fn starts_with(&self, path: &Path, magic: &[u8]) -> Result<bool> {
-        Ok(self.spaces.read_start(path, magic.len())?.is_some_and(|(_, start)| start == magic))
+        Ok(self.spaces.files().read_start(path, magic.len())?.is_some_and(|(_, start)| start == magic))
     }
 }

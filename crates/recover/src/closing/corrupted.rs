@@ -3,6 +3,7 @@
 
 use std::path::Path;
 
+use recover_datadir::TableFiles;
 use recover_dictionary::TableRow;
 use recover_format::{PageNumber, SpaceId};
 use recover_schema::TableName;
@@ -54,7 +55,7 @@ impl Closing<'_> {
             self.problems.push(self.problem(Some(name), Path::new(FILE_NAME), problem, remedy));
         }
         if !listed.is_empty() && self.problems.len() == known {
-            self.spaces.remove_file(Path::new(FILE_NAME));
+            self.spaces.files().remove(Path::new(FILE_NAME));
         }
         Ok(())
     }
@@ -62,10 +63,12 @@ impl Closing<'_> {
     /// `None` if none of the pages is in use, or the log has written them all anew.
     fn still_corrupted(&self, row: &TableRow, pages: &[u32]) -> Result<Option<Vec<u32>>> {
         let table = TableName::new(&row.name)?;
-        if self.spaces.skips(&table) {
+        if TableFiles::of(self.spaces).skips(&table) {
             return Ok(None);
         }
-        let Ok(space) = self.spaces.examine_table(row.space, &table) else { return Ok(Some(pages.to_vec())) };
+        let Ok(space) = TableFiles::of(self.spaces).examine(row.space, &table) else {
+            return Ok(Some(pages.to_vec()));
+        };
         let mut lost = Vec::new();
         for page in pages {
             let range = *page..page.saturating_add(1);

@@ -58,7 +58,7 @@ impl Closing<'_> {
     fn find_harm(&self, name: &str, rows: &[TableRow]) -> Result<Option<(PathBuf, &'static str)>> {
         let [frm_file, par_file] =
             ["frm", "par"].map(|extension| Path::new(name).with_added_extension(extension));
-        let Some(bytes) = self.spaces.read_file(&frm_file)? else { return Ok(Some((frm_file, MISSING))) };
+        let Some(bytes) = self.spaces.files().read(&frm_file)? else { return Ok(Some((frm_file, MISSING))) };
         if let Some(harm) = frm::harm(bytes.len() as u64, &bytes) {
             return Ok(Some((frm_file, harm)));
         }
@@ -73,7 +73,7 @@ impl Closing<'_> {
         let all =
             self.catalog.live().filter(|row| row.name.starts_with(name.as_bytes())).filter(is_partition);
         let count = all.filter(|row| visible_name(&row.name).as_deref() == Some(name)).count();
-        Ok(match self.spaces.read_file(&par_file)? {
+        Ok(match self.spaces.files().read(&par_file)? {
             None => Some((par_file, MISSING)),
             Some(bytes) if frm::partition_count(&bytes) != Some(count) => {
                 Some((par_file, "describes other partitions than InnoDB has"))

@@ -6,10 +6,10 @@
 use std::collections::BTreeSet;
 
 use recover_buffer_pool::BufferPool;
+use recover_datadir::{TableFiles, Tablespaces};
 use recover_format::page::DictionaryHeader;
 use recover_format::{SpaceId, TableId};
 use recover_log::FileOperation;
-use recover_tablespace::Tablespaces;
 use recover_trx::TransactionSystem;
 use recover_trx::audit::touched_tables;
 
@@ -73,9 +73,9 @@ fn find_evidence(
         }
     }
     let (names, mut strangers) = (catalog.names(), BTreeSet::new());
-    for (name, path) in spaces.list_files("ibd")? {
+    for (name, path) in spaces.files().list("ibd")? {
         if !names.contains(&name.to_string()) {
-            let id = spaces.identify_file(&path)?.filter(|id| !known.contains(id));
+            let id = TableFiles::of(spaces).identify(&path)?.filter(|id| !known.contains(id));
             strangers.extend(id.map(|id| (id, path)));
         }
     }

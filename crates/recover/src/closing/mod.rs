@@ -15,13 +15,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use recover_buffer_pool::BufferPool;
+use recover_datadir::{TableFiles, Tablespaces};
 use recover_dictionary::{Dictionary, TableRow};
 use recover_format::{SpaceId, TrxId};
 use recover_schema::TableName;
 use recover_schema::names::{
     fulltext_parent, is_intermediate, quoted_name, sql_name, visible_name, warn_of_unknown,
 };
-use recover_tablespace::Tablespaces;
 use recover_trx::{TransactionSystem, torn_change_buffer_root};
 
 use crate::attempt::Attempt;
@@ -122,7 +122,7 @@ impl Closing<'_> {
             if let Ok(name) = TableName::new(&row.name)
                 && !is_intermediate(&text)
                 && !self.changing.contains(&text)
-                && (row.space == SpaceId::SYSTEM || !self.spaces.skips(&name))
+                && (row.space == SpaceId::SYSTEM || !TableFiles::of(self.spaces).skips(&name))
             {
                 tables.push((row, name));
             }
@@ -133,7 +133,7 @@ impl Closing<'_> {
     }
 
     fn check_skipped(&mut self) {
-        let skipped: Vec<_> = self.spaces.skipped_tables().iter().map(ToString::to_string).collect();
+        let skipped: Vec<_> = TableFiles::of(self.spaces).skipped().iter().map(ToString::to_string).collect();
         let known = self.catalog.names();
         for typed in &self.attempt.options.skip_tables {
             if warn_of_unknown("", typed, skipped.iter().map(String::as_str)).is_some() {
@@ -156,7 +156,7 @@ impl Closing<'_> {
             if !self.spaces.is_dropped(entry.row.space)
                 && let Ok(name) = TableName::new(&entry.row.name)
             {
-                self.spaces.delete_table(entry.row.space, &[name])?;
+                TableFiles::of(self.spaces).delete(entry.row.space, &[name])?;
             }
         }
         Ok(())
@@ -167,7 +167,7 @@ impl Closing<'_> {
         for row in self.catalog.live().filter(|row| row.is_remote) {
             names.insert(row.space, TableName::new(&row.name)?);
         }
-        for path in self.spaces.settle_links(&names)? {
+        for path in TableFiles::of(self.spaces).settle_links(&names)? {
             self.warnings.push(format!(
                 "{} is outside the copy, and a server started on the copy would write to it; see --map-data-directory",
                 path.display()
@@ -176,7 +176,7 @@ impl Closing<'_> {
         for name in names.values() {
             let text = name.to_string();
             if visible_name(text.as_bytes()).is_some_and(|visible| visible == text)
-                && self.spaces.read_start(&Path::new(&text).with_added_extension("ibd"), 0)?.is_some()
+                && self.spaces.files().read_start(&Path::new(&text).with_added_extension("ibd"), 0)?.is_some()
             {
                 self.warnings.push(format!(
                     "{} was created with DATA DIRECTORY, and its file is now in the data directory. A server can crash \

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
+use recover_datadir::TableFiles;
 use recover_schema::ddl_log::DdlLog;
 use recover_schema::names::{
     fulltext_parent, is_intermediate, quoted_name, sql_name, visible_name, whole_table,
@@ -48,7 +49,7 @@ impl Closing<'_> {
     /// The files without a table, by the table that they would belong to.
     fn find_orphans(&mut self) -> Result<BTreeMap<String, Vec<PathBuf>>> {
         let mut orphans = BTreeMap::<_, Vec<_>>::new();
-        let (names, skipped) = (self.catalog.names(), self.spaces.skipped_tables());
+        let (names, skipped) = (self.catalog.names(), TableFiles::of(self.spaces).skipped());
         let logged: BTreeSet<_> = self.attempt.base.survey().files.iter().map(|event| event.space).collect();
         let is_skipped = |row: &&crate::catalog::Entry| {
             skipped.iter().any(|name| name.to_string() == row.row.display_name())
@@ -56,12 +57,12 @@ impl Closing<'_> {
         let given_up: BTreeSet<_> =
             self.catalog.0.iter().filter(is_skipped).map(|entry| entry.row.space).collect();
         let live: BTreeSet<_> = self.catalog.live().map(|row| row.space).collect();
-        for (name, path) in self.spaces.list_files("ibd")? {
+        for (name, path) in self.spaces.files().list("ibd")? {
             let name = name.to_string();
             if names.contains(&name) || is_intermediate(&name) {
                 continue;
             }
-            match self.spaces.identify_file(&path)? {
+            match TableFiles::of(self.spaces).identify(&path)? {
                 // A crash right after its creation leaves such a file, and the server replaces it.
                 None => {}
                 Some(id) if given_up.contains(&id) || (logged.contains(&id) && !live.contains(&id)) => {}
@@ -77,7 +78,7 @@ impl Closing<'_> {
                 .into_iter()
                 .for_each(|name| tables.entry(name).or_default().push(row.clone()));
         }
-        for (name, path) in self.spaces.list_files("frm")? {
+        for (name, path) in self.spaces.files().list("frm")? {
             let name = name.to_string();
             let is_changing = self.changing.iter().any(|changing| whole_table(changing) == name);
             if is_intermediate(&name) || is_changing {
@@ -87,7 +88,12 @@ impl Closing<'_> {
                 if self.is_gathered(&path) && !self.has_fitting_definition(rows, &path)? {
                     self.refuse_if_outside(&path, "describes other columns or indexes than the source has")?;
                 }
-            } else if self.spaces.read_start(&path, 64)?.is_some_and(|(_, start)| frm::is_of_innodb(&start)) {
+            } else if self
+                .spaces
+                .files()
+                .read_start(&path, 64)?
+                .is_some_and(|(_, start)| frm::is_of_innodb(&start))
+            {
                 orphans.entry(name).or_default().push(path);
             }
         }
@@ -95,7 +101,7 @@ impl Closing<'_> {
     }
 
     fn has_fitting_definition(&self, rows: &[recover_dictionary::TableRow], path: &Path) -> Result<bool> {
-        let bytes = self.spaces.read_file(path)?.unwrap_or_default();
+        let bytes = self.spaces.files().read(path)?.unwrap_or_default();
         fits_dictionary(&self.dictionary, rows, &bytes)
     }
 

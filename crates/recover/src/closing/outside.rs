@@ -4,9 +4,10 @@
 use std::path::Path;
 use std::time::SystemTime;
 
+use recover_datadir::Space;
 use recover_format::{Lsn, PageNumber, SpaceId};
 use recover_schema::decode_name;
-use recover_tablespace::{Space, StoredPage};
+use recover_tablespace::StoredPage;
 
 use super::Closing;
 use crate::error::{Cause, Result};
@@ -54,7 +55,7 @@ impl Closing<'_> {
     /// This reads every page of such a file, which copying it does anyway.
     pub(super) fn check_outside(&self, space: &Space) -> Result<()> {
         let Some(path) = space.source_paths().find(|path| self.is_gathered(path)) else { return Ok(()) };
-        space.source_paths().try_for_each(|path| self.spaces.expect_unchanged(path))?;
+        space.source_paths().try_for_each(|path| self.spaces.files().expect_unchanged(path))?;
         let mut newest = (Lsn(0), PageNumber(0));
         space.walk(0..space.pages_on_disk()?, |number, state| {
             let is_copy = space.id() == SpaceId::SYSTEM && self.spaces.is_doublewrite(number);

@@ -18,7 +18,7 @@ fn data_file_path(options: &[u8]) -> Option<String> {
 
 impl Closing<'_> {
     pub(super) fn check_system_files(&mut self) -> Result<()> {
-        let Some(newer) = self.spaces.read_file(Path::new(OPTIONS))? else { return Ok(()) };
+        let Some(newer) = self.spaces.files().read(Path::new(OPTIONS))? else { return Ok(()) };
         let own = read_small_file(&self.attempt.settings.locations.datadir.join(OPTIONS), 1 << 20);
         let Some((own, later)) = own.ok().and_then(|own| data_file_path(&own)).zip(data_file_path(&newer))
         else {
@@ -27,7 +27,7 @@ impl Closing<'_> {
         if own.split(';').count() < later.split(';').count() {
             let fitting = if own.contains("autoextend") { own } else { format!("{own}:autoextend") };
             let options = String::from_utf8_lossy(&newer).replace(&later, &fitting);
-            self.spaces.set_file(Path::new(OPTIONS), Some(options.into_bytes()))?;
+            self.spaces.files().set(Path::new(OPTIONS), Some(options.into_bytes()))?;
             self.warnings.push(format!(
                 "the server has added a file to the system tablespace since the full backup, and the result has those \
                  pages in the old files. Start it with innodb_data_file_path={fitting}"

@@ -3,12 +3,13 @@
 use std::path::PathBuf;
 
 use rayon::prelude::*;
+use recover_datadir::{Space, TableFiles};
 use recover_dictionary::TableRow;
 use recover_format::{PageNumber, SpaceId};
 use recover_log::FileOperation;
 use recover_schema::TableName;
 use recover_schema::names::{fulltext_parent, is_intermediate, quoted_name, sql_name};
-use recover_tablespace::{Problem as FileProblem, Space, StoredPage};
+use recover_tablespace::{Problem as FileProblem, StoredPage};
 
 use super::Closing;
 use crate::Problem;
@@ -19,7 +20,7 @@ impl Closing<'_> {
         let tables = self.settled_tables();
         for (row, name) in tables.iter().filter(|(row, _)| row.is_remote) {
             if !self.spaces.is_dropped(row.space) {
-                self.spaces.find_remote_table(row.space, name)?;
+                TableFiles::of(self.spaces).find_remote(row.space, name)?;
             }
         }
         // Collected in full, so that the refusal is the same on any number of threads.
@@ -38,7 +39,7 @@ impl Closing<'_> {
         }
         let examined = match row.space {
             SpaceId::SYSTEM => self.spaces.space(row.space),
-            id => self.spaces.examine_table(id, name),
+            id => TableFiles::of(self.spaces).examine(id, name),
         };
         let (file, harm) = match examined {
             Ok(space) => match self.check_file(row, &space)? {
@@ -117,7 +118,7 @@ impl Closing<'_> {
     /// backup was told to leave it out.
     fn explain_void(&self, row: &TableRow, name: &TableName) -> Result<Problem> {
         let (base, table) = (self.attempt.base, sql_name(&row.display_name()));
-        if self.spaces.is_excluded(name) {
+        if TableFiles::of(self.spaces).is_excluded(name) {
             return Ok(self.left_out(row, name.file(&self.attempt.settings.locations.datadir, "ibd")));
         }
         if let Some(import) = self.absent_imports.iter().find(|import| import.space == row.space) {
@@ -139,7 +140,7 @@ impl Closing<'_> {
         if events.any(|event| event.operation == FileOperation::Delete) {
             return Err(Cause::Import { table, before: None });
         }
-        Err(recover_tablespace::Error::from(self.spaces.missing_table(row.space, name)).into())
+        Err(recover_tablespace::Error::from(TableFiles::of(self.spaces).why_missing(row.space, name)).into())
     }
 
     pub(super) fn left_out(&self, row: &TableRow, file: PathBuf) -> Problem {

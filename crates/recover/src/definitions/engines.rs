@@ -71,9 +71,9 @@ pub(super) fn check_conversions(
 /// Removes what another engine had under the name of a table that is now InnoDB's.
 pub(super) fn remove_files(state: &State<'_>, name: &str) -> Result<()> {
     for extension in EXTENSIONS {
-        for (found, path) in state.spaces.list_files(extension)? {
+        for (found, path) in state.spaces.files().list(extension)? {
             if found.whole_table().to_string() == name {
-                state.spaces.remove_file(&path);
+                state.spaces.files().remove(&path);
             }
         }
     }
@@ -82,11 +82,15 @@ pub(super) fn remove_files(state: &State<'_>, name: &str) -> Result<()> {
 
 pub(super) fn warn_of_unmoved(state: &State<'_>) -> Result<String> {
     let mut names = Vec::new();
-    for (name, path) in state.spaces.list_files("frm")? {
+    for (name, path) in state.spaces.files().list("frm")? {
         let name = name.to_string();
         if !state.tables.contains_key(&name)
             && !is_of_server(&name)
-            && state.spaces.read_start(&path, 64)?.is_some_and(|(_, start)| is_of_other_engine(&start))
+            && state
+                .spaces
+                .files()
+                .read_start(&path, 64)?
+                .is_some_and(|(_, start)| is_of_other_engine(&start))
         {
             names.push(name);
         }
@@ -113,7 +117,7 @@ pub(super) fn warn_of_absent(
             continue;
         };
         let name = Path::new(path).with_extension("").to_string_lossy().into_owned();
-        if state.spaces.read_start(path, 0)?.is_none()
+        if state.spaces.files().read_start(path, 0)?.is_none()
             && versions.content(version)?.is_some_and(|bytes| is_of_other_engine(&bytes))
         {
             names.push(name);

@@ -9,12 +9,12 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use recover_buffer_pool::BufferPool;
+use recover_datadir::Tablespaces;
 use recover_dictionary::{Dictionary, TableRow};
 use recover_format::{Lsn, TableId};
 use recover_schema::Shape;
 use recover_schema::frm::{self, Frm};
 use recover_schema::names::{sql_name, visible_name};
-use recover_tablespace::Tablespaces;
 
 use crate::attempt::Attempt;
 use crate::error::{Cause, Result};
@@ -103,7 +103,7 @@ impl State<'_> {
 
     /// Whether the directory's own `.frm` file describes what InnoDB has.
     fn is_in_step(&self, name: &str) -> Result<bool> {
-        Ok(match (self.stored(name)?, self.spaces.read_file(&file_of(name, "frm"))?) {
+        Ok(match (self.stored(name)?, self.spaces.files().read(&file_of(name, "frm"))?) {
             (Some(stored), Some(frm)) => stored.fits(&frm),
             (Some(_), None) => false,
             (None, frm) => !frm.is_some_and(|frm| frm::is_of_innodb(&frm)),
@@ -159,7 +159,7 @@ pub(crate) fn settle(attempt: &Attempt<'_>, pool: &BufferPool<'_>) -> Result<Vec
     let (mut stale, mut doubtful, mut warnings) = (Vec::new(), Vec::new(), Vec::new());
     if base.goes_further() {
         // Its entries are for statements of the base's time.
-        spaces.set_file(Path::new(recover_schema::ddl_log::FILE_NAME), None)?;
+        spaces.files().set(Path::new(recover_schema::ddl_log::FILE_NAME), None)?;
         let doubts = match &timeline.versions {
             Some(versions) => unwatched::in_archive(&state, versions)?,
             None => unwatched::without_archive(&state, options.log_dir.as_deref(), options.target)?,

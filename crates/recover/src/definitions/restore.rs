@@ -92,7 +92,7 @@ impl Restorer<'_> {
         let count = if coming.is_empty() { 1 } else { MOST_CANDIDATES };
         let mut earlier = newer_than_base.take(count).map(read).collect::<Result<Vec<_>>>()?;
         if earlier.len() < count {
-            earlier.push((state.spaces.read_file(&path)?, state.start));
+            earlier.push((state.spaces.files().read(&path)?, state.start));
         }
         // The archiver may have been late in seeing what the last statement did.
         let next_commit = coming.first().map_or(Lsn::MAX, |step| step.after);
@@ -141,7 +141,7 @@ impl Restorer<'_> {
         let (state, frm, par) = (self.state, file_of(name, "frm"), file_of(name, "par"));
         let candidates = self.candidates(name, "frm")?;
         let Some(stored) = state.stored(name)? else {
-            let current = state.spaces.read_file(&frm)?;
+            let current = state.spaces.files().read(&frm)?;
             let seen = self.moment.divide(self.versions.of(&frm)).0.last();
             let view = seen
                 .map(|version| self.versions.content(version))
@@ -150,8 +150,8 @@ impl Restorer<'_> {
                 .filter(|bytes| is_view(bytes));
             // The tables of other engines stay as they are in the base.
             if !current.is_some_and(|bytes| is_of_other_engine(&bytes)) {
-                state.spaces.set_file(&frm, view)?;
-                state.spaces.set_file(&par, None)?;
+                state.spaces.files().set(&frm, view)?;
+                state.spaces.files().set(&par, None)?;
                 let removal = candidates.iter().find(|(content, _)| content.is_none());
                 self.cutoffs.extend(removal.map(|(_, seen)| (name.to_owned(), *seen)));
             }
@@ -175,11 +175,11 @@ impl Restorer<'_> {
         if is_changed && (distance.columns > 0 || self.may_be_of_a_later_statement(name, seen)) {
             return Ok(false);
         }
-        if state.spaces.read_start(&frm, 64)?.is_some_and(|(_, start)| is_of_other_engine(&start)) {
+        if state.spaces.files().read_start(&frm, 64)?.is_some_and(|(_, start)| is_of_other_engine(&start)) {
             engines::remove_files(state, name)?;
         }
-        state.spaces.set_file(&frm, content)?;
-        state.spaces.set_file(&par, partitions)?;
+        state.spaces.files().set(&frm, content)?;
+        state.spaces.files().set(&par, partitions)?;
         self.cutoffs.insert(name.to_owned(), seen);
         Ok(true)
     }
@@ -203,8 +203,8 @@ impl Restorer<'_> {
             let due = unseen.iter().take_while(is_of_last_statement).last().or(seen.last());
             let Some(version) = due.filter(|version| version.seen >= state.start) else { continue };
             let table_is_gone = has_extension(path, "TRG")
-                && state.spaces.read_start(&path.with_extension("frm"), 0)?.is_none();
-            state.spaces.set_file(path, self.versions.content(version)?.filter(|_| !table_is_gone))?;
+                && state.spaces.files().read_start(&path.with_extension("frm"), 0)?.is_none();
+            state.spaces.files().set(path, self.versions.content(version)?.filter(|_| !table_is_gone))?;
         }
         Ok(())
     }

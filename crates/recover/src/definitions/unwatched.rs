@@ -44,7 +44,7 @@ pub(super) fn in_archive(state: &State<'_>, versions: &Versions) -> Result<Doubt
         let version = &all[position];
         let before = match all[..position].last().filter(|previous| previous.seen >= state.start) {
             Some(previous) => versions.content(previous)?,
-            None => state.spaces.read_file(path)?,
+            None => state.spaces.files().read(path)?,
         };
         if before == versions.content(version)? {
             continue;
@@ -80,7 +80,7 @@ pub(super) fn without_archive(state: &State<'_>, folder: Option<&Path>, target: 
         for file in entries(&schema.path()) {
             let path = Path::new(&schema.file_name()).join(file.file_name());
             if is_definition(&path)
-                && read_small_file(&file.path(), LONGEST).ok() != state.spaces.read_file(&path)?
+                && read_small_file(&file.path(), LONGEST).ok() != state.spaces.files().read(&path)?
             {
                 paths.push(path);
             }

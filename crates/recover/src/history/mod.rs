@@ -10,11 +10,11 @@ pub(crate) mod undo_change;
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use recover_datadir::Tablespaces;
 use recover_dictionary::TableRow;
 use recover_format::{Lsn, TableId, TrxId};
 use recover_history::transactions::{DictionaryChange, LoggedTransaction, Outcome, read_transactions};
 use recover_schema::names::{fulltext_parent, is_intermediate, visible_name};
-use recover_tablespace::Tablespaces;
 
 use crate::Options;
 use crate::archive::definitions::Versions;

@@ -8,9 +8,9 @@
 
 use std::path::{Path, PathBuf};
 
+use recover_datadir::Tablespaces;
 use recover_format::page::BinlogPosition;
 use recover_storage::read_small_file;
-use recover_tablespace::Tablespaces;
 use recover_trx::TransactionSystem;
 
 use super::position::{Known, Position};
@@ -82,7 +82,7 @@ impl Surroundings<'_> {
                 let path = PathBuf::from(format!("{prefix}_{ending}"));
                 // The last increment replaces only the notes that it has itself.
                 let is_outdated = !self.base_folder().join(&path).exists();
-                let Some(old) = spaces.read_file(&path)?.filter(|_| has_moved || is_outdated) else {
+                let Some(old) = spaces.files().read(&path)?.filter(|_| has_moved || is_outdated) else {
                     continue;
                 };
                 let text = match ending {
@@ -91,11 +91,11 @@ impl Surroundings<'_> {
                     _ => None,
                 };
                 removed.extend(text.is_none().then(|| path.display().to_string()));
-                spaces.set_file(&path, text.map(String::into_bytes))?;
+                spaces.files().set(&path, text.map(String::into_bytes))?;
             }
         }
-        if has_moved && spaces.read_file(Path::new("donor_galera_info"))?.is_some() {
-            spaces.set_file(Path::new("donor_galera_info"), None)?;
+        if has_moved && spaces.files().read(Path::new("donor_galera_info"))?.is_some() {
+            spaces.files().set(Path::new("donor_galera_info"), None)?;
             removed.push("donor_galera_info".to_owned());
         }
         if !removed.is_empty() {

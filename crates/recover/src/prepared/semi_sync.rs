@@ -6,7 +6,7 @@
 use std::path::Path;
 
 use recover_binlog::{Content, Place};
-use recover_tablespace::Tablespaces;
+use recover_datadir::Tablespaces;
 
 use super::Refusal;
 use super::coordinator::Answer;
@@ -78,20 +78,20 @@ impl Cut {
         }
         let relative =
             |path: &Path| path.strip_prefix(&settings.locations.datadir).unwrap_or(path).to_owned();
-        spaces.shorten_file(&relative(&binlog.path(file)), offset);
+        spaces.files().shorten(&relative(&binlog.path(file)), offset);
         for number in later.clone() {
-            spaces.set_file(&relative(&binlog.path(number)), None)?;
+            spaces.files().set(&relative(&binlog.path(number)), None)?;
         }
         // From 11.4 on each file has an index of its GTIDs, which the server can do without.
         for number in file..=binlog.last {
-            spaces.set_file(&relative(&binlog.path(number).with_added_extension("idx")), None)?;
+            spaces.files().set(&relative(&binlog.path(number).with_added_extension("idx")), None)?;
         }
-        if let Some(index) = spaces.read_file(&relative(&series.index))? {
+        if let Some(index) = spaces.files().read(&relative(&series.index))? {
             let names: Vec<_> = later.map(|number| binlog.name(number)).collect();
             let is_kept =
                 |line: &&[u8]| !names.iter().any(|name| line.trim_ascii_end().ends_with(name.as_bytes()));
             let lines: Vec<_> = index.split_inclusive(|byte| *byte == b'\n').filter(is_kept).collect();
-            spaces.set_file(&relative(&series.index), Some(lines.concat()))?;
+            spaces.files().set(&relative(&series.index), Some(lines.concat()))?;
         }
         report.warnings.push(format!(
             "as the server does with init_rpl_role=SLAVE, the unacknowledged transactions were rolled back and the binary log was cut at {}",

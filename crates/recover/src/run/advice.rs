@@ -1,7 +1,7 @@
 //! A refusal advises the last LSN before one obstacle. Another may lie before that, so the advice is tried out.
 
+use recover_datadir::StagingPlace;
 use recover_format::Lsn;
-use recover_tablespace::StagingPlace;
 
 use super::Run;
 use crate::base::{Base, Until};

@@ -6,11 +6,11 @@ use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use rayon::ThreadPool;
+use recover_datadir::publish::{Interrupted, OutputFolder, Plan, find_interrupted};
+use recover_datadir::{StagingPlace, TableFiles, Tablespaces, confirm_keys};
 use recover_format::Lsn;
 use recover_log::{CleanLog, LOG_FILE_NAME, is_archive_name};
 use recover_storage::{Access, Context, Locks};
-use recover_tablespace::publish::{Interrupted, OutputFolder, find_interrupted};
-use recover_tablespace::{StagingPlace, Tablespaces};
 use recover_trx::Obstacles;
 
 use crate::archive::times::time_at;
@@ -232,12 +232,12 @@ impl<'a> Run<'a> {
             entries
                 .flatten()
                 .filter(|entry| is_archive_name(&entry.file_name()))
-                .for_each(|entry| spaces.set_aside(&entry.path(), "applied"));
+                .for_each(|entry| spaces.files().set_aside(&entry.path(), "applied"));
         }
-        report.warnings.extend(spaces.confirm_keys()?.into_iter().map(|id| {
+        report.warnings.extend(confirm_keys(spaces)?.into_iter().map(|id| {
             format!("pages were encrypted with key {id}, and no page in the directory was there to show that this key is right")
         }));
-        report.skipped_tables = spaces.skipped_tables().iter().map(ToString::to_string).collect();
+        report.skipped_tables = TableFiles::of(spaces).skipped().iter().map(ToString::to_string).collect();
         Ok(())
     }
 
@@ -264,7 +264,7 @@ impl<'a> Run<'a> {
         let Staged { spaces, mut report, lsn } =
             self.stage(self.options, base, target, staging, report).map_err(Error::unchanged)?;
         let started = Instant::now();
-        let mut plan = self.threads.install(|| spaces.plan()).map_err(Error::unchanged)?;
+        let mut plan = self.threads.install(|| Plan::new(&spaces)).map_err(Error::unchanged)?;
         if self.is_in_place() && !(plan.is_empty() && base.is_clean()) {
             let record = self.record(base, lsn, None, &report);
             plan.add_file(record::FILE_NAME, record.to_bytes());
@@ -311,7 +311,7 @@ impl<'a> Run<'a> {
             let Staged { spaces, mut report, lsn } =
                 self.stage(self.options, base, target, staging, report)?;
             let started = Instant::now();
-            let mut plan = self.threads.install(|| spaces.plan())?;
+            let mut plan = self.threads.install(|| Plan::new(&spaces))?;
             let record = self.record(base, lsn, Some(origin), &report);
             plan.add_file(record::FILE_NAME, record.to_bytes());
             self.progress.begin(Phase::Writing, plan.bytes());

@@ -13,9 +13,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use recover_crypto::{Keys, Mode};
+use recover_datadir::Locations;
 use recover_log::{LOG_FILE_NAME, Log};
 use recover_storage::Context;
-use recover_tablespace::Locations;
 
 use crate::error::{Cause, Result};
 use crate::{EncryptionAlgorithm, Options};

@@ -6,6 +6,7 @@
 
 use recover_btree::{FileSegment, Result};
 use recover_buffer_pool::BufferPool;
+use recover_datadir::TableFiles;
 use recover_dictionary::Dictionary;
 use recover_format::page::{
     IndexPage, ListBase, PageHeader, PageType, RecordFormat, SpaceHeader, SpaceLayout,
@@ -36,7 +37,7 @@ pub(crate) fn mend_change_buffer(context: &Context<'_>, dictionary: &Dictionary<
     for row in dictionary.all_tables()? {
         if row.space != SpaceId::SYSTEM
             && !row.is_discarded
-            && let Some(file) = pool.spaces().open_table(row.space, &TableName::new(&row.name)?)?
+            && let Some(file) = TableFiles::of(pool.spaces()).open(row.space, &TableName::new(&row.name)?)?
         {
             spaces.push(file.id());
         }

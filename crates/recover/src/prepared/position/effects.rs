@@ -3,11 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use recover_binlog::Place;
+use recover_datadir::Tablespaces;
 use recover_dictionary::{SYS_INDEXES, TableRow};
 use recover_format::{Lsn, TableId};
 use recover_history::transactions::{DictionaryChange, LoggedTransaction, Outcome, read_transactions};
 use recover_schema::decode_name;
-use recover_tablespace::Tablespaces;
 
 use crate::base::Base;
 use crate::error::Result;

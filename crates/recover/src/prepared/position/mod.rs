@@ -20,6 +20,7 @@ use std::time::SystemTime;
 
 use recover_binlog::Place;
 use recover_buffer_pool::BufferPool;
+use recover_datadir::apply_increment;
 use recover_format::page::BinlogPosition;
 use recover_schema::ddl_log::{DdlLog, Slot};
 use recover_trx::TransactionSystem;
@@ -184,7 +185,7 @@ impl Surroundings<'_> {
     fn read_trail(&self, system: &TransactionSystem) -> Result<Trail> {
         let before = self.base.look_at_spaces(self.options, self.settings)?.without_tables();
         for folder in self.base.stages().filter_map(|stage| stage.increment.as_ref()) {
-            before.apply_increment(folder)?;
+            apply_increment(&before, folder)?;
         }
         Trail::read(self.base, &before, system, self.options.budget().log_chunk)
     }

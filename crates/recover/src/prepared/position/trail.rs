@@ -8,10 +8,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use recover_binlog::{Place, series_of};
+use recover_datadir::Tablespaces;
 use recover_format::page::{BinlogPosition, PageHeader, RollbackSegmentPage, UndoState, Xid};
 use recover_format::{Lsn, Malformed, PageId, SpaceId};
 use recover_log::{Change, Changes, Item, MiniTransaction, RunKind, scan_stretch};
-use recover_tablespace::Tablespaces;
 use recover_trx::TransactionSystem;
 
 use super::effects::Effects;
