@@ -1,19 +1,19 @@
 //! What a directory and its log hold, and which LSNs can be reached.
 
-use recover_datadir::{TableFiles, follow_log};
+use recover_config::Settings;
+use recover_datadir::{TableFiles, Tablespaces, follow_log};
 use recover_format::page::BinlogPosition;
 use recover_format::{Lsn, SpaceId, TrxId};
+use recover_history::reach::find_earliest;
+use recover_history::{Base, Until};
 use recover_log::Log;
+use recover_replay::{find_limits, prepare_imports};
 use recover_trx::TransactionSystem;
+use recover_two_phase::preview_position;
 use serde::Serialize;
 
-use crate::base::Until;
-use crate::coverage::find_limits;
-use crate::error::{Cause, Result};
-use crate::prepared::preview_position;
-use crate::reach::find_earliest;
-use crate::view::View;
-use crate::{Error, Options, Progress, imports};
+use crate::cause::Result;
+use crate::{Error, Options, Progress, view};
 
 #[derive(Clone, Debug, Default, Serialize)]
 #[non_exhaustive]
@@ -114,80 +114,102 @@ fn describe(log: &Log) -> Result<LogInfo> {
 
 /// Reads the whole log and every page, and changes nothing.
 pub fn inspect(options: &Options, progress: &dyn Progress) -> Result<Inspection, Error> {
-    look(options, progress).map_err(Error::unchanged)
+    view::look(options, |settings| look(settings, progress))
 }
 
-fn look(options: &Options, progress: &dyn Progress) -> Result<Inspection> {
-    let view = View::open(options, Until::Obstacle, progress)?;
-    let (base, spaces) = (&view.base, view.spaces()?);
+fn look(settings: &Settings, progress: &dyn Progress) -> Result<Inspection> {
+    let base = view::read_base(settings, Until::Obstacle, progress)?;
+    let spaces = base.look_at_spaces()?;
     let mut logs: Vec<_> = base.log.iter().chain(base.stretches.iter().map(|(log, _)| log)).collect();
     logs.dedup_by_key(|log| log.path().to_owned());
-    let (end_lsn, earliest) = (
-        base.survey().end,
-        view.threads.install(|| find_earliest(base, &spaces, options.budget().log_chunk, progress))?.lsn,
-    );
-    let gap = match &base.obstacle {
-        Some(Cause::Gap(gap)) => Some((gap.from, gap.to)),
-        Some(Cause::Log(recover_log::Error::Hole { last_good, resumes, .. })) => Some((*last_good, *resumes)),
-        _ => None,
-    };
+    let earliest = find_earliest(&base, &spaces, progress)?.lsn;
     let mut inspection = Inspection {
         logs: logs.into_iter().map(|log| describe(log)).collect::<Result<_>>()?,
         checkpoint_lsn: base.checkpoint.lsn,
-        end_lsn,
+        end_lsn: base.survey().end,
         clean: base.is_clean(),
         r#final: base.marks.is_some_and(|marks| marks.is_final),
         page_size: spaces.page_size().bytes(),
-        gaps: gap.map(|(from_lsn, to_lsn)| GapInfo { from_lsn, to_lsn }).into_iter().collect(),
-        earliest_reachable_lsn: (earliest <= end_lsn).then_some(earliest),
-        latest_reachable_lsn: (earliest <= end_lsn).then_some(end_lsn),
-        problems: view.describe_obstacle().into_iter().collect(),
+        gaps: find_gap(&base).into_iter().collect(),
+        problems: view::describe_obstacle(&base).into_iter().collect(),
         warnings: base.warnings.clone(),
         ..Inspection::default()
     };
-    // Some files exist only in the log so far.
-    let followed = view.spaces()?;
-    let attempt = view.attempt(&followed);
-    let absent_imports = imports::prepare(&attempt).unwrap_or_default();
-    for import in absent_imports.into_iter().filter(|import| import.before.is_none()) {
-        inspection.problems.push(Cause::Import { table: import.table, before: None }.to_string());
+    if earliest <= inspection.end_lsn {
+        inspection.earliest_reachable_lsn = Some(earliest);
+        inspection.latest_reachable_lsn = Some(inspection.end_lsn);
     }
-    inspection.problems.extend(follow_log(&followed, base.survey()).err().map(|problem| problem.to_string()));
-    for (before, cause) in view.threads.install(|| find_limits(&attempt))? {
-        inspection.latest_reachable_lsn = inspection.latest_reachable_lsn.min(Some(before));
-        inspection.problems.push(format!("coverage ends at LSN {before}: {cause}"));
-    }
-    let mut all = [followed.open_spaces(), TableFiles::of(&followed).examine_all()?].concat();
-    all.sort_by_key(|space| space.id());
-    all.dedup_by_key(|space| space.id());
-    for space in all {
-        let path = space
-            .path()
-            .strip_prefix(&view.settings.locations.datadir)
-            .unwrap_or(space.path())
-            .display()
-            .to_string();
-        let has_redo = base.stages().any(|stage| stage.survey.changed_spaces.contains(&space.id()));
-        inspection.tablespaces.push(TablespaceInfo { id: space.id(), path, pages: space.size(), has_redo });
-    }
-    let scanned = view.after_redo(&spaces.without_tables(), |pool| {
-        let system = TransactionSystem::scan(pool)?;
-        Ok((preview_position(options, &view.settings, base, &system, pool), system))
-    });
-    match scanned {
-        Ok((position, system)) => {
-            for transaction in system.unfinished {
-                match transaction.xid {
-                    Some(xid) => inspection
-                        .prepared_transactions
-                        .push(PreparedInfo { id: transaction.id, xid: xid.to_string() }),
-                    None => inspection.open_transactions.push(transaction.id),
-                }
-            }
-            (inspection.binlog, inspection.gtid_position, inspection.binlog_caveat) =
-                position.unwrap_or_else(|problem| (system.binlog, None, Some(problem.to_string())));
-        }
-        Err(problem) => inspection.problems.push(problem.to_string()),
+    inspection.add_tablespaces(&base)?;
+    if let Err(problem) = inspection.add_transactions(&base, &spaces.without_tables(), progress) {
+        inspection.problems.push(problem.to_string());
     }
     Ok(inspection)
+}
+
+fn find_gap(base: &Base) -> Option<GapInfo> {
+    match base.obstacle.as_ref()? {
+        recover_history::Error::Gap(gap) => Some(GapInfo { from_lsn: gap.from, to_lsn: gap.to }),
+        recover_history::Error::Log(recover_log::Error::Hole { last_good, resumes, .. }) => {
+            Some(GapInfo { from_lsn: *last_good, to_lsn: *resumes })
+        }
+        _ => None,
+    }
+}
+
+impl Inspection {
+    /// Some files exist only in the log so far, and the log does not cover all that happens to files.
+    fn add_tablespaces(&mut self, base: &Base) -> Result<()> {
+        let spaces = base.look_at_spaces()?;
+        for import in prepare_imports(base, &spaces).unwrap_or_default() {
+            if import.before.is_none() {
+                self.problems
+                    .push(recover_replay::Error::Import { table: import.table, before: None }.to_string());
+            }
+        }
+        if let Err(problem) = follow_log(&spaces, base.survey()) {
+            self.problems.push(problem.to_string());
+        }
+        for (before, limit) in find_limits(base, &spaces)? {
+            self.latest_reachable_lsn = self.latest_reachable_lsn.min(Some(before));
+            self.problems.push(format!("coverage ends at LSN {before}: {limit}"));
+        }
+        let mut all = [spaces.open_spaces(), TableFiles::of(&spaces).examine_all()?].concat();
+        all.sort_by_key(|space| space.id());
+        all.dedup_by_key(|space| space.id());
+        for space in all {
+            let path = space.path().strip_prefix(&base.settings.locations.datadir).unwrap_or(space.path());
+            self.tablespaces.push(TablespaceInfo {
+                id: space.id(),
+                path: path.display().to_string(),
+                pages: space.size(),
+                has_redo: base.stages().any(|stage| stage.survey.changed_spaces.contains(&space.id())),
+            });
+        }
+        Ok(())
+    }
+
+    /// As they stand at the end of the log, with the binlog position there.
+    fn add_transactions(&mut self, base: &Base, spaces: &Tablespaces, progress: &dyn Progress) -> Result<()> {
+        let pool = view::redo(base, spaces, progress)?;
+        let system = TransactionSystem::scan(&pool)?;
+        for transaction in &system.unfinished {
+            let id = transaction.id;
+            match &transaction.xid {
+                Some(xid) => self.prepared_transactions.push(PreparedInfo { id, xid: xid.to_string() }),
+                None => self.open_transactions.push(id),
+            }
+        }
+        match preview_position(base, &system, &pool) {
+            Ok(preview) => {
+                self.binlog = preview.binlog;
+                self.gtid_position = preview.gtids;
+                self.binlog_caveat = preview.caveat;
+            }
+            Err(problem) => {
+                self.binlog = system.binlog;
+                self.binlog_caveat = Some(problem.to_string());
+            }
+        }
+        Ok(())
+    }
 }

@@ -12,44 +12,25 @@
 //! ```
 
 pub mod archive;
-mod attempt;
-mod base;
-mod catalog;
-mod closing;
-mod completeness;
-mod coverage;
-mod damage;
-mod definitions;
+mod cause;
 mod error;
-mod fulltext;
-mod history;
-mod imports;
 pub mod inspect;
 pub mod listing;
-mod locate;
-mod options;
-mod packed;
-mod prepared;
-mod progress;
-mod reach;
-mod record;
-mod report;
-mod room;
 mod run;
-mod settings;
-mod surroundings;
-mod target;
 pub mod transactions;
 pub mod verify;
 mod view;
+mod workspace;
 
 pub use error::{Aftermath, Error};
-pub use options::{Destination, EncryptionAlgorithm, Options, PreparedPolicy, Secret, parse_size};
-pub use progress::{Phase, Progress, Silent};
+pub use recover_config::{
+    Destination, EncryptionAlgorithm, Options, PreparedPolicy, Secret, Target, parse_size,
+};
 pub use recover_format::page::BinlogPosition;
 pub use recover_format::{Lsn, PageNumber, SpaceId, TrxId};
+pub use recover_report::{
+    LeftForServer, Phase, Prepared, PreparedOutcome, Problem, Progress, Redo, Report, Seconds, Silent,
+};
 pub use recover_schema::decode_name;
 pub use recover_trx::{RolledBack, TableRows};
-pub use report::{LeftForServer, Prepared, PreparedOutcome, Problem, Redo, Report, Seconds};
 pub use run::recover;
-pub use target::Target;

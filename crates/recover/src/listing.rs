@@ -3,15 +3,14 @@
 use std::collections::BTreeMap;
 
 use recover_format::{Lsn, Malformed, PageNumber, SpaceId};
+use recover_history::Until;
 use recover_log::{Change, Changes, FileRecord, Item, MiniTransaction, Scratch};
 use recover_schema::TableName;
 use recover_schema::names::{names_table, warn_of_unknown};
 use serde::Serialize;
 
-use crate::base::Until;
-use crate::error::Result;
-use crate::view::View;
-use crate::{Error, Options, Progress};
+use crate::cause::Result;
+use crate::{Error, Options, Progress, view};
 
 /// How much log is mapped at a time. It is more than any mini-transaction.
 const WINDOW: u64 = 4 << 20;
@@ -163,11 +162,14 @@ fn list(
     progress: &dyn Progress,
     visit: &mut dyn FnMut(ListedMiniTransaction) -> bool,
 ) -> Result<Option<String>> {
-    let view = View::open(options, Until::Obstacle, progress)?;
-    let (base, mut lister, mut scratch) =
-        (&view.base, Lister { filter, files: BTreeMap::new() }, Scratch::default());
+    // `visit` must stay on the caller's thread.
+    let workspace = view::open(options)?;
+    let base =
+        workspace.threads.install(|| view::read_base(&workspace.settings, Until::Obstacle, progress))?;
+    let mut lister = Lister { filter, files: BTreeMap::new() };
+    let mut scratch = Scratch::default();
     // The log can be listed even where the data files are beyond use.
-    for space in view.spaces().map(|spaces| spaces.open_spaces()).unwrap_or_default() {
+    for space in base.look_at_spaces().map(|spaces| spaces.open_spaces()).unwrap_or_default() {
         lister.name(space.id(), space.path().file_name().unwrap_or_default().as_encoded_bytes());
     }
     // Page records can precede the record that names their file.
@@ -175,7 +177,8 @@ fn list(
         lister.name(event.space, &event.path);
     }
     if let Some(table) = &filter.table {
-        let files = view.spaces().and_then(|spaces| Ok(spaces.files().list("frm")?)).unwrap_or_default();
+        let files =
+            base.look_at_spaces().and_then(|spaces| Ok(spaces.files().list("frm")?)).unwrap_or_default();
         let logged = base.survey().files.iter().flat_map(|event| TableName::of_file(&event.path));
         let mut names: Vec<_> =
             logged.chain(files.into_iter().map(|(name, _)| name)).map(|name| name.to_string()).collect();
@@ -208,5 +211,9 @@ fn list(
             position = if reader.lsn() > position { reader.lsn() } else { end };
         }
     }
-    Ok(if to > base.survey().end { view.describe_obstacle() } else { None })
+    Ok(if to > base.survey().end {
+        workspace.threads.install(|| view::describe_obstacle(&base))
+    } else {
+        None
+    })
 }

@@ -2,23 +2,22 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
+use recover_archive::times::Times;
+use recover_config::Settings;
 use recover_dictionary::{Dictionary, TableRow};
 use recover_format::{Lsn, TableId, TrxId};
+pub use recover_history::StatementKind;
+use recover_history::reach::find_earliest;
 use recover_history::transactions::{LoggedTransaction, read_transactions};
 pub use recover_history::transactions::{Outcome, RowCounts};
+use recover_history::{Timeline, Until, undo_change};
 use recover_schema::names::{
     is_intermediate, names_table, sql_name, visible_name, warn_of_unknown, whole_table,
 };
 use serde::Serialize;
 
-use crate::archive::times::Times;
-use crate::base::Until;
-use crate::error::Result;
-pub use crate::history::StatementKind;
-use crate::history::{Timeline, undo_change};
-use crate::reach::find_earliest;
-use crate::view::View;
-use crate::{Error, Options, Progress};
+use crate::cause::Result;
+use crate::{Error, Options, Progress, view};
 
 /// The server keeps these in step with the user's tables.
 const BOOKKEEPING: [&str; 4] = [
@@ -85,45 +84,45 @@ pub fn list_transactions(
     progress: &dyn Progress,
     visit: &mut (dyn FnMut(Transaction) -> bool + Send),
 ) -> Result<Option<String>, Error> {
-    list(options, table, progress, visit).map_err(Error::unchanged)
+    view::look(options, |settings| list(settings, table, progress, visit))
 }
 
 fn list(
-    options: &Options,
+    settings: &Settings,
     wanted: Option<&str>,
     progress: &dyn Progress,
     visit: &mut (dyn FnMut(Transaction) -> bool + Send),
 ) -> Result<Option<String>> {
-    let mut view = View::open(options, Until::Obstacle, progress)?;
-    let (mut obstacle, chunk_size) = (view.describe_obstacle(), options.budget().log_chunk);
+    let mut base = view::read_base(settings, Until::Obstacle, progress)?;
+    let mut obstacle = view::describe_obstacle(&base);
     // The transactions after that are in undo tablespaces which the base knows nothing of.
-    if let Some(cause @ crate::error::Cause::UndoChanged { before }) =
-        undo_change::find(&view.base, chunk_size)?
-    {
-        obstacle = Some(cause.to_string());
-        drop(view);
-        view = View::open(options, Until::Lsn(before), progress)?;
+    if let Some(before) = undo_change::find(&base)? {
+        obstacle = Some(recover_history::Error::UndoChanged { before }.to_string());
+        drop(base);
+        base = view::read_base(settings, Until::Lsn(before), progress)?;
     }
-    let (base, files) = (&view.base, view.spaces()?);
+    let files = base.look_at_spaces()?;
     let reached = base.survey().reached;
     let stretches: Vec<_> = base
         .stretches
         .iter()
         .map(|(log, range)| (log.clone(), range.start..range.end.min(reached)))
         .collect();
-    let (current, system_tables) = view.after_redo(&view.spaces()?.without_tables(), |pool| {
-        let dictionary = Dictionary::open(pool)?;
+    let (current, system_tables) = {
+        let spaces = base.look_at_spaces()?.without_tables();
+        let pool = view::redo(&base, &spaces, progress)?;
+        let dictionary = Dictionary::open(&pool)?;
         let rows = dictionary.all_tables()?.into_iter().map(|row| (row.id, row));
-        Ok((rows.collect(), dictionary.system_tables().map(|table| table.id).into()))
-    })?;
-    let timeline = view.threads.install(|| Timeline::read(&stretches, &files, options))?;
+        (rows.collect(), dictionary.system_tables().map(|table| table.id).into())
+    };
+    let timeline = Timeline::read(&stretches, &files, settings)?;
     // These stand at the end of their own log, which spares reading every page.
     let earliest = if base.is_backup() || base.marks.is_some() || base.checkpoint.marker_end == base.own_end {
         base.own_end
     } else {
-        view.threads.install(|| find_earliest(base, &files, chunk_size, progress))?.lsn
+        find_earliest(&base, &files, progress)?.lsn
     };
-    let times = Times::read(options.log_dir.as_deref(), base.checkpoint.lsn)?;
+    let times = Times::read(settings.request.log_dir.as_deref(), base.checkpoint.lsn)?;
     let mut lister = Lister { timeline, current, system_tables, times, earliest, statements: HashMap::new() };
     lister.describe_statements();
     if let Some(wanted) = wanted {
@@ -136,11 +135,9 @@ fn list(
         wanted.is_none_or(|wanted| names.any(|name| names_table(wanted, name)))
     };
     let logs = stretches.iter().map(|(log, range)| (&**log, range.clone()));
-    view.threads.install(|| {
-        read_transactions(logs, &files, chunk_size, |logged| {
-            let transaction = lister.describe(logged);
-            !is_wanted(&transaction) || visit(transaction)
-        })
+    read_transactions(logs, &files, settings.budget.log_chunk, |logged| {
+        let transaction = lister.describe(logged);
+        !is_wanted(&transaction) || visit(transaction)
     })?;
     Ok(obstacle)
 }

@@ -1,7 +1,6 @@
 //! `recover verify`.
 
 use recover::verify::{Verification, verify};
-
 use recover_schema::decode_name;
 
 use crate::flags::Common;

@@ -1,0 +1,128 @@
+//! The checks in their order, and those steps that settle the names of files.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
+
+use recover_buffer_pool::BufferPool;
+use recover_datadir::TableFiles;
+use recover_dictionary::Dictionary;
+use recover_format::{SpaceId, TrxId};
+use recover_history::Base;
+use recover_replay::{AbsentImport, Catalog};
+use recover_report::Report;
+use recover_schema::TableName;
+use recover_schema::names::{quoted_name, sql_name, visible_name, warn_of_unknown};
+use recover_trx::{TransactionSystem, torn_change_buffer_root};
+
+use crate::closing::Closing;
+use crate::error::Result;
+
+/// Call this once all changed pages are staged. It is the last step that changes the names of files.
+pub fn check(
+    base: &Base,
+    pool: &BufferPool<'_>,
+    absent_imports: &[AbsentImport],
+    report: &mut Report,
+) -> Result<()> {
+    let (dictionary, catalog) = (Dictionary::open(pool)?, Catalog::read(pool)?);
+    // A server reads all of the dictionary sooner or later.
+    for table in dictionary.system_tables() {
+        table.clustered.scan(pool, &[], |_| Ok(()))?;
+        table.secondary.iter().try_for_each(|index| index.tree.scan(pool, &[], |_| Ok(())))?;
+    }
+    let unfinished: BTreeSet<_> =
+        TransactionSystem::scan(pool)?.unfinished.iter().map(|transaction| transaction.id).collect();
+    let changing = catalog.0.iter().filter(|entry| unfinished.contains(&entry.writer));
+    let mut closing = Closing {
+        base,
+        spaces: pool.spaces(),
+        changing: changing.map(|entry| entry.row.display_name()).collect(),
+        dictionary,
+        catalog,
+        absent_imports,
+        problems: Vec::new(),
+        warnings: Vec::new(),
+    };
+    if torn_change_buffer_root(pool).is_some() {
+        let file = base.settings.locations.system_files.first().cloned().unwrap_or_default();
+        let problem = "the root of the change buffer is torn".to_owned();
+        let mut problem =
+            closing.problem(None, &file, problem, "Run recover without --no-rollback".to_owned());
+        problem.prevents_start = true;
+        closing.problems.push(problem);
+    }
+    closing.check_tables()?;
+    closing.check_corrupted_pages()?;
+    closing.check_skipped();
+    if base.goes_further() {
+        closing.finish_drops(&unfinished)?;
+    }
+    closing.settle_links()?;
+    closing.check_orphans()?;
+    closing.check_definitions()?;
+    closing.check_linked_schemas();
+    closing.check_system_files()?;
+    closing.check_aria()?;
+    report.problems.extend(closing.problems);
+    report.warnings.extend(closing.warnings);
+    Ok(())
+}
+
+impl Closing<'_> {
+    fn check_skipped(&mut self) {
+        let skipped: Vec<_> = TableFiles::of(self.spaces).skipped().iter().map(ToString::to_string).collect();
+        let known = self.catalog.names();
+        for typed in &self.base.settings.request.skip_tables {
+            if warn_of_unknown("", typed, skipped.iter().map(String::as_str)).is_some() {
+                let unknown = warn_of_unknown("--skip-table", typed, known.iter().map(String::as_str));
+                self.warnings.push(unknown.unwrap_or_else(|| {
+                    format!("--skip-table {typed} names no table with a file of its own, and has no effect")
+                }));
+            }
+        }
+    }
+
+    /// The server deletes a table's file just after the drop has committed. Purge would catch up on that, but
+    /// the folder of a dropped schema would stay.
+    fn finish_drops(&self, unfinished: &BTreeSet<TrxId>) -> Result<()> {
+        let (dropped, others): (Vec<_>, Vec<_>) =
+            self.catalog.0.iter().partition(|entry| !entry.is_live && !unfinished.contains(&entry.writer));
+        let mut kept: BTreeSet<_> = others.iter().map(|entry| entry.row.space).collect();
+        kept.insert(SpaceId::SYSTEM);
+        for entry in dropped.iter().filter(|entry| !kept.contains(&entry.row.space)) {
+            if !self.spaces.is_dropped(entry.row.space)
+                && let Ok(name) = TableName::new(&entry.row.name)
+            {
+                TableFiles::of(self.spaces).delete(entry.row.space, &[name])?;
+            }
+        }
+        Ok(())
+    }
+
+    fn settle_links(&mut self) -> Result<()> {
+        let mut names = BTreeMap::new();
+        for row in self.catalog.live().filter(|row| row.is_remote) {
+            names.insert(row.space, TableName::new(&row.name)?);
+        }
+        for path in TableFiles::of(self.spaces).settle_links(&names)? {
+            self.warnings.push(format!(
+                "{} is outside the copy, and a server started on the copy would write to it; see --map-data-directory",
+                path.display()
+            ));
+        }
+        for name in names.values() {
+            let text = name.to_string();
+            if visible_name(text.as_bytes()).is_some_and(|visible| visible == text)
+                && self.spaces.files().read_start(&Path::new(&text).with_added_extension("ibd"), 0)?.is_some()
+            {
+                self.warnings.push(format!(
+                    "{} was created with DATA DIRECTORY, and its file is now in the data directory. A server can crash \
+                     when it rebuilds such a table in place; to prevent that, run ALTER TABLE {} FORCE, ALGORITHM=COPY",
+                    sql_name(&text),
+                    quoted_name(&text)
+                ));
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,204 @@
+//! One DDL statement, and the commits that it made.
+
+use std::collections::BTreeSet;
+
+use recover_format::{Lsn, TrxId};
+use recover_schema::names::{is_intermediate, whole_table};
+use serde::Serialize;
+
+use super::commit::{Commit, Verb};
+
+/// Which DDL statement a transaction belongs to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum StatementKind {
+    CreateTable,
+    CreateOrReplaceTable,
+    AlterTable,
+    RenameTable,
+    TruncateTable,
+    DropTable,
+    DropDatabase,
+    DiscardTablespace,
+    ImportTablespace,
+}
+
+impl StatementKind {
+    /// As SQL spells it.
+    pub fn keywords(self) -> &'static str {
+        match self {
+            Self::CreateTable => "CREATE TABLE",
+            Self::CreateOrReplaceTable => "CREATE OR REPLACE TABLE",
+            Self::AlterTable => "ALTER TABLE",
+            Self::RenameTable => "RENAME TABLE",
+            Self::TruncateTable => "TRUNCATE TABLE",
+            Self::DropTable => "DROP TABLE",
+            Self::DropDatabase => "DROP DATABASE",
+            Self::DiscardTablespace => "DISCARD TABLESPACE",
+            Self::ImportTablespace => "IMPORT TABLESPACE",
+        }
+    }
+}
+
+/// A statement that a target would split.
+pub struct Split {
+    pub table: String,
+    pub before: Lsn,
+    /// `None` if it does not end in this log.
+    pub after: Option<Lsn>,
+}
+
+/// One statement, as it concerns one table.
+#[derive(Clone, Copy)]
+pub struct Step {
+    /// Where its first transaction began.
+    pub first_lsn: Lsn,
+    /// The start of its first commit's mini-transaction, and the end of its last one's.
+    pub before: Lsn,
+    pub after: Lsn,
+    /// It was over, and had changed all its files, before the log passed this LSN. The highest if unknown.
+    pub over: Lsn,
+    /// It only adds a table or partitions, or drops partitions. The `.frm` file then changes before the commits.
+    pub is_definition_first: bool,
+    /// It is known to be an `ALTER TABLE`.
+    pub is_alteration: bool,
+    /// It gives InnoDB no table or partition to keep.
+    pub builds_nothing: bool,
+}
+
+pub struct Statement {
+    /// Never empty, and in order.
+    pub(crate) commits: Vec<Commit>,
+    /// What the archive knows it to be.
+    pub(crate) witnessed_kind: Option<StatementKind>,
+    /// Whether the archive has a note of it.
+    pub(crate) is_witnessed: bool,
+    /// See [`Step::over`].
+    pub(crate) over: Lsn,
+    /// It has work tables or half-built indexes where the log ends.
+    pub(crate) is_unfinished: bool,
+    /// The end of the statement before it, if the two may be one.
+    pub(crate) may_continue: Option<Lsn>,
+    /// For `DROP DATABASE`: the schema, and an LSN from before the statement removed any file.
+    pub dropped_schema: Option<(String, Lsn)>,
+}
+
+impl Statement {
+    pub(crate) fn new(commit: Commit) -> Self {
+        Self {
+            commits: vec![commit],
+            witnessed_kind: None,
+            is_witnessed: false,
+            over: Lsn::MAX,
+            is_unfinished: false,
+            may_continue: None,
+            dropped_schema: None,
+        }
+    }
+
+    /// The last LSN at which none of it has committed.
+    pub fn before(&self) -> Lsn {
+        self.commits.first().map_or(Lsn(0), |commit| commit.lsn.start)
+    }
+
+    /// Where its first transaction began. `None` if that was before the log.
+    pub fn first_lsn(&self) -> Option<Lsn> {
+        self.commits.first()?.first_lsn
+    }
+
+    /// The end of its last commit.
+    pub fn end(&self) -> Lsn {
+        self.commits.last().map_or(Lsn(0), |commit| commit.lsn.end)
+    }
+
+    pub fn is_unfinished(&self) -> bool {
+        self.is_unfinished
+    }
+
+    pub fn ids(&self) -> Vec<TrxId> {
+        let ids = self.commits.iter().flat_map(|commit| commit.id.iter().chain(&commit.helpers));
+        ids.copied().collect()
+    }
+
+    /// The one thing that all its commits do, on tables that the user knows.
+    pub(crate) fn verb(&self) -> Option<Verb> {
+        let verb = self.commits.first()?.verb;
+        let has_work_tables =
+            |commit: &Commit| commit.lost.union(&commit.gained).any(|name| is_intermediate(name));
+        self.commits.iter().all(|commit| commit.verb == verb && !has_work_tables(commit)).then_some(verb)
+    }
+
+    /// The names that it takes from tables and partitions.
+    pub fn lost(&self) -> impl Iterator<Item = &String> {
+        self.commits.iter().flat_map(|commit| &commit.lost)
+    }
+
+    pub fn gained(&self) -> impl Iterator<Item = &String> {
+        self.commits.iter().flat_map(|commit| &commit.gained)
+    }
+
+    /// The whole tables that its commits name.
+    pub(crate) fn whole_tables(&self) -> BTreeSet<String> {
+        let names = self.commits.iter().flat_map(Commit::names).filter(|name| !name.contains("/#sql"));
+        names.map(|name| whole_table(&name).to_owned()).collect()
+    }
+
+    /// `outlives` says whether a table exists both before and after it.
+    pub fn kind(&self, outlives: impl Fn(&str) -> bool) -> StatementKind {
+        let is_of_partitions = || self.whole_tables().iter().any(|table| outlives(table));
+        let count_partitions = |names: Vec<&String>| names.iter().filter(|name| name.contains("#P#")).count();
+        match self.verb() {
+            _ if self.commits.iter().any(|commit| commit.verb == Verb::Import) => {
+                StatementKind::ImportTablespace
+            }
+            Some(Verb::Discard) => StatementKind::DiscardTablespace,
+            Some(Verb::Truncate) => StatementKind::TruncateTable,
+            _ if let Some(kind) = self.witnessed_kind => kind,
+            Some(Verb::Create) if !is_of_partitions() => StatementKind::CreateTable,
+            Some(Verb::Drop) if !is_of_partitions() => StatementKind::DropTable,
+            Some(Verb::Rename)
+                if count_partitions(self.lost().collect()) == count_partitions(self.gained().collect()) =>
+            {
+                StatementKind::RenameTable
+            }
+            _ => StatementKind::AlterTable,
+        }
+    }
+
+    pub(crate) fn changes_definitions(&self) -> bool {
+        let is_exchange = self.gained().any(|name| name.contains("/#sql-exchange-"));
+        !is_exchange && !matches!(self.verb(), Some(Verb::Truncate | Verb::Discard | Verb::Import))
+    }
+
+    pub(crate) fn step_for(&self, table: &str) -> Step {
+        let drops_partitions =
+            self.verb() == Some(Verb::Drop) && self.lost().all(|name| name.contains("#P#"));
+        let creates = |commit: &Commit| {
+            commit.verb == Verb::Create && commit.gained.iter().any(|name| whole_table(name) == table)
+        };
+        let is_new = self.commits.last().is_some_and(creates);
+        let is_alteration = self.witnessed_kind == Some(StatementKind::AlterTable);
+        Step {
+            first_lsn: self.first_lsn().unwrap_or_default(),
+            before: self.before(),
+            after: if self.is_unfinished { Lsn::MAX } else { self.end() },
+            over: self.over.max(self.end()),
+            is_definition_first: is_new || drops_partitions,
+            is_alteration,
+            builds_nothing: self.gained().all(|name| is_intermediate(name)),
+        }
+    }
+
+    /// Whether `lsn` lies between its commits after `start`. A server drops a half-built index by itself.
+    pub(crate) fn split_at(&self, start: Lsn, lsn: Lsn) -> Option<Split> {
+        let first =
+            self.commits.iter().find(|commit| commit.lsn.end > start && commit.verb != Verb::BeginIndex)?;
+        if lsn < first.lsn.end || (lsn >= self.end() && !self.is_unfinished) {
+            return None;
+        }
+        let table = self.whole_tables().into_iter().next().or_else(|| first.names().into_iter().next());
+        let after = if self.is_unfinished { None } else { Some(self.end()) };
+        Some(Split { table: table.unwrap_or_default(), before: first.lsn.start, after })
+    }
+}

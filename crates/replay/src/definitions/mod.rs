@@ -1,0 +1,88 @@
+//! Keeping the server's definition files in step with InnoDB's dictionary. Redo has no record of them.
+
+mod engines;
+mod restore;
+mod state;
+pub(crate) mod stored;
+mod unwatched;
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use recover_buffer_pool::BufferPool;
+use recover_dictionary::Dictionary;
+use recover_format::{Lsn, TableId};
+use recover_history::{Base, Moment};
+use recover_schema::names::{sql_name, visible_name};
+use state::State;
+
+use crate::error::{Error, Result};
+
+/// Brings the definition files to the LSN reached, or refuses. Returns warnings.
+pub fn settle_definitions(base: &Base, pool: &BufferPool<'_>) -> Result<Vec<String>> {
+    let request = &base.settings.request;
+    let spaces = pool.spaces();
+    let reached = base.survey().reached;
+    if reached == base.own_end {
+        return Ok(Vec::new());
+    }
+    let (timeline, dictionary) = (base.timeline()?, Dictionary::open(pool)?);
+    let current: BTreeMap<TableId, _> =
+        dictionary.all_tables()?.into_iter().map(|row| (row.id, row)).collect();
+    let start = if base.goes_further() { base.own_end } else { Lsn(0) };
+    let steps = timeline.steps(start, &current);
+    let mut state = State { spaces, dictionary, tables: BTreeMap::new(), steps, start, reached };
+    for (name, row) in current.into_values().filter_map(|row| Some((visible_name(&row.name)?, row))) {
+        state.tables.entry(name).or_default().push(row);
+    }
+    let (mut stale, mut doubtful, mut warnings) = (Vec::new(), Vec::new(), Vec::new());
+    if base.goes_further() {
+        // Its entries are for statements of the base's time.
+        spaces.files().set(Path::new(recover_schema::ddl_log::FILE_NAME), None)?;
+        let doubts = match &timeline.versions {
+            Some(versions) => unwatched::in_archive(&state, versions)?,
+            None => unwatched::without_archive(&state, request.log_dir.as_deref(), request.target)?,
+        };
+        warnings.extend(doubts.warning);
+        stale = match &timeline.versions {
+            Some(versions) => {
+                let moment = Moment::new(request.target, reached, timeline);
+                engines::check_conversions(&state, versions, &moment, request)?;
+                let stale = restore::restore(&state, versions, &moment, request, &mut warnings)?;
+                warnings.extend(engines::warn_of_absent(&state, versions, &moment)?);
+                stale
+            }
+            None => state.changed_tables().cloned().collect(),
+        };
+        stale.extend(doubts.tables);
+        stale.sort();
+        stale.dedup();
+        warnings.push(engines::warn_of_unmoved(&state)?);
+    } else {
+        // The files are from the end of the log or, if the log was put beside them, from its start.
+        for name in state.steps.keys().filter(|name| !state.steps_of(name).1.is_empty()) {
+            if !state.is_in_step(name)? {
+                let is_surely_later =
+                    state.steps_of(name).0.is_empty() && state.tables.contains_key(name) && request.rollback;
+                if is_surely_later { &mut stale } else { &mut doubtful }.push(name.clone());
+            }
+        }
+    }
+    if !stale.is_empty() && !request.accept_stale_definitions {
+        return Err(Error::StaleDefinitions { tables: stale, reached });
+    }
+    for name in stale.into_iter().chain(doubtful) {
+        warnings.push(format!(
+            "the definition file of {} does not match the table at LSN {reached}; put the right .frm file in its place",
+            recover_schema::decode_name(&name)
+        ));
+    }
+    if let Some(next) = timeline.doubt_at(reached).filter(|_| base.goes_further()) {
+        let table = next.lost().next().map(|name| sql_name(name)).unwrap_or_default();
+        warnings.push(format!(
+            "another table was dropped or renamed just before {table}, and the archive does not tell whether in the \
+             same statement. If so, the result has half of it; recover trx shows where to stop before both"
+        ));
+    }
+    Ok(warnings)
+}

@@ -1,0 +1,107 @@
+//! `recover.json`: what was asked of a directory, and how that ended.
+//!
+//! It describes one particular clean log. A server adds to that log before it changes anything, which
+//! makes the record void.
+
+use std::io::{BufReader, Read};
+use std::path::{Path, PathBuf};
+
+use recover_config::{PreparedPolicy, Request, Target};
+use recover_format::Lsn;
+use recover_log::CleanLog;
+use serde::{Deserialize, Serialize};
+
+use crate::Report;
+
+const VERSION: u32 = 1;
+const LONGEST: u64 = 64 << 20;
+
+/// The options that decide the result.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct StoredRequest {
+    pub target: Target,
+    pub rollback: bool,
+    pub prepared: PreparedPolicy,
+    log_dir: Option<String>,
+    binlog_dir: Option<String>,
+    start_lsn: Option<Lsn>,
+    incremental_dirs: Vec<String>,
+    skip_tables: Vec<String>,
+}
+
+impl StoredRequest {
+    pub(crate) fn new(request: &Request) -> Self {
+        let folder =
+            |path: &PathBuf| path.canonicalize().unwrap_or_else(|_| path.clone()).display().to_string();
+        Self {
+            target: request.target,
+            rollback: request.rollback,
+            prepared: request.prepared,
+            log_dir: request.log_dir.as_ref().map(folder),
+            binlog_dir: request.binlog_dir.as_ref().map(folder),
+            start_lsn: request.start_lsn,
+            incremental_dirs: request.incremental_dirs.iter().map(folder).collect(),
+            skip_tables: request.skip_tables.clone(),
+        }
+    }
+
+    /// Whether it is to follow a log that may have grown since, without finishing the directory.
+    pub fn is_open_ended(&self) -> bool {
+        !self.rollback && self.target == Target::End && self.log_dir.is_some()
+    }
+}
+
+/// The directory that an output was made from, and how far its log went.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Origin {
+    pub datadir: String,
+    pub checkpoint_lsn: Lsn,
+    pub end_lsn: Lsn,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Record {
+    version: u32,
+    pub request: StoredRequest,
+    pub origin: Option<Origin>,
+    pub log: CleanLog,
+    pub report: Report,
+}
+
+impl Record {
+    /// In the data directory.
+    pub const FILE_NAME: &str = "recover.json";
+
+    pub fn new(request: &Request, origin: Option<Origin>, log: CleanLog, report: &Report) -> Self {
+        // Times would make the files of two equal runs differ.
+        Self {
+            version: VERSION,
+            request: StoredRequest::new(request),
+            origin,
+            log,
+            report: Report { seconds: Default::default(), ..report.clone() },
+        }
+    }
+
+    /// The record of a directory, if it has one that still holds. One that cannot be read is as good as
+    /// none: running again on a finished directory finds nothing to do.
+    pub fn read(datadir: &Path, log_file: &Path) -> Option<Self> {
+        let file = std::fs::File::open(datadir.join(Self::FILE_NAME)).ok()?;
+        let record: Self = serde_json::from_reader(BufReader::new(file.take(LONGEST))).ok()?;
+        (record.version == VERSION && record.log.is_at(log_file)).then_some(record)
+    }
+
+    /// Another binary log makes another request only if it could settle a doubt about the position.
+    pub fn answers(&self, request: &Request) -> bool {
+        let mut request = StoredRequest::new(request);
+        if self.report.binlog_caveat.is_none() {
+            request.binlog_dir.clone_from(&self.request.binlog_dir);
+        }
+        self.request == request
+    }
+
+    pub fn to_bytes(&self) -> Vec<u8> {
+        serde_json::to_vec_pretty(self).unwrap_or_default()
+    }
+}
