@@ -38,7 +38,7 @@ impl Blobs<'_> {
                 fail(&"a BLOB reference is too short")
             };
         };
-        let space = self.ownership.space.id();
+        let space = self.ownership.space;
         let first = match (holder, reference.first_page, reference.is_owned()) {
             (Holder::LiveRow, None, _) => return fail(&"a live row's BLOB has no pages"),
             (Holder::LiveRow, _, false) => return fail(&"a live row does not own its BLOB"),
@@ -55,8 +55,9 @@ impl Blobs<'_> {
             length += part.len() as u64;
             true
         })?;
-        let (found, stated) =
-            (length.saturating_sub((bytes.len() - BlobReference::SIZE) as u64), reference.length);
+        let local = bytes.len() - BlobReference::SIZE;
+        let found = length.saturating_sub(local as u64);
+        let stated = reference.length;
         let is_right = match holder {
             Holder::LiveRow => stated > 0 && found == u64::from(stated),
             Holder::ActiveRow => found >= u64::from(stated),

@@ -12,8 +12,12 @@ use recover_format::{IndexId, SpaceId, TableId};
 use recover_schema::TableName;
 
 use crate::findings::{Findings, Owner};
-use crate::undo::Transactions;
+use crate::transactions::Transactions;
 
+/// The first field of a row is the table's id in `SYS_COLUMNS`, and the index's in `SYS_FIELDS`.
+const PARENT_ID: usize = 0;
+/// A table's id in the name of a FULLTEXT table.
+const HEX_DIGITS: usize = 16;
 const REDEFINED: &str = "an unfinished transaction is changing its definition";
 
 #[derive(Default)]
@@ -43,21 +47,31 @@ impl<'a> Catalog<'a> {
         let dictionary = Dictionary::open(pool)?;
         let [sys_tables, sys_columns, sys_indexes, sys_fields] = dictionary.system_tables();
         let is_changing = |row: &Row| transactions.is_unfinished(row.trx_id());
-        let (mut redefined, mut changing_indexes) = (transactions.renamed.clone(), BTreeSet::new());
-        let (mut indexes, mut building) = (Vec::new(), BTreeSet::new());
-        each_row(pool, sys_tables, |row| redefined.extend(is_changing(row).then(|| TableRow::new(row).id)))?;
+        let mut redefined = transactions.renamed.clone();
+        each_row(pool, sys_tables, |row| {
+            if is_changing(row) {
+                redefined.insert(TableRow::new(row).id);
+            }
+        })?;
         each_row(pool, sys_columns, |row| {
-            redefined.extend(is_changing(row).then(|| TableId(row.get(0).integer())))
+            if is_changing(row) {
+                redefined.insert(TableId(row.get(PARENT_ID).integer()));
+            }
         })?;
+        let mut changing_indexes = BTreeSet::new();
         each_row(pool, sys_fields, |row| {
-            changing_indexes.extend(is_changing(row).then(|| IndexId(row.get(0).integer())));
+            if is_changing(row) {
+                changing_indexes.insert(IndexId(row.get(PARENT_ID).integer()));
+            }
         })?;
+        let mut indexes = Vec::new();
+        let mut building = BTreeSet::new();
         each_row(pool, sys_indexes, |row| {
             let index = IndexRow::new(row);
-            let is_building = index.is_being_built();
-            building.extend(is_building.then_some(index.table));
-            // The rest of the table does not depend on an index that is still being built.
-            if !is_building && (is_changing(row) || changing_indexes.contains(&index.id)) {
+            if index.is_being_built() {
+                // The rest of the table does not depend on it.
+                building.insert(index.table);
+            } else if is_changing(row) || changing_indexes.contains(&index.id) {
                 redefined.insert(index.table);
             }
             indexes.push(index);
@@ -105,7 +119,8 @@ impl<'a> Catalog<'a> {
                 TableFiles::of(spaces).open(file.id(), &TableName::new(&name).ok()?).ok()?
             });
             if opened.is_none_or(|space| space.path() != file.path()) {
-                let (path, id) = (file.path().display(), file.id());
+                let path = file.path().display();
+                let id = file.id();
                 findings.note(format_args!(
                     "{path}: not checked, because it is not the file in use for tablespace {id}"
                 ));
@@ -121,7 +136,8 @@ impl<'a> Catalog<'a> {
         {
             return false;
         }
-        let is_expected = space.flags().is_ok() || !is_table_file(space) || self.needed.contains(&space.id());
+        let is_expected =
+            space.flags().is_ok() || !is_table_file(space.path()) || self.needed.contains(&space.id());
         if !is_expected {
             findings
                 .note(format_args!("{}: not checked, because it has no header yet", space.path().display()));
@@ -130,23 +146,25 @@ impl<'a> Catalog<'a> {
     }
 }
 
-pub(crate) fn is_table_file(space: &Space) -> bool {
-    space.path().extension().is_some_and(|extension| extension == "ibd")
+pub(crate) fn is_table_file(path: &Path) -> bool {
+    path.extension().is_some_and(|extension| extension == "ibd")
 }
 
 fn each_row(pool: &BufferPool<'_>, table: &Table, mut visit: impl FnMut(&Row)) -> Result<()> {
-    let (tree, mut row) = (&table.clustered, Row::default());
+    let tree = &table.clustered;
+    let mut row = Row::default();
     tree.scan(pool, &[], |record| row.load(&tree.layout, record).map(|()| visit(&row)))
 }
 
 /// The name that the dictionary would have for the table in this file.
 fn name_of(path: &Path) -> Option<Vec<u8>> {
-    let (schema, table) = (path.parent()?.file_name()?, path.file_stem()?);
+    let schema = path.parent()?.file_name()?;
+    let table = path.file_stem()?;
     Some([schema.as_bytes(), b"/", table.as_bytes()].concat())
 }
 
 /// The table that one named `FTS_<table id>_...` serves.
 fn fulltext_parent(row: &TableRow) -> Option<TableId> {
     let name = row.display_name();
-    u64::from_str_radix(name.split_once("/FTS_")?.1.get(..16)?, 16).ok().map(TableId)
+    u64::from_str_radix(name.split_once("/FTS_")?.1.get(..HEX_DIGITS)?, 16).ok().map(TableId)
 }

@@ -13,6 +13,8 @@ use recover_dictionary::{Index, Source};
 use recover_format::{Malformed, ensure};
 use recover_trx::audit::RowEntries;
 
+use crate::blob::Holder;
+
 const PARTS: usize = 1024;
 /// A change of the primary key has two rows under way, on each of the 16 levels of a cascade.
 const LAGGING_ROWS_PER_TRANSACTION: usize = 32;
@@ -27,6 +29,7 @@ struct Part {
 /// What one leaf adds to a [`Comparison`].
 #[derive(Default)]
 pub(crate) struct Tally {
+    /// For each record: which part it falls into, and what it adds to that.
     parts: Vec<(usize, Part)>,
     count: u64,
     spans: Vec<Span>,
@@ -64,7 +67,8 @@ pub(crate) struct Comparison<'a> {
 
 impl<'a> Comparison<'a> {
     pub(crate) fn new(index: &'a Index, clustered: &'a RecordLayout, active_transactions: usize) -> Self {
-        let (fields, layout) = (&index.fields, &index.tree.layout);
+        let fields = &index.fields;
+        let layout = &index.tree.layout;
         let stored_positions: Vec<_> =
             (0..fields.len()).filter(|at| matches!(fields[*at].source, Source::Stored(_))).collect();
         // Only bytes are compared, so no collation is needed.
@@ -106,11 +110,12 @@ impl<'a> Comparison<'a> {
         &self,
         pool: &BufferPool<'_>,
         entries: &mut RowEntries,
-        is_active: bool,
+        holder: Holder,
         tally: &mut Tally,
     ) -> Result<()> {
         let row = &*entries.row();
-        let (part, mut balance) = (self.part(&mut tally.key, |position, _| row.get(position)), 0);
+        let part = self.part(&mut tally.key, |position, _| row.get(position));
+        let mut balance = 0;
         if !row.is_delete_marked() {
             tally.count += 1;
             if let Some(record) = entries.entry(pool, &self.stored)? {
@@ -119,7 +124,7 @@ impl<'a> Comparison<'a> {
                 balance = hash(tally.spans.iter().map(|span| span.value(record.data())));
             }
         }
-        tally.parts.push((part, Part { balance, has_active_row: is_active }));
+        tally.parts.push((part, Part { balance, has_active_row: holder == Holder::ActiveRow }));
         Ok(())
     }
 
@@ -129,7 +134,9 @@ impl<'a> Comparison<'a> {
 
     pub(crate) fn add_entries(&self, leaf: &Node) -> Result<(), Malformed> {
         let mut tally = Tally::default();
-        leaf.records().try_for_each(|record| self.tally_entry(record, &mut tally))?;
+        for record in leaf.records() {
+            self.tally_entry(record, &mut tally)?;
+        }
         self.add(&tally).entries += tally.count;
         Ok(())
     }
@@ -161,7 +168,8 @@ impl<'a> Comparison<'a> {
     pub(crate) fn outcome(&self) -> Outcome {
         let totals = self.totals.lock();
         let differing = || totals.parts.iter().filter(|part| part.balance != 0);
-        let (count, most) = (differing().count(), LAGGING_ROWS_PER_TRANSACTION * self.active_transactions);
+        let count = differing().count();
+        let most = LAGGING_ROWS_PER_TRANSACTION * self.active_transactions;
         let surplus = totals.rows.abs_diff(totals.entries);
         if count == 0 {
             Outcome::Equal

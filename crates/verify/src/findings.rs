@@ -14,10 +14,13 @@ use serde::Serialize;
 /// Of faults, and of notes.
 const MOST_LISTED: usize = 1000;
 
+/// What a check of a directory has found.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Verification {
+    /// There is no fault. The notes say what that does not cover.
     pub sound: bool,
+    /// Those whose allocation could be read.
     pub tablespaces: u64,
     /// Those that are allocated.
     pub pages: u64,
@@ -25,21 +28,29 @@ pub struct Verification {
     pub tables: u64,
     /// The first in order of file and page.
     pub faults: Vec<Fault>,
+    /// How many more there are. At most 1,000 are listed.
     pub unlisted_faults: u64,
     /// What was not checked, and why.
     pub notes: Vec<String>,
+    /// The same for notes.
     pub unlisted_notes: u64,
     /// Allocated pages that nothing needs, of the kinds that servers leave behind. They only take up room.
     pub leaked_pages: u64,
 }
 
+/// Something that no server leaves behind, and where it is, as far as it has a place.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[non_exhaustive]
 pub struct Fault {
+    /// The path of the data file.
     pub file: Option<String>,
+    /// Counted from the start of the tablespace.
     pub page: Option<PageNumber>,
+    /// `schema/table`, as InnoDB's dictionary spells it.
     pub table: Option<String>,
+    /// `PRIMARY` for the clustered one.
     pub index: Option<String>,
+    /// What is wrong, in words.
     pub problem: String,
 }
 
@@ -100,6 +111,13 @@ impl<T: Ord> Capped<T> {
     }
 }
 
+/// How much has been looked at, as in [`Verification`].
+pub(crate) struct Checked {
+    pub tablespaces: u64,
+    pub pages: u64,
+    pub tables: u64,
+}
+
 #[derive(Default)]
 pub(crate) struct Findings {
     faults: Mutex<Capped<Fault>>,
@@ -155,8 +173,9 @@ impl Findings {
         result.map_err(|error| self.report(owner, error)).ok()
     }
 
-    pub(crate) fn finish(self, tablespaces: u64, pages: u64, tables: u64) -> Verification {
-        let (faults, notes) = (self.faults.into_inner(), self.notes.into_inner());
+    pub(crate) fn finish(self, Checked { tablespaces, pages, tables }: Checked) -> Verification {
+        let faults = self.faults.into_inner();
+        let notes = self.notes.into_inner();
         Verification {
             sound: faults.listed.is_empty(),
             tablespaces,

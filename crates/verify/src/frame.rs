@@ -1,17 +1,17 @@
 //! The inside of one index page: its directory, its heap and its free list.
 
 use recover_btree::{Node, Record, RecordLayout};
-use recover_format::page::{IndexPage, RecordFormat};
-use recover_format::{Malformed, ensure, read};
+use recover_format::page::{IndexPage, RecordFormat, compact};
+use recover_format::{Malformed, ensure};
 
+/// How many records a slot of the directory stands for (`PAGE_DIR_SLOT_MIN_N_OWNED`, and `MAX`).
 const FEWEST_OWNED: u8 = 4;
 const MOST_OWNED: u8 = 8;
-/// The status of a COMPACT record that leads to a child page.
-const NODE_POINTER: u8 = 1;
 
 /// [`recover_btree::Tree::node`] has already followed the list of records and parsed each.
 pub(crate) fn check_frame(node: &Node, layout: &RecordLayout) -> Result<(), Malformed> {
-    let (page, format) = (node.page(), layout.format);
+    let page = node.page();
+    let format = layout.format;
     let mut origins = vec![format.infimum()];
     for position in 0..=node.len() {
         origins.push(format.next(page, origins[position])?);
@@ -23,8 +23,11 @@ pub(crate) fn check_frame(node: &Node, layout: &RecordLayout) -> Result<(), Malf
 }
 
 fn check_directory(index: IndexPage<&[u8]>, origins: &[usize]) -> Result<(), Malformed> {
-    let (format, slots) = (index.format(), usize::from(index.slot_count()));
-    let (mut slot, mut group) = (0, 0);
+    let format = index.format();
+    let slots = usize::from(index.slot_count());
+    let mut slot = 0;
+    // The records since the last one that has a slot.
+    let mut group = 0;
     for origin in origins.iter().copied() {
         group += 1;
         let owned = format.owned(index.0, origin)?;
@@ -36,7 +39,8 @@ fn check_directory(index: IndexPage<&[u8]>, origins: &[usize]) -> Result<(), Mal
         let fewest = if is_boundary { 1 } else { FEWEST_OWNED };
         ensure((fewest..=MOST_OWNED).contains(&owned), "a directory slot owns too few or too many records")?;
         ensure(slot < slots && index.slot(slot)? == origin, "its directory does not match its records")?;
-        (slot, group) = (slot + 1, 0);
+        slot += 1;
+        group = 0;
     }
     ensure(slot == slots, "its directory has surplus slots")?;
     ensure(usize::from(index.heap_top()) <= index.slot_offset(slots - 1), "its heap runs into its directory")
@@ -48,7 +52,8 @@ fn check_heap_numbers(
     layout: &RecordLayout,
     origins: &[usize],
 ) -> Result<(), Malformed> {
-    let (page, format) = (index.0, index.format());
+    let page = index.0;
+    let format = index.format();
     let boundaries =
         [format.heap_number(page, format.infimum())?, format.heap_number(page, format.supremum())?];
     ensure(boundaries == [0, 1], "its infimum or supremum has a wrong heap number")?;
@@ -60,8 +65,11 @@ fn check_heap_numbers(
             "a heap number is too high or used twice",
         )
     };
-    origins.iter().try_for_each(|origin| take(*origin))?;
-    let (mut origin, mut spans) = (usize::from(index.free_list()), Vec::new());
+    for origin in origins {
+        take(*origin)?;
+    }
+    let mut origin = usize::from(index.free_list());
+    let mut spans = Vec::new();
     while origin != 0 {
         let heap = format.heap_start() + format.header_size()..=index.heap_top().into();
         ensure(heap.contains(&origin), "its free list leaves its heap")?;
@@ -78,14 +86,15 @@ fn check_extents(node: &Node, origins: &[usize]) -> Result<(), Malformed> {
     let mut extents = Vec::with_capacity(node.len());
     for (record, origin) in node.records().zip(origins) {
         if index.format() == RecordFormat::Compact {
-            let is_pointer = read::<u8>(node.page(), origin - 3)? & 7 == NODE_POINTER;
+            let is_pointer = compact::status(node.page(), *origin)? == compact::NODE_POINTER;
             ensure(is_pointer == (node.level() > 0), "a record's status does not fit the page's level")?;
         }
-        extents.push((origin - record.origin, record.bytes.len()));
+        let start = origin - record.origin;
+        extents.push(start..start + record.bytes.len());
     }
-    extents.sort_unstable();
-    ensure(extents.array_windows().all(|[left, right]| left.0 + left.1 <= right.0), "two records overlap")?;
-    let live: usize = extents.iter().map(|(_, length)| length).sum();
+    extents.sort_unstable_by_key(|extent| (extent.start, extent.end));
+    ensure(extents.array_windows().all(|[left, right]| left.end <= right.start), "two records overlap")?;
+    let live: usize = extents.iter().map(|extent| extent.len()).sum();
     let top = index.format().heap_start() + live + usize::from(index.garbage());
     ensure(top == usize::from(index.heap_top()), "its garbage count is not what its records leave over")
 }

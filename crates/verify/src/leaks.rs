@@ -4,7 +4,7 @@ use recover_btree::{Result, next_blob_page};
 use recover_format::PageNumber;
 use recover_format::page::{PageHeader, PageType};
 
-use crate::Checker;
+use crate::checker::Checker;
 use crate::ownership::{Coverage, Ownership};
 
 const UNEXPLAINED: &str = "it is leaked: allocated, but nothing leads to it";
@@ -29,31 +29,28 @@ impl Leak {
     }
 }
 
-impl Checker<'_> {
-    /// Fails unless servers are known to leak a page like this, to which nothing leads.
-    pub(crate) fn explain_leak(
-        &self,
-        ownership: &Ownership<'_>,
-        number: PageNumber,
-        coverage: Coverage,
-    ) -> Result<Leak> {
-        let id = ownership.space.id().page(number);
-        if coverage == Coverage::Abandoned {
-            return self.read_unless_blank(id).map(|()| Leak::Index);
-        }
-        let page_type = self.pool.get_once(id).map(|page| PageHeader(&page[..]).page_type());
-        let is_blob = matches!(
-            page_type,
-            Ok(PageType::BLOB | PageType::COMPRESSED_BLOB_FIRST | PageType::COMPRESSED_BLOB_LATER)
-        );
-        if !is_blob && coverage == Coverage::Emptied {
-            return self.read_unless_blank(id).map(|()| Leak::Load);
-        }
-        ownership.require(is_blob, number, UNEXPLAINED)?;
-        // Chains leak whole. A page that leads into one in use is a part that its row has lost.
-        let is_lost_part =
-            next_blob_page(self.pool, id)?.is_some_and(|next| ownership.claimed.contains(next));
-        ownership.require(!is_lost_part, number, "it is leaked, but leads into a BLOB that is in use")?;
-        Ok(Leak::Blob)
+/// Fails unless servers are known to leak a page like this, to which nothing leads.
+pub(crate) fn explain_leak(
+    checker: &Checker<'_>,
+    ownership: &Ownership<'_>,
+    number: PageNumber,
+    coverage: Coverage,
+) -> Result<Leak> {
+    let id = ownership.space.page(number);
+    if coverage == Coverage::Abandoned {
+        return checker.read_unless_blank(id).map(|()| Leak::Index);
     }
+    let page_type = checker.pool.get_once(id).map(|page| PageHeader(&page[..]).page_type());
+    let is_blob = matches!(
+        page_type,
+        Ok(PageType::BLOB | PageType::COMPRESSED_BLOB_FIRST | PageType::COMPRESSED_BLOB_LATER)
+    );
+    if !is_blob && coverage == Coverage::Emptied {
+        return checker.read_unless_blank(id).map(|()| Leak::Load);
+    }
+    ownership.require(is_blob, number, UNEXPLAINED)?;
+    // Chains leak whole. A page that leads into one in use is a part that its row has lost.
+    let is_lost_part = next_blob_page(checker.pool, id)?.is_some_and(|next| ownership.claimed.contains(next));
+    ownership.require(!is_lost_part, number, "it is leaked, but leads into a BLOB that is in use")?;
+    Ok(Leak::Blob)
 }

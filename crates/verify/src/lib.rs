@@ -4,10 +4,16 @@
 //! everything that can own a page is walked: trees, BLOBs, undo logs and the fixed structures of the
 //! system tablespace. Each claims its pages, and reading them verifies their checksums. A page that is
 //! claimed twice is a fault, and so is one that is left over, unless servers are known to leak it.
+//!
+//! No check stops at the first damage. The result is a [`Verification`], with each [`Fault`] and a note on all
+//! that could not be checked.
+
+#![warn(missing_docs)]
 
 mod allocation;
 mod blob;
 mod catalog;
+mod checker;
 mod entries;
 mod findings;
 mod frame;
@@ -16,6 +22,7 @@ mod leftovers;
 mod ownership;
 mod system;
 mod table;
+mod transactions;
 mod tree;
 mod undo;
 
@@ -23,23 +30,14 @@ use std::collections::BTreeMap;
 
 use rayon::prelude::*;
 use recover_buffer_pool::BufferPool;
-use recover_format::SpaceId;
 
 pub use findings::{Fault, Verification};
 
 use crate::catalog::Catalog;
-use crate::findings::{Findings, Owner};
+use crate::checker::Checker;
+use crate::findings::{Checked, Findings, Owner};
 use crate::ownership::Ownership;
-use crate::undo::Transactions;
-
-/// What all checks share.
-struct Checker<'a> {
-    pool: &'a BufferPool<'a>,
-    findings: &'a Findings,
-    /// The tablespaces whose descriptors could be read.
-    spaces: BTreeMap<SpaceId, Ownership<'a>>,
-    transactions: Transactions,
-}
+use crate::transactions::Transactions;
 
 /// Checks the directory behind `pool`, which has no unstaged changes, on the current thread pool.
 ///
@@ -56,18 +54,20 @@ pub fn verify(
     let spaces: BTreeMap<_, _> = (pool.spaces().open_spaces().into_par_iter())
         .filter(|space| catalog.wants_checked(space, &findings))
         .filter_map(|space| {
-            let ownership = allocation::read(pool, &space, &findings, progress);
-            Some((space.id(), findings.accept(&Owner::default(), ownership)?))
+            let ownership = allocation::read(pool, space.id(), space.path(), &findings, progress);
+            let ownership = findings.accept(&Owner::default(), ownership)?;
+            findings.accept(&Owner::default(), allocation::check_bitmaps(pool, &ownership, &findings))?;
+            Some((space.id(), ownership))
         })
         .collect();
     let pages = spaces.values().map(Ownership::used_pages).sum::<u64>();
     announce(pages * pool.spaces().page_size().bytes() as u64);
 
     let checker = Checker { pool, findings: &findings, spaces, transactions };
-    let buffered = checker.check_system_tablespace();
-    let tables = checker.check_tables(&catalog, &buffered);
-    checker.check_undo(&tables);
-    checker.check_leftovers(&catalog, &tables);
-    let (tablespaces, tables) = (checker.spaces.len() as u64, tables.len() as u64);
-    findings.finish(tablespaces, pages, tables)
+    let buffered = system::check_system_tablespace(&checker);
+    let tables = table::check_tables(&checker, &catalog, &buffered);
+    undo::check_undo(&checker, &tables);
+    leftovers::check_leftovers(&checker, &catalog, &tables);
+    let checked = Checked { tablespaces: checker.spaces.len() as u64, pages, tables: tables.len() as u64 };
+    findings.finish(checked)
 }

@@ -1,16 +1,15 @@
 //! Which pages of a tablespace are allocated, to which file segment, and who has claimed them.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::fmt::Display;
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
-use recover_btree::{Error, Result};
-use recover_datadir::Space;
+use recover_btree::{Error, PageSource, Result};
 use recover_format::page::{Address, ExtentState, SegmentHeader, SpaceLayout};
-use recover_format::{PageId, PageNumber};
+use recover_format::{PageNumber, SpaceId};
 
-use crate::Checker;
 use crate::findings::Owner;
 
 /// One bit for each page.
@@ -19,11 +18,11 @@ pub(crate) struct PageSet(Vec<AtomicU64>);
 
 impl PageSet {
     pub(crate) fn grow_to(&mut self, pages: u32) {
-        self.0.resize_with(pages.div_ceil(64) as usize, AtomicU64::default);
+        self.0.resize_with(pages.div_ceil(u64::BITS) as usize, AtomicU64::default);
     }
 
     fn bit(&self, page: PageNumber) -> Option<(&AtomicU64, u64)> {
-        Some((self.0.get(page.0 as usize / 64)?, 1 << (page.0 % 64)))
+        Some((self.0.get((page.0 / u64::BITS) as usize)?, 1 << (page.0 % u64::BITS)))
     }
 
     pub(crate) fn contains(&self, page: PageNumber) -> bool {
@@ -36,11 +35,15 @@ impl PageSet {
     }
 }
 
+/// What a descriptor says of its extent.
 #[derive(Clone, Copy)]
 pub(crate) struct Extent {
+    /// Means nothing unless the state is [`ExtentState::InSegment`].
     pub segment: SegmentId,
     pub state: ExtentState,
+    /// How many of its pages are allocated.
     pub used: u32,
+    /// One of the lists of extents has led to it.
     pub is_listed: bool,
 }
 
@@ -62,13 +65,31 @@ pub(crate) enum Coverage {
     Abandoned,
 }
 
+/// A file segment: the pages of one owner, such as the leaves of a tree.
 pub(crate) struct Segment {
     pub inode: Address,
-    pub claim: Mutex<Option<(Owner, Coverage)>>,
+    pub claim: Mutex<Option<Claim>>,
+}
+
+/// Whose a segment is.
+#[derive(Clone)]
+pub(crate) struct Claim {
+    pub owner: Owner,
+    pub coverage: Coverage,
+}
+
+impl Claim {
+    /// By nothing that belongs to a table.
+    pub(crate) fn nameless(coverage: Coverage) -> Self {
+        Self { owner: Owner::default(), coverage }
+    }
 }
 
 pub(crate) struct Ownership<'a> {
-    pub space: Arc<Space>,
+    pub source: &'a dyn PageSource,
+    pub space: SpaceId,
+    /// Its file, for notes.
+    pub path: PathBuf,
     pub layout: SpaceLayout,
     /// Up to the free limit.
     pub extents: Vec<Extent>,
@@ -76,7 +97,9 @@ pub(crate) struct Ownership<'a> {
     pub single_pages: BTreeMap<PageNumber, SegmentId>,
     pub inodes: BTreeMap<Address, SegmentId>,
     pub segments: BTreeMap<SegmentId, Segment>,
+    /// Allocated, as the descriptors have it.
     pub used: PageSet,
+    /// Reached from an owner.
     pub claimed: PageSet,
     /// Pages that an unfinished transaction may still need. They can be claimed as well.
     pub spared: PageSet,
@@ -85,8 +108,8 @@ pub(crate) struct Ownership<'a> {
 
 impl Ownership<'_> {
     #[cold]
-    pub(crate) fn damaged(&self, page: PageNumber, problem: impl ToString) -> Error {
-        self.space.damaged(page, problem).into()
+    pub(crate) fn damaged(&self, page: PageNumber, problem: impl Display) -> Error {
+        self.source.damage(self.space.page(page), &problem)
     }
 
     pub(crate) fn require(&self, condition: bool, page: PageNumber, problem: &str) -> Result<()> {
@@ -126,27 +149,19 @@ impl Ownership<'_> {
         owner: &Owner,
         coverage: Coverage,
     ) -> Result<SegmentId> {
-        let id = header.inode.filter(|_| header.space == self.space.id()).and_then(|at| self.inodes.get(&at));
-        let id = *id.ok_or_else(|| self.damaged(holder, "it names a file segment that does not exist"))?;
+        let id = match header.inode.and_then(|at| self.inodes.get(&at)) {
+            Some(id) if header.space == self.space => *id,
+            _ => return Err(self.damaged(holder, "it names a file segment that does not exist")),
+        };
         let mut claim = self.segments[&id].claim.lock();
         self.require(claim.is_none(), holder, "it names a file segment that has another owner")?;
-        *claim = Some((owner.clone(), coverage));
+        *claim = Some(Claim { owner: owner.clone(), coverage });
         Ok(id)
     }
 
-    pub(crate) fn set_coverage(&self, segment: SegmentId, new: Coverage) {
-        if let Some((_, coverage)) = &mut *self.segments[&segment].claim.lock() {
-            *coverage = new;
+    pub(crate) fn set_coverage(&self, segment: SegmentId, coverage: Coverage) {
+        if let Some(claim) = &mut *self.segments[&segment].claim.lock() {
+            claim.coverage = coverage;
         }
-    }
-}
-
-impl Checker<'_> {
-    /// The allocation of the tablespace that holds `page`.
-    pub(crate) fn ownership(&self, page: PageId) -> Result<&Ownership<'_>> {
-        self.pool.spaces().space(page.space)?;
-        self.spaces.get(&page.space).ok_or_else(|| {
-            Error::unsupported(format_args!("the allocation of tablespace {} cannot be read", page.space))
-        })
     }
 }

@@ -4,8 +4,9 @@ use rayon::prelude::*;
 use recover_btree::{BoundingBox, MINIMUM_RECORD, Node, Result, Tree, TreeKind};
 use recover_format::page::{IndexPage, PageHeader, PageType};
 use recover_format::{Malformed, PageNumber, ensure};
+use tracing::Span;
 
-use crate::Checker;
+use crate::checker::Checker;
 use crate::findings::Owner;
 use crate::frame::check_frame;
 use crate::ownership::{Coverage, Ownership, SegmentId};
@@ -42,13 +43,15 @@ pub(crate) struct Walk<'a> {
 impl<'a> Walk<'a> {
     /// Claims the two segments that the root names.
     pub(crate) fn new(checker: &'a Checker<'a>, tree: &'a Tree, owner: Owner) -> Result<Self> {
-        let (ownership, root) = (checker.ownership(tree.root)?, tree.root.number);
+        let ownership = checker.ownership(tree.root)?;
+        let root = tree.root.number;
         let page = checker.pool.get(tree.root)?;
         let index = IndexPage(&page[..]);
         let is_root = PageHeader(&page[..]).page_type().is_index() && index.index_id() == tree.id;
         ownership.require(is_root, root, "it is not the root of the index that leads to it")?;
         let claim = |header| ownership.claim_segment(root, header, &owner, Coverage::Partial);
-        let (leaf_segment, inner_segment) = (claim(index.leaf_segment())?, claim(index.inner_segment())?);
+        let leaf_segment = claim(index.leaf_segment())?;
+        let inner_segment = claim(index.inner_segment())?;
         Ok(Self { checker, ownership, tree, owner, leaf_segment, inner_segment })
     }
 
@@ -66,11 +69,13 @@ impl<'a> Walk<'a> {
         let Some(flanks) = self.descend(self.tree.root.number, None, Bounds::default(), visit) else {
             return false;
         };
-        for end in flanks.iter().flatten().filter(|_| self.tree.kind != TreeKind::Spatial) {
-            self.judge(
-                end.page,
-                ensure(end.link.is_none(), "it ends its level, but has a sibling link there"),
-            );
+        if self.tree.kind != TreeKind::Spatial {
+            for end in flanks.iter().flatten() {
+                self.judge(
+                    end.page,
+                    ensure(end.link.is_none(), "it ends its level, but has a sibling link there"),
+                );
+            }
         }
         let is_empty =
             self.checker.pool.inspect(self.tree.root, |root| Ok(IndexPage(root).record_count() == 0));
@@ -122,40 +127,50 @@ impl<'a> Walk<'a> {
         visit: &(dyn Fn(&Node) -> Result<()> + Sync),
     ) -> Option<Flanks> {
         let is_spatial = self.tree.kind == TreeKind::Spatial;
+        let span = Span::current();
         let children: Vec<_> = (0..node.len())
             .into_par_iter()
             .map(|position| {
+                let _entered = span.enter();
+                let is_leftmost = position == 0 && bounds.lower.is_none();
                 let bounds = Bounds {
-                    lower: keys.get(position).filter(|_| position > 0 || bounds.lower.is_some()),
+                    lower: if is_leftmost { None } else { keys.get(position) },
                     upper: keys.get(position + 1).or(bounds.upper),
                     outline: is_spatial.then(|| BoundingBox::from_bytes(node.record(position).data())),
                 };
                 self.descend(node.child(position), Some(node.level() - 1), bounds, visit)
             })
             .collect();
-        for pair in children.array_windows().filter(|_| !is_spatial) {
-            let [Some(left), Some(right)] = pair else { continue };
-            for ([_, left], [right, _]) in left.iter().zip(right) {
-                let problem = "its sibling link does not lead to its neighbour in the tree";
-                self.judge(left.page, ensure(left.link == Some(right.page), problem));
-                self.judge(right.page, ensure(right.link == Some(left.page), problem));
+        if !is_spatial {
+            for pair in children.array_windows() {
+                if let [Some(left), Some(right)] = pair {
+                    self.check_seam(left, right);
+                }
             }
         }
         let children = children.into_iter().collect::<Option<Vec<_>>>()?;
-        Some(
-            children
-                .first()?
-                .iter()
-                .zip(children.last()?)
-                .map(|([left, _], [_, right])| [*left, *right])
-                .collect(),
-        )
+        let levels = children.first()?.iter().zip(children.last()?);
+        Some(levels.map(|([left, _], [_, right])| [*left, *right]).collect())
+    }
+
+    /// Where two subtrees meet, their pages must link to each other on every level.
+    fn check_seam(&self, left: &Flanks, right: &Flanks) {
+        for ([_, left], [right, _]) in left.iter().zip(right) {
+            let problem = "its sibling link does not lead to its neighbour in the tree";
+            self.judge(left.page, ensure(left.link == Some(right.page), problem));
+            self.judge(right.page, ensure(right.link == Some(left.page), problem));
+        }
     }
 
     /// None for the node pointers of an R-tree, which hold only a box.
     fn keys(&self, node: &Node) -> Result<Keys, Malformed> {
-        let (mut keys, mut spans, mut key) = (Keys::default(), Vec::new(), Vec::new());
-        for record in node.records().filter(|_| self.tree.kind != TreeKind::Spatial || node.level() == 0) {
+        let mut keys = Keys::default();
+        if self.tree.kind == TreeKind::Spatial && node.level() > 0 {
+            return Ok(keys);
+        }
+        let mut spans = Vec::new();
+        let mut key = Vec::new();
+        for record in node.records() {
             self.tree.layout.read_key(record, &mut spans, &mut key)?;
             let start = keys.bytes.len();
             keys.bytes.extend_from_slice(&key);
@@ -165,7 +180,8 @@ impl<'a> Walk<'a> {
     }
 
     fn check_minimum_flags(&self, node: &Node, bounds: Bounds<'_>) -> Result<(), Malformed> {
-        let (layout, is_leftmost) = (&self.tree.layout, bounds.lower.is_none());
+        let layout = &self.tree.layout;
+        let is_leftmost = bounds.lower.is_none();
         let has_flag = node.starts_with_minimum(layout);
         // On a leaf it marks the metadata record, which the dictionary has looked for.
         let may_have_flag = is_leftmost && (node.level() > 0 || self.tree.kind == TreeKind::Clustered);
@@ -207,12 +223,15 @@ impl<'a> Walk<'a> {
 
     /// The siblings of an R-tree are not in the order of their node pointers.
     fn check_spatial_links(&self, node: &Node) -> Result<()> {
-        let (header, number) = (PageHeader(node.page()), node.id.number);
+        let header = PageHeader(node.page());
+        let number = node.id.number;
         for (link, is_next) in [(header.previous(), false), (header.next(), true)] {
             let Some(sibling) = link else { continue };
             let page = self.checker.pool.get_once(node.id.space.page(sibling))?;
-            let (other, index) = (PageHeader(&page[..]), IndexPage(&page[..]));
-            let is_mutual = if is_next { other.previous() } else { other.next() } == Some(number)
+            let other = PageHeader(&page[..]);
+            let index = IndexPage(&page[..]);
+            let back = if is_next { other.previous() } else { other.next() };
+            let is_mutual = back == Some(number)
                 && self.ownership.used.contains(sibling)
                 && (index.index_id(), index.level()) == (self.tree.id, node.level());
             self.ownership.require(

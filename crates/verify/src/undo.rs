@@ -1,95 +1,40 @@
 //! Rollback segments: their undo segments, their history, and the BLOBs that only undo records own.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use rayon::prelude::*;
 use recover_btree::{Result, list_nodes};
-use recover_buffer_pool::BufferPool;
 use recover_format::page::{
-    Address, PageHeader, PageType, RollbackSegmentPage, SystemPage, TRAILER, UndoLogHeader, UndoPage,
-    UndoState,
+    Address, RollbackSegmentPage, SystemPage, TRAILER, UndoLogHeader, UndoPage, UndoState,
 };
-use recover_format::{Malformed, PageId, PageNumber, TableId, TrxId, ensure};
-use recover_trx::TransactionSystem;
-use recover_trx::audit::{replaced_blobs, touched_tables};
+use recover_format::{Malformed, PageId, PageNumber, ensure};
+use recover_trx::audit::replaced_blobs;
 
-use crate::Checker;
 use crate::blob::Holder;
-use crate::findings::{Findings, Owner};
+use crate::checker::Checker;
+use crate::findings::Owner;
 use crate::ownership::{Coverage, Ownership};
 use crate::table::WalkedTables;
 
-/// The unfinished transactions. A prepared one is between statements, so only the active ones excuse
-/// half-done work.
-#[derive(Default)]
-pub(crate) struct Transactions {
-    pub highest_id: TrxId,
-    /// Whether each is active.
-    unfinished: BTreeMap<TrxId, bool>,
-    active_counts: BTreeMap<TableId, usize>,
-    /// Tables that are being filled without undo records.
-    pub loading: BTreeSet<TableId>,
-    pub renamed: BTreeSet<TableId>,
+pub(crate) fn check_undo(checker: &Checker<'_>, tables: &WalkedTables<'_>) {
+    let owner = Owner::default();
+    let headers = checker.pool.inspect(SystemPage::ID, |page| {
+        Ok(SystemPage(page).rollback_segments().flatten().collect::<Vec<_>>())
+    });
+    checker.findings.accept(&owner, headers).unwrap_or_default().into_par_iter().for_each(|header| {
+        let checked = checker
+            .ownership(header)
+            .and_then(|ownership| RollbackSegment { checker, ownership, tables, header }.check());
+        checker.findings.accept(&owner, checked);
+    });
 }
 
-impl Transactions {
-    pub(crate) fn read(pool: &BufferPool<'_>, findings: &Findings) -> Self {
-        let Some(system) = findings.accept(&Owner::default(), TransactionSystem::scan(pool)) else {
-            findings.note(
-                "all transactions are taken as committed, because the rollback segments cannot be read",
-            );
-            return Self { highest_id: TrxId(u64::MAX), ..Self::default() };
-        };
-        let mut transactions = Self { highest_id: system.highest_id, ..Self::default() };
-        for transaction in &system.unfinished {
-            let is_active = transaction.xid.is_none();
-            transactions.unfinished.insert(transaction.id, is_active);
-            for table in
-                findings.accept(&Owner::default(), touched_tables(pool, transaction)).unwrap_or_default()
-            {
-                *transactions.active_counts.entry(table.id).or_default() += usize::from(is_active);
-                transactions.loading.extend((table.was_empty && is_active).then_some(table.id));
-                transactions.renamed.extend(table.is_renamed.then_some(table.id));
-            }
-        }
-        transactions
-    }
-
-    pub(crate) fn is_unfinished(&self, id: TrxId) -> bool {
-        self.unfinished.contains_key(&id)
-    }
-
-    pub(crate) fn is_active(&self, id: TrxId) -> bool {
-        self.unfinished.get(&id) == Some(&true)
-    }
-
-    /// How many active transactions have changed a table.
-    pub(crate) fn active_in(&self, table: TableId) -> usize {
-        self.active_counts.get(&table).copied().unwrap_or(0)
-    }
-}
-
-impl Checker<'_> {
-    pub(crate) fn check_undo(&self, tables: &WalkedTables<'_>) {
-        let owner = Owner::default();
-        let headers = self.pool.inspect(SystemPage::ID, |page| {
-            Ok(SystemPage(page).rollback_segments().flatten().collect::<Vec<_>>())
-        });
-        self.findings.accept(&owner, headers).unwrap_or_default().into_par_iter().for_each(|header| {
-            let checked = self
-                .ownership(header)
-                .and_then(|ownership| RollbackSegment { checker: self, ownership, tables, header }.check());
-            self.findings.accept(&owner, checked);
-        });
-    }
-}
-
+/// Also makes sure that the records end inside the page.
 pub(crate) fn undo_page(page: &[u8]) -> Result<UndoPage<&[u8]>, Malformed> {
-    ensure(PageHeader(page).page_type() == PageType::UNDO, "it is no undo page")?;
+    let undo = recover_trx::record::undo_page(page)?;
     let records = UndoPage::<()>::RECORDS..=page.len() - TRAILER;
-    ensure(records.contains(&UndoPage(page).first_free().into()), "its undo records end outside the page")?;
-    Ok(UndoPage(page))
+    ensure(records.contains(&undo.first_free().into()), "its undo records end outside the page")?;
+    Ok(undo)
 }
 
 struct RollbackSegment<'a> {
@@ -109,7 +54,8 @@ impl RollbackSegment<'_> {
     }
 
     fn check(&self) -> Result<()> {
-        let (page, number) = (self.checker.pool.get(self.header)?, self.header.number);
+        let page = self.checker.pool.get(self.header)?;
+        let number = self.header.number;
         let header = RollbackSegmentPage(&page[..]);
         let segment =
             self.ownership.claim_segment(number, header.segment(), &Owner::default(), Coverage::Whole)?;
@@ -117,7 +63,8 @@ impl RollbackSegment<'_> {
         for (_, first) in header.undo_segments() {
             self.checker.findings.accept(&Owner::default(), self.check_slot(first));
         }
-        let (stored, counted) = (header.history_pages(), self.check_history()?);
+        let stored = header.history_pages();
+        let counted = self.check_history()?;
         if u64::from(stored) != counted {
             return Err(self
                 .ownership
@@ -141,7 +88,9 @@ impl RollbackSegment<'_> {
 
     /// Returns the number of pages in segments that hold no slot.
     fn check_history(&self) -> Result<u64> {
-        let (mut pages, mut newer) = (0, None);
+        let mut pages = 0;
+        // The commit number of the log before, which is the newer one.
+        let mut newer = None;
         let base = Address::new(self.header.number, RollbackSegmentPage::<()>::HISTORY);
         list_nodes(self.checker.pool, self.header.space, base, |node| {
             let offset = usize::from(node.offset).saturating_sub(UndoLogHeader::<()>::HISTORY_NODE);

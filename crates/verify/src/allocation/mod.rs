@@ -1,34 +1,38 @@
 //! The allocation data of one tablespace: descriptors, inodes, their lists and their counters.
 
-use std::collections::BTreeMap;
-use std::ops::RangeInclusive;
-use std::sync::Arc;
+#[cfg(test)]
+mod tests;
 
-use recover_btree::{Result, list_nodes};
+use std::collections::BTreeMap;
+use std::fmt::Display;
+use std::ops::RangeInclusive;
+use std::path::Path;
+
+use recover_btree::{PageSource, Result, list_nodes};
 use recover_buffer_pool::BufferPool;
-use recover_datadir::Space;
 use recover_format::page::{
     Address, Descriptor, ExtentState, Inode, PageHeader, PageType, SpaceHeader, SpaceLayout,
 };
-use recover_format::{PageNumber, slice};
+use recover_format::{PageNumber, SpaceId, slice};
 
 use crate::findings::{Findings, Owner};
 use crate::ownership::{Extent, Ownership, PageSet, Segment, SegmentId};
 
-/// `FSP_SEG_ID`.
-const NEXT_SEGMENT_ID: usize = 110;
 const HEADER: PageNumber = PageNumber(0);
 
 /// Fails if the descriptors cannot be read. Every other fault goes to `findings`.
 pub(crate) fn read<'a>(
-    pool: &BufferPool<'_>,
-    space: &Arc<Space>,
+    source: &'a dyn PageSource,
+    space: SpaceId,
+    path: &Path,
     findings: &Findings,
     progress: &'a (dyn Fn(u64) + Sync),
 ) -> Result<Ownership<'a>> {
     let ownership = Ownership {
-        space: Arc::clone(space),
-        layout: SpaceLayout::new(space.flags()?),
+        source,
+        space,
+        path: path.to_owned(),
+        layout: SpaceLayout::new(source.flags(space)?),
         extents: Vec::new(),
         single_pages: BTreeMap::new(),
         inodes: BTreeMap::new(),
@@ -38,11 +42,10 @@ pub(crate) fn read<'a>(
         spared: PageSet::default(),
         progress,
     };
-    let page = pool.get(space.id().first_page())?;
+    let page = source.page(space.first_page())?;
     let header = SpaceHeader(&page[..]);
-    let next_segment =
-        pool.inspect(space.id().first_page(), |page| recover_format::read(page, NEXT_SEGMENT_ID))?;
-    let mut reader = Reader { pool, findings, ownership, next_segment, are_lists_whole: true };
+    let next_segment = header.next_segment_id();
+    let mut reader = Reader { findings, ownership, next_segment, are_lists_whole: true };
     reader.read_descriptors(header)?;
     reader.read_space_lists(header);
     reader.read_inode_pages(SpaceLayout::FULL_INODE_PAGES);
@@ -51,8 +54,24 @@ pub(crate) fn read<'a>(
     Ok(reader.ownership)
 }
 
+/// Verifies the checksums of the change buffer's bitmaps. From 11.0 on, they are reserved but never written.
+pub(crate) fn check_bitmaps(
+    pool: &BufferPool<'_>,
+    ownership: &Ownership<'_>,
+    findings: &Findings,
+) -> Result<()> {
+    let layout = ownership.layout;
+    let limit = ownership.extents.len() as u32 * layout.extent;
+    for first in (0..limit).step_by(layout.physical_size as usize) {
+        let bitmap = ownership.space.page(layout.change_buffer_bits(PageNumber(first)).byte.page);
+        if !pool.is_blank(bitmap)? {
+            findings.accept(&Owner::default(), pool.get_once(bitmap));
+        }
+    }
+    Ok(())
+}
+
 struct Reader<'a, 'p> {
-    pool: &'a BufferPool<'a>,
     findings: &'a Findings,
     ownership: Ownership<'p>,
     next_segment: u64,
@@ -61,21 +80,23 @@ struct Reader<'a, 'p> {
 }
 
 impl Reader<'_, '_> {
-    fn expect(&self, condition: bool, page: PageNumber, problem: impl ToString) {
+    fn expect(&self, condition: bool, page: PageNumber, problem: impl Display) {
         if !condition {
             self.findings.report(&Owner::default(), self.ownership.damaged(page, problem));
         }
     }
 
     fn read_descriptors(&mut self, header: SpaceHeader<&[u8]>) -> Result<()> {
-        let (layout, space) = (self.ownership.layout, self.ownership.space.id());
-        let (size, limit) = (header.size(), header.free_limit());
+        let layout = self.ownership.layout;
+        let space = self.ownership.space;
+        let size = header.size();
+        let limit = header.free_limit();
         let is_possible = limit > 0 && limit % layout.extent == 0 && limit <= size.max(layout.extent);
         self.ownership.require(is_possible, HEADER, "its free limit does not fit its size")?;
         // The sets grow with what has been read, so that a wild limit costs no memory.
         for first in (0..limit).step_by(layout.extent as usize) {
             let address = layout.descriptor(PageNumber(first));
-            let page = self.pool.get(space.page(address.page))?;
+            let page = self.ownership.source.page(space.page(address.page))?;
             let bytes = slice(&page, address.offset.into(), layout.descriptor_size());
             let descriptor =
                 Descriptor(bytes.map_err(|problem| self.ownership.damaged(address.page, problem))?);
@@ -99,13 +120,9 @@ impl Reader<'_, '_> {
         self.ownership.claimed.grow_to(limit);
         self.ownership.spared.grow_to(limit);
         for first in (0..limit).step_by(layout.physical_size as usize) {
-            let bitmap = space.page(PageNumber(first + 1));
+            // The change buffer's bitmap follows each page of descriptors.
             self.claim_for_space(PageNumber(first));
-            self.claim_for_space(bitmap.number);
-            // From 11.0 on, the change buffer's bitmaps are reserved but never written.
-            if !self.pool.is_blank(bitmap)? {
-                self.findings.accept(&Owner::default(), self.pool.get_once(bitmap));
-            }
+            self.claim_for_space(PageNumber(first + 1));
         }
         Ok(())
     }
@@ -132,8 +149,9 @@ impl Reader<'_, '_> {
         segment: Option<SegmentId>,
         used: RangeInclusive<u32>,
     ) -> Option<u64> {
-        let (layout, mut total) = (self.ownership.layout, 0);
-        let walked = list_nodes(self.pool, self.ownership.space.id(), base, |node| {
+        let layout = self.ownership.layout;
+        let mut total = 0;
+        let walked = list_nodes(self.ownership.source, self.ownership.space, base, |node| {
             let first = layout.extent_at(node).map_or(u32::MAX, |pages| pages.start);
             let Some(extent) = self.ownership.extents.get_mut((first / layout.extent) as usize) else {
                 return Err(self.ownership.damaged(base.page, "one of its lists leads to no extent"));
@@ -179,9 +197,10 @@ impl Reader<'_, '_> {
     }
 
     fn read_inode_pages(&mut self, base: Address) {
-        let (layout, space) = (self.ownership.layout, self.ownership.space.id());
-        let walked = list_nodes(self.pool, space, base, |node| {
-            let page = self.pool.get(space.page(node.page))?;
+        let layout = self.ownership.layout;
+        let space = self.ownership.space;
+        let walked = list_nodes(self.ownership.source, space, base, |node| {
+            let page = self.ownership.source.page(space.page(node.page))?;
             let is_inode_page = PageHeader(&page[..]).page_type() == PageType::INODE
                 && usize::from(node.offset) == SpaceLayout::INODE_PAGE_NODE;
             self.ownership.require(
@@ -238,8 +257,11 @@ impl Reader<'_, '_> {
     }
 
     fn check_extents(&self) {
+        if !self.are_lists_whole {
+            return;
+        }
         let layout = self.ownership.layout;
-        for (index, extent) in self.ownership.extents.iter().enumerate().filter(|_| self.are_lists_whole) {
+        for (index, extent) in self.ownership.extents.iter().enumerate() {
             let first = PageNumber(index as u32 * layout.extent);
             let problem = format_args!("the extent at page {first} is on no list");
             self.expect(extent.is_listed, layout.descriptor(first).page, problem);
