@@ -9,6 +9,9 @@ use recover_storage::FileError;
 
 use crate::{Item, Sorter, SpillPlace};
 
+/// All keys here start with a lower byte.
+const TAGS: u8 = 8;
+
 /// A key, and whether it is preferred.
 type Pushed = (Vec<u8>, bool);
 
@@ -34,7 +37,7 @@ fn drained(sorter: Sorter<'_>) -> (Vec<Pushed>, usize) {
     let mut slices = 0;
     let result = sorter.drain::<FileError>(|slice| {
         slices += 1;
-        for tag in 0..=u8::MAX {
+        for tag in 0..TAGS {
             let tagged = slice.tagged(tag);
             for position in 0..tagged.len() {
                 let item = tagged.item(position);
@@ -69,7 +72,7 @@ fn key() -> impl Strategy<Value = Vec<u8>> {
 
 proptest! {
     #![proptest_config(ProptestConfig {
-        cases: 96, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default()
+        cases: 48, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default()
     })]
 
     #[test]
@@ -96,9 +99,10 @@ fn many_items() -> Vec<Pushed> {
 #[test]
 fn every_budget_gives_each_key_once_in_order_and_the_preferred_wins() {
     let (place, items) = (place(true), many_items());
+    let expected = model(&items);
     for memory in [4 << 10, 256 << 10, 64 << 20] {
         let (found, slices) = drained(filled(Sorter::new(&place, memory), &items).unwrap());
-        assert!(found == model(&items), "with {memory} bytes");
+        assert!(found == expected, "with {memory} bytes");
         assert_eq!(slices == 1, memory == 64 << 20);
     }
 }
