@@ -7,8 +7,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use recover_tests::binary::Run;
+use recover_tests::files::scratch;
 use recover_tests::server::{Installation, Setup};
-use recover_tests::{Crash, Scenario};
+use recover_tests::{Crash, Scenario, fixture};
 use serde_json::Value;
 
 use crate::{TABLE, in_each_format};
@@ -309,6 +310,45 @@ fn scrambled_pages_end_in_a_verdict() -> Result<()> {
                 .edited(number, |page| (0..6).for_each(|_| page.0[random.usize(38..400)] = random.u8(..)));
             let run = file.run(&bytes, &["verify"])?;
             assert!(matches!(run.code, Some(0 | 1)), "page {number} of {name}: {run:?}");
+        }
+    }
+    Ok(())
+}
+
+/// This needs no server.
+#[test]
+fn one_random_harm_to_the_recovered_fixture_is_a_fault() -> Result<()> {
+    const INDEX_PAGE: usize = 17855;
+    // The ends of an index page's sibling links, counts, heap top, garbage, level and index id.
+    const FIELD_ENDS: [usize; 9] = [12, 16, 40, 42, 44, 48, 56, 66, 74];
+    let folder = scratch()?;
+    let datadir = fixture::unpack(folder.path())?.crashed;
+    Run::new(&datadir, &[] as &[&str])?.exited_with(0)?;
+    let mut random = fastrand::Rng::with_seed(1);
+    for name in ["shop/customers.ibd", "shop/orders.ibd"] {
+        let file = Victim::of(&datadir, name)?;
+        // The bitmap of the first extent has two bits for each page, of which the lower means free.
+        let header = file.page(0);
+        let used: Vec<_> =
+            (ROOT..64).filter(|page| header.get(174 + page / 4, 1) >> (page % 4 * 2) & 1 == 0).collect();
+        for round in 0..30 {
+            let number = used[random.usize(..used.len())];
+            let start = number * PAGE_SIZE;
+            let bit = 1 << random.u8(..8);
+            let mut bytes = file.sound.clone();
+            match random.u8(..6) {
+                0 => bytes[start..][..PAGE_SIZE].fill(0),
+                1 => bytes.truncate(start + random.usize(..PAGE_SIZE)),
+                2 => bytes.copy_within(start - PAGE_SIZE..start, start),
+                3 | 4 if file.page(number).get(24, 2) == INDEX_PAGE => {
+                    let end = FIELD_ENDS[random.usize(..FIELD_ENDS.len())];
+                    bytes = file.edited(number, |page| page.0[end - 1] ^= bit);
+                }
+                _ => bytes[start + random.usize(..PAGE_SIZE)] ^= bit,
+            }
+            let run = file.run(&bytes, &["verify"])?;
+            let is_named = run.stdout.lines().any(|line| line.starts_with("Fault") && line.contains(name));
+            assert!(run.code == Some(1) && is_named, "round {round}, page {number} of {name}: {run:?}");
         }
     }
     Ok(())
