@@ -1,9 +1,12 @@
 //! Why a tree cannot be read or changed.
 
+/// The result of anything that reads or changes pages.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
+/// Why a tree cannot be read or changed. Only the first kind means that something is wrong with the files.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
+    /// A file cannot be read or written, or a page is damaged.
     #[error(transparent)]
     Tablespace(#[from] recover_tablespace::Error),
     /// The files are sound, but this needs the server.
@@ -15,6 +18,7 @@ pub enum Error {
 }
 
 impl Error {
+    /// Leaves the work to the server. `reason` is shown to the user.
     #[cold]
     pub fn unsupported(reason: impl ToString) -> Self {
         Self::Unsupported(reason.to_string().into())

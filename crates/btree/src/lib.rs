@@ -1,9 +1,17 @@
 //! Index trees without a server: records, search, bulk edits, BLOBs and page allocation.
 //!
-//! A [`RecordLayout`] turns record bytes into [`Value`]s and back, and into keys that compare with
-//! `memcmp`. A [`Tree`] is read with [`Tree::scan`]. It is changed with [`Tree::edit`], which hands the
-//! chosen leaves to a callback on all threads and then mends the structure above them. All changes go
-//! through [`Pages`].
+//! InnoDB keeps a table as B-trees. The *clustered* index holds the rows, in the order of their primary
+//! key. Each *secondary* index holds some columns, and then that key. A value that is too long for its
+//! record goes to a chain of pages of its own, to which a [`BlobReference`] leads.
+//!
+//! - A [`RecordLayout`] turns a [`Record`] into [`Value`]s and back, and into a key that compares with
+//!   `memcmp`. A [`Row`] is a record that can be changed field by field.
+//! - A [`Tree`] reads its pages as [`Node`]s from any [`PageSource`]. [`Tree::scan`] fails at the first bad
+//!   page; with [`Tree::scan_past_damage`] the caller decides.
+//! - [`Tree::edit`] hands the leaves of a [`Route`] to a callback on all threads, and then mends the
+//!   structure above them. It writes through [`Pages`], and takes new pages from a [`FileSegment`].
+
+#![warn(missing_docs)]
 
 mod blob;
 mod compressed;

@@ -6,7 +6,8 @@ use std::sync::Arc;
 
 use recover_buffer_pool::{BufferPool, Page};
 use recover_datadir::TableFiles;
-use recover_format::{Malformed, PageId, SpaceFlags, SpaceId};
+use recover_format::page::Address;
+use recover_format::{Malformed, PageId, SpaceFlags, SpaceId, Stored};
 use recover_schema::TableName;
 
 use crate::{Error, Result};
@@ -39,6 +40,11 @@ impl dyn PageSource + '_ {
     /// Looks at a page. A failure of `look` is reported as damage to it.
     pub fn inspect<T>(&self, id: PageId, look: impl FnOnce(&[u8]) -> Result<T, Malformed>) -> Result<T> {
         look(&self.page(id)?).map_err(|problem| self.damage(id, &problem))
+    }
+
+    /// Reads one value from a page.
+    pub(crate) fn read_at<T: Stored>(&self, space: SpaceId, at: Address) -> Result<T> {
+        self.inspect(space.page(at.page), |page| recover_format::read(page, at.offset.into()))
     }
 }
 

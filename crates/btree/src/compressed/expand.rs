@@ -1,13 +1,14 @@
 //! From a compressed frame to an ordinary index page.
 
-use recover_format::page::{IndexPage, PageHeader, TRAILER};
+use recover_format::page::{IndexPage, PageHeader, TRAILER, compact};
 use recover_format::{Malformed, Reader, ensure, slice, slice_mut, write};
 use zlib_rs::{Inflate, InflateFlush, Status};
 
-use super::{Apart, FORMAT, IS_MARKED, OFFSET, OWNS_SLOT, fields};
+use super::fields::{self, Number};
+use super::frame::{Apart, ENTRY_SIZE, FIRST_HEAP_NUMBER, FORMAT, HEADERS, IS_MARKED, ORIGIN, OWNS_SLOT};
+use crate::blob::LARGEST_WINDOW_BITS;
 use crate::{DELETE_MARK, MINIMUM_RECORD, Record, RecordLayout, Span};
 
-const HEADERS: usize = IndexPage::<()>::HEADER_END;
 const FIXED: usize = FORMAT.header_size();
 /// Two bytes for each of at most 1,024 fields.
 const LONGEST_DESCRIPTION: usize = 2 * 1024 + 2;
@@ -25,17 +26,15 @@ struct Expander<'a> {
 /// Fills `page` from `frame`, which has its physical size.
 pub(crate) fn expand(frame: &[u8], page: &mut [u8]) -> Result<(), Malformed> {
     let header = IndexPage(frame);
-    let count = usize::from(header.heap_count())
-        .checked_sub(2)
-        .filter(|count| 2 * count < frame.len() - HEADERS)
-        .ok_or(DAMAGED)?;
-    let (rest, directory) = frame.split_at(frame.len() - 2 * count);
+    let count = usize::from(header.heap_count()).checked_sub(FIRST_HEAP_NUMBER).ok_or(DAMAGED)?;
+    ensure(ENTRY_SIZE * count < frame.len() - HEADERS, DAMAGED.0)?;
+    let (rest, directory) = frame.split_at(frame.len() - ENTRY_SIZE * count);
     let directory: Vec<_> =
         directory.as_chunks().0.iter().rev().map(|entry| u16::from_be_bytes(*entry)).collect();
-    let (live, top) = (usize::from(header.record_count()), usize::from(header.heap_top()));
-    ensure(live <= count && (FORMAT.heap_start()..page.len() - TRAILER).contains(&top), DAMAGED.0)?;
-    let mut origins: Vec<_> = directory.iter().map(|entry| usize::from(entry & OFFSET)).collect();
-    origins.sort_unstable();
+    let (live, freed) = directory.split_at_checked(header.record_count().into()).ok_or(DAMAGED)?;
+    let top = usize::from(header.heap_top());
+    ensure((FORMAT.heap_start()..page.len() - TRAILER).contains(&top), DAMAGED.0)?;
+    let origins = sorted_origins(&directory);
     let is_spread = origins.array_windows().all(|[left, right]| left + FIXED <= *right);
     ensure(
         is_spread && origins.iter().all(|origin| (FORMAT.heap_start() + FIXED..=top).contains(origin)),
@@ -43,46 +42,78 @@ pub(crate) fn expand(frame: &[u8], page: &mut [u8]) -> Result<(), Malformed> {
     )?;
 
     let mut stream = vec![0; LONGEST_DESCRIPTION + page.len()];
-    let (described, inflated, consumed) = inflate(&rest[HEADERS..], &mut stream).ok_or(DAMAGED)?;
-    let (layout, apart) = fields::parse(&stream[..described], header.level() == 0)?;
+    let Inflated { description_end, heap_end, consumed } =
+        inflate(&rest[HEADERS..], &mut stream).ok_or(DAMAGED)?;
+    let (layout, apart) = fields::parse(&stream[..description_end], header.level())?;
     page.fill(0);
     IndexPage(&mut *page).create(FORMAT)?;
     page[..HEADERS].copy_from_slice(&frame[..HEADERS]);
     let mut expander = Expander { page, layout, apart, origins, spans: Vec::new() };
     expander.number_records()?;
-    expander.read_heap(&stream[described..inflated])?;
+    expander.read_heap(&stream[description_end..heap_end])?;
     expander.read_log(&rest[HEADERS + consumed..])?;
-    expander.read_arrays(rest, &directory[live..])?;
-    link_records(expander.page, &directory[..live], &directory[live..])
+    expander.read_arrays(rest, freed)?;
+    link_records(expander.page, live, freed)
 }
 
-/// Returns where the description ends, where the heap ends, and how many bytes the stream had.
-fn inflate(input: &[u8], output: &mut [u8]) -> Option<(usize, usize, usize)> {
-    let mut inflater = Inflate::new(true, 15);
-    let mut step = |flush| {
-        let (consumed, produced) = (inflater.total_in() as usize, inflater.total_out() as usize);
-        let status = inflater.decompress(&input[consumed..], &mut output[produced..], flush).ok()?;
-        Some((status, inflater.total_in() as usize, inflater.total_out() as usize))
+fn origin_of(entry: u16) -> usize {
+    usize::from(entry & ORIGIN)
+}
+
+/// Heap numbers ascend with the address, so this is their order too.
+fn sorted_origins(entries: &[u16]) -> Vec<usize> {
+    let mut origins: Vec<_> = entries.iter().copied().map(origin_of).collect();
+    origins.sort_unstable();
+    origins
+}
+
+/// The bounds of a decompressed stream.
+struct Inflated {
+    description_end: usize,
+    heap_end: usize,
+    /// The length of the stream in the frame. The log starts there.
+    consumed: usize,
+}
+
+fn inflate(input: &[u8], output: &mut [u8]) -> Option<Inflated> {
+    let mut inflater = Inflate::new(true, LARGEST_WINDOW_BITS);
+    let mut step = |inflater: &mut Inflate, flush| {
+        let input = &input[inflater.total_in() as usize..];
+        let output = &mut output[inflater.total_out() as usize..];
+        inflater.decompress(input, output, flush).ok()
     };
     // The first stop is after the zlib header, and the second after the first block.
-    step(InflateFlush::Block)?;
-    let (_, _, described) = step(InflateFlush::Block)?;
-    let (status, consumed, inflated) = step(InflateFlush::Finish)?;
-    (status == Status::StreamEnd && described <= LONGEST_DESCRIPTION)
-        .then_some((described, inflated, consumed))
+    step(&mut inflater, InflateFlush::Block)?;
+    step(&mut inflater, InflateFlush::Block)?;
+    let description_end = inflater.total_out() as usize;
+    if step(&mut inflater, InflateFlush::Finish)? != Status::StreamEnd
+        || description_end > LONGEST_DESCRIPTION
+    {
+        return None;
+    }
+    let heap_end = inflater.total_out() as usize;
+    Some(Inflated { description_end, heap_end, consumed: inflater.total_in() as usize })
 }
 
 impl Expander<'_> {
     fn status(&self) -> u8 {
-        (self.apart == Apart::Child).into()
+        if self.apart == Apart::Child { compact::NODE_POINTER } else { compact::LEAF }
+    }
+
+    /// The fixed header of a record before it has its number, its link and its marks.
+    fn blank_header(&self) -> [u8; FIXED] {
+        let mut header = compact::reversed_header(self.status(), 0);
+        header.reverse();
+        header
     }
 
     fn number_records(&mut self) -> Result<(), Malformed> {
-        let status = u16::from(self.status());
-        self.origins
-            .iter()
-            .zip(2..)
-            .try_for_each(|(origin, number)| write(self.page, origin - 4, number << 3 | status))
+        let header = self.blank_header();
+        for (origin, number) in self.origins.iter().zip(FIRST_HEAP_NUMBER as u16..) {
+            slice_mut(self.page, origin - FIXED, FIXED)?.copy_from_slice(&header);
+            FORMAT.set_heap_number(self.page, *origin, number)?;
+        }
+        Ok(())
     }
 
     fn split(&mut self, origin: usize) -> Result<(), Malformed> {
@@ -103,7 +134,8 @@ impl Expander<'_> {
 
     /// The stream has the records that were there when the page was last compressed.
     fn read_heap(&mut self, stream: &[u8]) -> Result<(), Malformed> {
-        let (mut source, mut position) = (Reader::new(stream), FORMAT.heap_start());
+        let mut source = Reader::new(stream);
+        let mut position = FORMAT.heap_start();
         for index in 0..self.origins.len() {
             let origin = self.origins[index];
             let gap = (origin - FIXED).checked_sub(position).ok_or(DAMAGED)?.min(source.rest().len());
@@ -118,22 +150,23 @@ impl Expander<'_> {
         Ok(())
     }
 
+    /// The log has those that the server has added or changed since.
     fn read_log(&mut self, log: &[u8]) -> Result<(), Malformed> {
         let longest_header = self.layout.core_null_bytes + 2 * self.layout.fields.len();
-        let (mut source, mut header) = (Reader::new(log), Vec::new());
+        let mut source = Reader::new(log);
+        let mut header = Vec::new();
         loop {
-            let code = match usize::from(source.fixed::<u8>()?) {
-                0 => return Ok(()),
-                first @ 0x80.. => (first & 0x7F) << 8 | usize::from(source.fixed::<u8>()?),
-                code => code,
-            };
+            if source.rest().first() == Some(&0) {
+                return Ok(());
+            }
+            let code = Number::read(&mut source)?.value;
             let origin = *self.origins.get((code >> 1).wrapping_sub(1)).ok_or(DAMAGED)?;
             // An odd code wipes a freed record, whose data nobody reads.
             if code & 1 == 0 {
                 // The header is logged nearest byte first, and only parsing it tells where it ends.
                 header.clear();
                 header.extend(source.rest().iter().take(longest_header).rev());
-                header.extend([0, 0, self.status(), 0, 0]);
+                header.extend(self.blank_header());
                 let variable =
                     &header[self.layout.extent(&header, header.len(), None)?.start..header.len() - FIXED];
                 source.bytes(variable.len())?;
@@ -144,13 +177,12 @@ impl Expander<'_> {
         }
     }
 
-    /// `arrays` ends where the directory starts.
+    /// Puts back what is kept apart from the stream. `arrays` ends where the directory starts.
     fn read_arrays(&mut self, arrays: &[u8], freed: &[u16]) -> Result<(), Malformed> {
         if self.apart == Apart::Nothing {
             return Ok(());
         }
-        let mut freed: Vec<_> = freed.iter().map(|entry| usize::from(entry & OFFSET)).collect();
-        freed.sort_unstable();
+        let freed = sorted_origins(freed);
         let mut own = arrays.len();
         let mut references = own.checked_sub(self.origins.len() * self.apart.size()).ok_or(DAMAGED)?;
         for index in 0..self.origins.len() {
@@ -163,11 +195,8 @@ impl Expander<'_> {
             for (position, part) in self.apart.ranges(&self.spans).enumerate() {
                 let end = if position == 0 { &mut own } else { &mut references };
                 *end = end.checked_sub(part.len()).ok_or(DAMAGED)?;
-                slice_mut(self.page, origin + part.start, part.len())?.copy_from_slice(slice(
-                    arrays,
-                    *end,
-                    part.len(),
-                )?);
+                let target = slice_mut(self.page, origin + part.start, part.len())?;
+                target.copy_from_slice(slice(arrays, *end, part.len())?);
             }
         }
         Ok(())
@@ -178,9 +207,11 @@ impl Expander<'_> {
 fn link_records(page: &mut [u8], live: &[u16], freed: &[u16]) -> Result<(), Malformed> {
     let has_minimum = IndexPage(&*page).level() > 0 && PageHeader(&*page).previous().is_none();
     let mut index = IndexPage(page);
-    let (mut previous, mut slot, mut owned) = (FORMAT.infimum(), 1, 1u8);
+    let mut previous = FORMAT.infimum();
+    let mut slot = 1;
+    let mut owned = 1u8;
     for (position, entry) in live.iter().enumerate() {
-        let origin = usize::from(entry & OFFSET);
+        let origin = origin_of(*entry);
         let marks = if entry & IS_MARKED == 0 { 0 } else { DELETE_MARK }
             | if has_minimum && position == 0 { MINIMUM_RECORD } else { 0 };
         write(index.0, origin - FIXED, marks)?;
@@ -190,13 +221,15 @@ fn link_records(page: &mut [u8], live: &[u16], freed: &[u16]) -> Result<(), Malf
             index.set_slot(slot, origin)?;
             slot += 1;
         }
-        (previous, owned) = (origin, owned.saturating_add(1));
+        previous = origin;
+        owned = owned.saturating_add(1);
     }
     FORMAT.set_next(index.0, previous, FORMAT.supremum())?;
     FORMAT.set_owned(index.0, FORMAT.supremum(), owned)?;
     index.set_slot(slot, FORMAT.supremum())?;
     ensure(usize::from(index.slot_count()) == slot + 1, DAMAGED.0)?;
-    freed.array_windows().try_for_each(|[entry, next]| {
-        FORMAT.set_next(index.0, usize::from(entry & OFFSET), usize::from(next & OFFSET))
-    })
+    for [entry, next] in freed.array_windows() {
+        FORMAT.set_next(index.0, origin_of(*entry), origin_of(*next))?;
+    }
+    Ok(())
 }

@@ -1,10 +1,12 @@
 //! From fields to the bytes of a record. Links and heap numbers are left for the page to fill in.
 
 use recover_format::page::RecordFormat;
+use recover_format::page::compact::{self, AddedFields};
+use recover_format::page::redundant::{self, FieldEnds};
 use recover_format::{Malformed, PageNumber, ensure};
 
 use super::layout::{has_field_map, null_bytes};
-use super::{FieldType, NODE_POINTER, RecordLayout, Value, WITH_FIELD_COUNT};
+use super::{FieldType, RecordLayout, Value};
 
 /// Lengths and end offsets have 14 bits.
 const LONGEST: usize = 0x3FFF;
@@ -19,10 +21,13 @@ impl RecordLayout {
         out: &mut Vec<u8>,
     ) -> Result<usize, Malformed> {
         let map_position = if has_field_map(info_bits) { self.first_user_field() } else { usize::MAX };
-        let fields = self.fields.get(..count - usize::from(map_position < count));
-        let fields = fields.filter(|fields| fields.len() >= self.core_fields);
-        let fields = fields.ok_or(Malformed("a record has the wrong number of fields"))?;
-        let status = if count > self.core_fields { WITH_FIELD_COUNT } else { 0 };
+        let described = count - usize::from(map_position < count);
+        ensure(
+            (self.core_fields..=self.fields.len()).contains(&described),
+            "a record has the wrong number of fields",
+        )?;
+        let fields = &self.fields[..described];
+        let status = if count > self.core_fields { compact::WITH_FIELD_COUNT } else { compact::LEAF };
         self.encode_as(Shape { fields, extra: map_position, count, status, info_bits }, value, out)
     }
 
@@ -33,12 +38,13 @@ impl RecordLayout {
         child: PageNumber,
         out: &mut Vec<u8>,
     ) -> Result<usize, Malformed> {
-        let (count, child) = (self.pointer_fields, child.0.to_be_bytes());
+        let count = self.pointer_fields;
+        let child = child.0.to_be_bytes();
         let shape = Shape {
             fields: &self.fields[..count],
             extra: count,
             count: count + 1,
-            status: NODE_POINTER,
+            status: compact::NODE_POINTER,
             info_bits: 0,
         };
         self.encode_as(
@@ -79,20 +85,17 @@ impl RecordLayout {
         value: &impl Fn(usize) -> Value<'v>,
         out: &mut Vec<u8>,
     ) -> Result<(), Malformed> {
-        out.extend_from_slice(&[0, 0, shape.status, 0, shape.info_bits]);
+        out.extend_from_slice(&compact::reversed_header(shape.status, shape.info_bits));
         let mut bitmap_size = self.core_null_bytes;
-        if shape.status == WITH_FIELD_COUNT {
-            match shape.count - self.core_fields - 1 {
-                added @ 0..0x80 => out.push(added as u8),
-                added => out.extend_from_slice(&[added as u8 | 0x80, (added >> 7) as u8]),
-            }
+        if shape.status == compact::WITH_FIELD_COUNT {
+            AddedFields::append(shape.count - self.core_fields, out);
             bitmap_size = null_bytes(shape.fields);
         }
-        let (bitmap, mut nullable) = (out.len(), 0);
+        let bitmap = out.len();
         out.resize(bitmap + bitmap_size, 0);
-        for (position, field) in
-            (0..shape.count).filter_map(|position| Some((position, shape.field(position)?)))
-        {
+        let mut nullable = 0;
+        for position in 0..shape.count {
+            let Some(field) = shape.field(position) else { continue };
             let value = value(position);
             let length = value.bytes().len();
             nullable += usize::from(field.is_nullable);
@@ -108,13 +111,18 @@ impl RecordLayout {
                     let fits = matches!(value, Value::Inline(_)) && length == usize::from(field.fixed_length);
                     ensure(fits, "a value does not have the fixed length of its field")?;
                 }
-                Value::Inline(_) if length < if field.is_long { 0x80 } else { 0x100 } => {
+                Value::Inline(_)
+                    if length < if field.is_long { compact::TWO_BYTES } else { 1 << u8::BITS } =>
+                {
                     out.push(length as u8)
                 }
                 _ => {
                     ensure(field.is_long && length <= LONGEST, "a value is too long for its field")?;
-                    let flags = if matches!(value, Value::External(_)) { 0xC0 } else { 0x80 };
-                    out.extend_from_slice(&[flags | (length >> 8) as u8, length as u8]);
+                    let off_page = if matches!(value, Value::External(_)) { compact::OFF_PAGE } else { 0 };
+                    out.extend_from_slice(&[
+                        (compact::TWO_BYTES | off_page | length >> 8) as u8,
+                        length as u8,
+                    ]);
                 }
             }
         }
@@ -122,10 +130,12 @@ impl RecordLayout {
     }
 }
 
+/// All about a record that is to be encoded, but its values.
 struct Shape<'a> {
     fields: &'a [FieldType],
     /// The position of a field that the index does not describe: a child page, or the field map.
     extra: usize,
+    /// How many fields it has, that one included.
     count: usize,
     status: u8,
     info_bits: u8,
@@ -133,7 +143,10 @@ struct Shape<'a> {
 
 impl Shape<'_> {
     fn field(&self, position: usize) -> Option<&FieldType> {
-        self.fields.get(position - usize::from(position > self.extra)).filter(|_| position != self.extra)
+        if position == self.extra {
+            return None;
+        }
+        self.fields.get(position - usize::from(position > self.extra))
     }
 
     fn null_length(&self, position: usize) -> usize {
@@ -146,25 +159,30 @@ fn redundant_header<'v>(
     value: &impl Fn(usize) -> Value<'v>,
     out: &mut Vec<u8>,
 ) -> Result<(), Malformed> {
-    let measure = |position| match value(position) {
-        Value::Null => (shape.null_length(position), 0x8000),
-        Value::Inline(bytes) => (bytes.len(), 0),
-        Value::External(bytes) => (bytes.len(), 0x4000),
+    let length = |position, value: Value<'_>| match value {
+        Value::Null => shape.null_length(position),
+        Value::Inline(bytes) | Value::External(bytes) => bytes.len(),
     };
-    let (size, flags) =
-        (0..shape.count).map(measure).fold((0, 0), |all, field| (all.0 + field.0, all.1 | field.1));
-    ensure(size <= LONGEST && shape.count < 1024, "a record is too long")?;
-    let is_short = size <= 127 && flags & 0x4000 == 0;
-    let packed = shape.count << 1 | usize::from(is_short);
-    out.extend_from_slice(&[0, 0, packed as u8, (packed >> 8) as u8, 0, shape.info_bits]);
+    let mut size = 0;
+    let mut has_external = false;
+    for position in 0..shape.count {
+        let value = value(position);
+        size += length(position, value);
+        has_external |= matches!(value, Value::External(_));
+    }
+    ensure(size <= LONGEST && shape.count <= redundant::MOST_FIELDS, "a record is too long")?;
+    let ends = FieldEnds { count: shape.count, is_short: size <= redundant::LONGEST_SHORT && !has_external };
+    out.extend_from_slice(&ends.reversed_header(shape.info_bits));
     let mut end = 0;
-    for (length, flags) in (0..shape.count).map(measure) {
-        end += length;
-        if is_short {
-            out.push((end | flags >> 8) as u8);
-        } else {
-            out.extend_from_slice(&((end | flags) as u16).to_le_bytes());
-        }
+    for position in 0..shape.count {
+        let value = value(position);
+        end += length(position, value) as u16;
+        let flags = match value {
+            Value::Null => redundant::NULL,
+            Value::Inline(_) => 0,
+            Value::External(_) => redundant::OFF_PAGE,
+        };
+        ends.append(end | flags, out);
     }
     Ok(())
 }

@@ -2,28 +2,37 @@
 
 use recover_format::page::{RecordFormat, RecordSizes};
 
-use super::{DELETE_MARK, MINIMUM_RECORD, Order, Record};
+use super::{DELETE_MARK, MINIMUM_RECORD, Order, ROLL_POINTER_SIZE, Record, TRX_ID_SIZE};
 
+/// How one field of an index is stored and compared (`dict_field_t`).
 #[derive(Clone, Copy, Debug)]
 pub struct FieldType {
     /// 0 if a COMPACT record stores the length.
     pub fixed_length: u16,
     /// The bytes that NULL takes in a REDUNDANT record.
     pub null_length: u16,
+    /// Whether it has a bit in the NULL bitmap of a COMPACT record. NULL sorts first.
     pub is_nullable: bool,
     /// Whether a COMPACT record may take two bytes for the length.
     pub is_long: bool,
+    /// It matters only in the fields of the key.
     pub order: Order,
+    /// Whether that order is reversed, by `DESC` in the index definition.
     pub is_descending: bool,
 }
 
 impl FieldType {
+    /// `DB_TRX_ID`.
+    pub const TRX_ID: Self = Self::fixed(TRX_ID_SIZE as u16);
+    /// `DB_ROLL_PTR`.
+    pub const ROLL_POINTER: Self = Self::fixed(ROLL_POINTER_SIZE as u16);
+
     /// The length of its values in a COMPACT record, if all have the same.
     pub(crate) fn constant_length(&self) -> Option<usize> {
-        (self.fixed_length > 0 && !self.is_nullable).then_some(self.fixed_length.into())
+        if self.fixed_length == 0 || self.is_nullable { None } else { Some(self.fixed_length.into()) }
     }
 
-    /// A NOT NULL field of `length` bytes that sorts as they do.
+    /// A NOT NULL field of `length` bytes that sorts as they do. With 0, one of up to 255 bytes.
     pub const fn fixed(length: u16) -> Self {
         Self {
             fixed_length: length,
@@ -36,9 +45,15 @@ impl FieldType {
     }
 }
 
+/// The fields of an index's records (`dict_index_t`).
+///
+/// An instant `ALTER TABLE` changes no row, so the records of a clustered index may differ in how many
+/// fields they have. All have the *core* fields; for a later one that a record lacks, a default stands in.
 #[derive(Clone, Debug)]
 pub struct RecordLayout {
+    /// The same for all indexes of a table.
     pub format: RecordFormat,
+    /// In the order in which a leaf record stores them.
     pub fields: Vec<FieldType>,
     /// How many fields order the records.
     pub key_fields: usize,
@@ -55,8 +70,10 @@ pub struct RecordLayout {
 }
 
 impl RecordLayout {
+    /// The layout of a B-tree without instant changes, ordered by the first `key_fields` of `fields`.
     pub fn new(format: RecordFormat, fields: Vec<FieldType>, key_fields: usize) -> Self {
-        let (core_fields, core_null_bytes) = (fields.len(), null_bytes(&fields));
+        let core_fields = fields.len();
+        let core_null_bytes = null_bytes(&fields);
         Self {
             format,
             fields,
@@ -98,11 +115,13 @@ impl RecordLayout {
             && left.bytes[..left.origin - fixed] == right.bytes[..right.origin - fixed]
     }
 
+    /// Which of [`MINIMUM_RECORD`] and [`DELETE_MARK`] the record has.
     pub fn info_bits(&self, record: Record<'_>) -> u8 {
         record.bytes[record.origin - self.format.header_size()] & (MINIMUM_RECORD | DELETE_MARK)
     }
 }
 
+/// The size of a NULL bitmap for these fields.
 pub(super) fn null_bytes(fields: &[FieldType]) -> usize {
     fields.iter().filter(|field| field.is_nullable).count().div_ceil(8)
 }

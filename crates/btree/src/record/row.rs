@@ -3,7 +3,9 @@
 use recover_format::{Malformed, RollPointer, TrxId, ensure};
 
 use super::layout::has_field_map;
-use super::{DELETE_MARK, Kind, MINIMUM_RECORD, Record, RecordLayout, Span, Value};
+use super::{
+    DELETE_MARK, Kind, MINIMUM_RECORD, ROLL_POINTER_SIZE, Record, RecordLayout, Span, TRX_ID_SIZE, Value,
+};
 use crate::BlobReference;
 
 /// Beyond this, the values that have been replaced are dropped.
@@ -13,6 +15,7 @@ const CLUTTER_LIMIT: usize = 1 << 20;
 /// buffers from one record to the next.
 #[derive(Clone, Debug, Default)]
 pub struct Row {
+    /// [`DELETE_MARK`] and [`MINIMUM_RECORD`].
     pub info_bits: u8,
     /// The data of the record, and then any values that did not fit there.
     bytes: Vec<u8>,
@@ -20,14 +23,17 @@ pub struct Row {
     header: Vec<u8>,
     spans: Vec<Span>,
     key_fields: usize,
+    /// The length of `bytes` at which replaced values are next dropped.
     limit: usize,
 }
 
 impl Row {
+    /// Makes this the row that `record` stores.
     pub fn load(&mut self, layout: &RecordLayout, record: Record<'_>) -> Result<(), Malformed> {
         layout.split(record, &mut self.spans)?;
-        (self.info_bits, self.key_fields, self.limit) =
-            (layout.info_bits(record), layout.key_fields, CLUTTER_LIMIT);
+        self.info_bits = layout.info_bits(record);
+        self.key_fields = layout.key_fields;
+        self.limit = CLUTTER_LIMIT;
         self.bytes.clear();
         self.bytes.extend_from_slice(record.data());
         self.header.clear();
@@ -39,16 +45,18 @@ impl Row {
             (layout.core_fields..=layout.fields.len()).contains(&stored),
             "a record has the wrong number of fields",
         )?;
-        for default in layout
-            .defaults
-            .iter()
-            .skip(stored - layout.core_fields)
-            .filter(|_| self.info_bits & MINIMUM_RECORD == 0)
-        {
+        if self.is_metadata() {
+            return Ok(());
+        }
+        for default in layout.defaults.iter().skip(stored - layout.core_fields) {
             let span = Self::store(&mut self.bytes, default.as_deref().map_or(Value::Null, Value::Inline));
             self.spans.push(span);
         }
         Ok(())
+    }
+
+    fn is_metadata(&self) -> bool {
+        self.info_bits & MINIMUM_RECORD != 0
     }
 
     fn store(bytes: &mut Vec<u8>, value: Value<'_>) -> Span {
@@ -62,6 +70,7 @@ impl Row {
         span
     }
 
+    /// In a metadata record, the reference to the field map counts too.
     pub fn field_count(&self) -> usize {
         self.spans.len()
     }
@@ -71,20 +80,27 @@ impl Row {
         self.spans.get(position).map_or(Value::Null, |span| span.value(&self.bytes))
     }
 
+    /// Replaces the value of a field. Whether it suits the field shows only in [`Self::encode`].
     pub fn set(&mut self, position: usize, value: Value<'_>) -> Result<(), Malformed> {
-        let span = self.spans.get(position).filter(|span| span.kind == Kind::Inline);
-        match (span.and_then(|span| self.bytes.get_mut(span.range())), value) {
-            (Some(old), Value::Inline(new)) if old.len() == new.len() => old.copy_from_slice(new),
-            _ => self.set_elsewhere(position, value)?,
+        if let Some(span) = self.spans.get(position)
+            && span.kind == Kind::Inline
+            && let Value::Inline(new) = value
+            && let Some(old) = self.bytes.get_mut(span.range())
+            && old.len() == new.len()
+        {
+            old.copy_from_slice(new);
+            return Ok(());
         }
-        Ok(())
+        self.set_elsewhere(position, value)
     }
 
     fn set_elsewhere(&mut self, position: usize, value: Value<'_>) -> Result<(), Malformed> {
         self.header.clear();
         if self.bytes.len() > self.limit {
             let old = std::mem::take(&mut self.bytes);
-            self.spans.iter_mut().for_each(|span| *span = Self::store(&mut self.bytes, span.value(&old)));
+            for span in &mut self.spans {
+                *span = Self::store(&mut self.bytes, span.value(&old));
+            }
             self.limit = self.bytes.len() + CLUTTER_LIMIT;
         }
         let span = self
@@ -95,6 +111,7 @@ impl Row {
         Ok(())
     }
 
+    /// Takes a field out, so that the later ones move up.
     pub fn remove_field(&mut self, position: usize) {
         self.header.clear();
         if position < self.spans.len() {
@@ -102,21 +119,25 @@ impl Row {
         }
     }
 
+    /// Keeps only the first `count` fields.
     pub fn truncate(&mut self, count: usize) {
         self.header.clear();
         self.spans.truncate(count);
     }
 
+    /// False for a metadata record, on which that bit means something else.
     pub fn is_delete_marked(&self) -> bool {
         self.info_bits == DELETE_MARK
     }
 
+    /// `DB_TRX_ID`: the transaction that wrote this version of the row.
     pub fn trx_id(&self) -> TrxId {
-        TrxId(self.integer::<6>(self.key_fields))
+        TrxId(self.integer::<TRX_ID_SIZE>(self.key_fields))
     }
 
+    /// `DB_ROLL_PTR`: the undo record that leads to the version before.
     pub fn roll_pointer(&self) -> RollPointer {
-        RollPointer(self.integer::<7>(self.key_fields + 1))
+        RollPointer(self.integer::<ROLL_POINTER_SIZE>(self.key_fields + 1))
     }
 
     /// A field that should have `LENGTH` bytes, which spares a loop.
@@ -127,9 +148,13 @@ impl Row {
         }
     }
 
+    /// Overwrites [`Self::trx_id`] and [`Self::roll_pointer`].
     pub fn set_version(&mut self, trx_id: TrxId, roll_pointer: RollPointer) -> Result<(), Malformed> {
-        self.set(self.key_fields, Value::Inline(&trx_id.0.to_be_bytes()[2..]))?;
-        self.set(self.key_fields + 1, Value::Inline(&roll_pointer.0.to_be_bytes()[1..]))
+        self.set(self.key_fields, Value::Inline(&trx_id.0.to_be_bytes()[size_of::<u64>() - TRX_ID_SIZE..]))?;
+        self.set(
+            self.key_fields + 1,
+            Value::Inline(&roll_pointer.0.to_be_bytes()[size_of::<u64>() - ROLL_POINTER_SIZE..]),
+        )
     }
 
     /// The references of all off-page fields.
@@ -141,35 +166,36 @@ impl Row {
     /// Makes the row the owner of all its BLOBs again.
     pub fn reclaim_blobs(&mut self) {
         for span in self.spans.iter().filter(|span| span.kind == Kind::External) {
-            let field = self.bytes.get_mut(span.start as usize..(span.start + span.length) as usize);
-            BlobReference::reclaim(field.unwrap_or_default());
+            BlobReference::reclaim(self.bytes.get_mut(span.range()).unwrap_or_default());
         }
     }
 
     /// Appends the row as a record to `out`, and returns the position of its origin there. Trailing
     /// fields that equal their defaults are left out, as the server left them out: else it might not fit.
     pub fn encode(&self, layout: &RecordLayout, out: &mut Vec<u8>) -> Result<usize, Malformed> {
-        if !self.header.is_empty() && self.info_bits & MINIMUM_RECORD == 0 {
+        if !self.header.is_empty() && !self.is_metadata() {
             out.extend_from_slice(&self.header);
             let origin = out.len();
             out[origin - layout.format.header_size()] = self.info_bits;
             out.extend_from_slice(&self.bytes);
             return Ok(origin);
         }
-        let is_implied = |position: usize| match (
-            self.get(position),
-            layout.defaults.get(position - layout.core_fields),
-        ) {
-            (Value::External(_), _) | (_, None) => false,
-            (value, Some(default)) => {
-                value == default.as_deref().map_or(Value::Null, Value::Inline)
-                    || layout.dropped.contains(&position)
-            }
-        };
         let mut count = self.spans.len();
-        while count > layout.core_fields && self.info_bits & MINIMUM_RECORD == 0 && is_implied(count - 1) {
+        while count > layout.core_fields && !self.is_metadata() && self.is_implied(layout, count - 1) {
             count -= 1;
         }
         layout.encode(count, |position| self.get(position), self.info_bits, out)
+    }
+
+    /// Whether a record may leave out the field at `position`, which is no core field.
+    fn is_implied(&self, layout: &RecordLayout, position: usize) -> bool {
+        let Some(default) = layout.defaults.get(position - layout.core_fields) else { return false };
+        match self.get(position) {
+            Value::External(_) => false,
+            value => {
+                value == default.as_deref().map_or(Value::Null, Value::Inline)
+                    || layout.dropped.contains(&position)
+            }
+        }
     }
 }

@@ -5,9 +5,21 @@ use recover_format::page::{
 };
 use recover_format::{Malformed, PageNumber, SpaceId, ensure, slice, slice_mut};
 
-use crate::pages::read_at;
 use crate::{Pages, Result};
 
+/// What each run of pages that one descriptor page covers starts with.
+const LEADING_PAGES: [PageType; 2] = [PageType::DESCRIPTORS, PageType::CHANGE_BUFFER_BITMAP];
+/// The segment id in the descriptor of a fragment.
+const NO_SEGMENT: u64 = 0;
+
+/// A page that has just been marked as used.
+pub(super) struct Taken {
+    pub page: PageNumber,
+    /// It was the last free one of its extent.
+    pub fills_extent: bool,
+}
+
+/// The extents of one tablespace. Each is named by any of its pages.
 #[derive(Clone, Copy)]
 pub(super) struct Extents<'a> {
     pub pages: Pages<'a>,
@@ -51,30 +63,31 @@ impl Extents<'_> {
 
     /// The first page of the first extent on the list at `base`.
     pub(super) fn first_on(&self, base: Address) -> Result<Option<PageNumber>> {
-        let list: ListBase = read_at(self.pages.pool, self.space, base)?;
+        let list: ListBase = self.pages.read_at(self.space, base)?;
         let extent = list.first.map(|node| self.layout.extent_at(node)).transpose();
         let extent =
             extent.map_err(|problem| self.pages.pool.damaged(self.space.page(base.page), problem))?;
         Ok(extent.map(|pages| PageNumber(pages.start)))
     }
 
+    /// Moves the extent that holds `page` from one list to another.
     pub(super) fn relink(&self, page: PageNumber, from: Address, to: Address) -> Result<()> {
         self.pages.relink(self.space, from, to, self.layout.extent_node(page))
     }
 
-    /// Marks the first free page of an extent as used. Returns it, and whether the extent is now full.
-    pub(super) fn use_page_of(&self, extent: PageNumber) -> Result<(PageNumber, bool)> {
+    /// Marks the first free page of an extent as used.
+    pub(super) fn use_page_of(&self, extent: PageNumber) -> Result<Taken> {
         let size = self.layout.extent;
-        let (index, is_full) = self.describe(extent, |mut descriptor| {
+        let taken = self.describe(extent, |mut descriptor| {
             let index = (0..size)
                 .find(|index| descriptor.is_free(*index))
                 .ok_or(Malformed("a full extent is listed as having room"))?;
             descriptor.mark_used(index);
-            Ok((index, descriptor.used_pages() == size))
+            Ok(Taken { page: PageNumber(extent.0 + index), fills_extent: descriptor.used_pages() == size })
         })?;
         // A small file has only the start of its first extent.
-        self.change_header(|header| header.set_size(header.size().max(extent.0 + index + 1)))?;
-        Ok((PageNumber(extent.0 + index), is_full))
+        self.change_header(|header| header.set_size(header.size().max(taken.page.0 + 1)))?;
+        Ok(taken)
     }
 
     /// Marks a page as free, and returns how many of its extent are still used.
@@ -117,6 +130,7 @@ impl Extents<'_> {
         })
     }
 
+    /// Adds one extent to the part of the tablespace that has descriptors.
     fn raise_free_limit(&self) -> Result<()> {
         let size = self.layout.extent;
         let first = self.pages.pool.inspect(self.space.first_page(), |page| {
@@ -132,41 +146,44 @@ impl Extents<'_> {
             header.set_size(header.size().max(first.0 + size));
         })?;
         let has_descriptors = first.0.is_multiple_of(self.layout.physical_size);
-        for (offset, page_type) in [(0, PageType::DESCRIPTORS), (1, PageType::CHANGE_BUFFER_BITMAP)] {
-            if has_descriptors {
-                let (id, mut page) =
-                    (self.space.page(PageNumber(first.0 + offset)), self.pages.pool.scratch());
-                let mut header = PageHeader(&mut page[..]);
-                header.initialise(id);
-                header.set_page_type(page_type);
-                self.pages.put(id, page)?;
-            }
+        let leading_pages: &[PageType] = if has_descriptors { &LEADING_PAGES } else { &[] };
+        for (number, page_type) in (first.0..).zip(leading_pages) {
+            let id = self.space.page(PageNumber(number));
+            let mut page = self.pages.pool.scratch();
+            let mut header = PageHeader(&mut page[..]);
+            header.initialise(id);
+            header.set_page_type(*page_type);
+            self.pages.put(id, page)?;
         }
         self.describe(first, |mut descriptor| {
             descriptor.set_all_free();
             if has_descriptors {
                 descriptor.set_state(ExtentState::PartlyUsedFragment);
-                descriptor.mark_used(0);
-                descriptor.mark_used(1);
+            }
+            for index in 0..leading_pages.len() {
+                descriptor.mark_used(index as u32);
             }
             Ok(())
         })?;
         let list =
             if has_descriptors { SpaceLayout::PARTLY_USED_FRAGMENTS } else { SpaceLayout::FREE_EXTENTS };
-        self.count_fragment_pages(if has_descriptors { 2 } else { 0 })?;
+        self.count_fragment_pages(leading_pages.len() as i32)?;
         self.pages.push_front(self.space, list, self.layout.extent_node(first))
     }
 
+    /// Takes a single page from the extents that all segments share.
     pub(super) fn take_fragment_page(&self) -> Result<PageNumber> {
         let extent = match self.first_on(SpaceLayout::PARTLY_USED_FRAGMENTS)? {
             Some(extent) => extent,
-            None => {
-                self.take_extent(SpaceLayout::PARTLY_USED_FRAGMENTS, ExtentState::PartlyUsedFragment, 0)?
-            }
+            None => self.take_extent(
+                SpaceLayout::PARTLY_USED_FRAGMENTS,
+                ExtentState::PartlyUsedFragment,
+                NO_SEGMENT,
+            )?,
         };
-        let (page, is_full) = self.use_page_of(extent)?;
+        let Taken { page, fills_extent } = self.use_page_of(extent)?;
         self.count_fragment_pages(1)?;
-        if is_full {
+        if fills_extent {
             self.move_fragment(page, ExtentState::FullFragment)?;
         }
         Ok(page)
@@ -186,12 +203,14 @@ impl Extents<'_> {
 
     /// Moves a fragment extent between its two lists. Only the partly used ones are counted.
     fn move_fragment(&self, page: PageNumber, state: ExtentState) -> Result<()> {
-        let (partly, full, size) =
-            (SpaceLayout::PARTLY_USED_FRAGMENTS, SpaceLayout::FULL_FRAGMENTS, self.layout.extent as i32);
-        let (from, to, change) =
-            if state == ExtentState::FullFragment { (partly, full, -size) } else { (full, partly, size) };
-        self.relink(page, from, to)?;
-        self.count_fragment_pages(change)?;
+        let size = self.layout.extent as i32;
+        if state == ExtentState::FullFragment {
+            self.relink(page, SpaceLayout::PARTLY_USED_FRAGMENTS, SpaceLayout::FULL_FRAGMENTS)?;
+            self.count_fragment_pages(-size)?;
+        } else {
+            self.relink(page, SpaceLayout::FULL_FRAGMENTS, SpaceLayout::PARTLY_USED_FRAGMENTS)?;
+            self.count_fragment_pages(size)?;
+        }
         self.describe(page, |mut descriptor| {
             descriptor.set_state(state);
             Ok(())

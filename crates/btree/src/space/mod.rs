@@ -1,4 +1,5 @@
-//! Allocation within a tablespace (`fsp0fsp`): extents, file segments and the lists that hold them.
+//! Allocation within a tablespace (`fsp0fsp`): extents, file segments and the lists that hold them. The
+//! structures are drawn at [`SpaceHeader`](recover_format::page::SpaceHeader) and the views beside it.
 
 mod extents;
 mod list;

@@ -3,9 +3,17 @@
 use recover_format::page::{Address, ExtentState, Inode, SegmentHeader, SpaceHeader, SpaceLayout};
 use recover_format::{Malformed, PageId, PageNumber, ensure, slice, slice_mut};
 
-use super::extents::Extents;
-use crate::{Error, Pages, Result};
+use super::extents::{Extents, Taken};
+use crate::{Error, PageSource, Pages, Result};
 
+/// The bases of a segment's three lists of extents.
+struct Lists {
+    free: Address,
+    partly_used: Address,
+    full: Address,
+}
+
+/// A file segment (`fseg`), opened to take pages from it or to give them back.
 pub struct FileSegment<'a> {
     extents: Extents<'a>,
     inode: Address,
@@ -29,13 +37,14 @@ impl<'a> FileSegment<'a> {
         if segment.extents.is_free(segment.inode.page)? {
             return Ok(None);
         }
-        let id = segment.read_inode(|inode| inode.is_in_use().then(|| inode.segment_id()))?;
-        Ok(id.map(|id| Self { id, ..segment }))
+        segment.read_inode(|inode| {
+            if inode.is_in_use() { Some(Self { id: inode.segment_id(), ..segment }) } else { None }
+        })
     }
 
     fn at(pages: Pages<'a>, holder: PageId, header: SegmentHeader) -> Result<Self> {
         let inode = header.inode.ok_or_else(|| pages.pool.damaged(holder, "it names no file segment"))?;
-        let layout = SpaceLayout::new(pages.pool.spaces().space(holder.space)?.flags()?);
+        let layout = SpaceLayout::new(pages.pool.flags(holder.space)?);
         Ok(Self { extents: Extents { pages, space: holder.space, layout }, inode, id: 0 })
     }
 
@@ -61,7 +70,7 @@ impl<'a> FileSegment<'a> {
         Ok(())
     }
 
-    /// On the page of this one.
+    /// How many inodes are in use on the page of this one.
     fn inodes_in_use(&self) -> Result<usize> {
         let Extents { pages, layout, .. } = self.extents;
         Ok(pages.pool.inspect(self.inode_page(), |page| {
@@ -74,18 +83,17 @@ impl<'a> FileSegment<'a> {
     }
 
     fn read_inode<T>(&self, look: impl FnOnce(Inode<&[u8]>) -> T) -> Result<T> {
-        let (offset, size) = (self.inode.offset.into(), self.extents.layout.inode_size());
-        Ok(self
-            .extents
-            .pages
-            .pool
-            .inspect(self.inode_page(), |page| slice(page, offset, size).map(Inode).map(look))?)
+        let Extents { pages, layout, .. } = self.extents;
+        Ok(pages.pool.inspect(self.inode_page(), |page| {
+            Ok(look(Inode(slice(page, self.inode.offset.into(), layout.inode_size())?)))
+        })?)
     }
 
     fn change_inode(&self, change: impl FnOnce(&mut Inode<&mut [u8]>)) -> Result<()> {
-        let (offset, size) = (self.inode.offset.into(), self.extents.layout.inode_size());
-        self.extents.pages.modify(self.inode_page(), |page| {
-            slice_mut(page, offset, size).map(|bytes| change(&mut Inode(bytes)))
+        let Extents { pages, layout, .. } = self.extents;
+        pages.modify(self.inode_page(), |page| {
+            change(&mut Inode(slice_mut(page, self.inode.offset.into(), layout.inode_size())?));
+            Ok(())
         })
     }
 
@@ -95,12 +103,15 @@ impl<'a> FileSegment<'a> {
         })
     }
 
-    /// The lists of free, partly used and full extents.
-    fn lists(&self) -> [Address; 3] {
-        [SpaceLayout::SEGMENT_FREE, SpaceLayout::SEGMENT_PARTLY_USED, SpaceLayout::SEGMENT_FULL]
-            .map(|list| self.inode.plus(list))
+    fn lists(&self) -> Lists {
+        Lists {
+            free: self.inode.plus(SpaceLayout::SEGMENT_FREE),
+            partly_used: self.inode.plus(SpaceLayout::SEGMENT_PARTLY_USED),
+            full: self.inode.plus(SpaceLayout::SEGMENT_FULL),
+        }
     }
 
+    /// How many pages it has handed out, by the counters in its inode.
     pub fn used_pages(&self) -> Result<u64> {
         self.read_inode(|inode| {
             let full = u64::from(inode.full_extents().length) * u64::from(self.extents.layout.extent);
@@ -110,31 +121,39 @@ impl<'a> FileSegment<'a> {
 
     /// Takes a page. Its contents are undefined until they are put.
     pub fn allocate(&self) -> Result<PageNumber> {
-        let (extents, [free, partly_used, full]) = (&self.extents, self.lists());
+        let extents = &self.extents;
+        let Lists { free, partly_used, full } = self.lists();
         let extent = match (extents.first_on(partly_used)?, extents.first_on(free)?) {
             (Some(extent), _) => extent,
-            (None, Some(extent)) => extents.relink(extent, free, partly_used).map(|()| extent)?,
-            (None, None) => match self
-                .read_inode(|inode| inode.single_pages().position(|page| page.is_none()))?
-            {
-                Some(slot) => {
+            (None, Some(extent)) => {
+                extents.relink(extent, free, partly_used)?;
+                extent
+            }
+            (None, None) => {
+                // A small segment makes do with single pages.
+                let empty_slot =
+                    self.read_inode(|inode| inode.single_pages().position(|page| page.is_none()))?;
+                if let Some(slot) = empty_slot {
                     let page = extents.take_fragment_page()?;
-                    return self.change_inode(|inode| inode.set_single_page(slot, Some(page))).map(|()| page);
+                    self.change_inode(|inode| inode.set_single_page(slot, Some(page)))?;
+                    return Ok(page);
                 }
-                None => extents.take_extent(partly_used, ExtentState::InSegment, self.id)?,
-            },
+                extents.take_extent(partly_used, ExtentState::InSegment, self.id)?
+            }
         };
-        let (page, is_full) = extents.use_page_of(extent)?;
+        let Taken { page, fills_extent } = extents.use_page_of(extent)?;
         self.count_partly_used(1)?;
-        if is_full {
+        if fills_extent {
             extents.relink(page, partly_used, full)?;
             self.count_partly_used(-(extents.layout.extent as i32))?;
         }
         Ok(page)
     }
 
+    /// Gives a page back, and its extent too if no other page of that is in use. The page is not wiped.
     pub fn release(&self, page: PageNumber) -> Result<()> {
-        let (extents, [_, partly_used, full]) = (&self.extents, self.lists());
+        let extents = &self.extents;
+        let Lists { partly_used, full, .. } = self.lists();
         if let Some(slot) =
             self.read_inode(|inode| inode.single_pages().position(|single| single == Some(page)))?
         {
@@ -165,16 +184,23 @@ impl<'a> FileSegment<'a> {
             let problem = Malformed("the first page of a file segment is not among its single pages");
             return Err(extents.pages.pool.damaged(self.inode_page(), problem).into());
         }
-        for list in self.lists() {
+        let Lists { free, partly_used, full } = self.lists();
+        for list in [free, partly_used, full] {
             // Each round shortens the list, or fails.
             while let Some(extent) = extents.first_on(list)? {
-                let mut pages = (extent.0..extent.0 + extents.layout.extent).map(PageNumber);
-                pages.try_for_each(|page| extents.pages.pool.discard(extents.space.page(page)))?;
+                for number in extent.0..extent.0 + extents.layout.extent {
+                    extents.pages.pool.discard(extents.space.page(PageNumber(number)))?;
+                }
                 extents.give_back_extent(extent, list)?;
             }
         }
         self.change_inode(|inode| inode.set_partly_used_pages(0))?;
-        singles.into_iter().filter(|page| Some(*page) != kept).try_for_each(|page| self.release(page))
+        for page in singles {
+            if Some(page) != kept {
+                self.release(page)?;
+            }
+        }
+        Ok(())
     }
 
     /// Releases all pages and the inode, and the inode's page if no other is in use there.

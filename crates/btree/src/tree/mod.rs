@@ -1,48 +1,45 @@
 //! B-trees and R-trees.
+//!
+//! ```text
+//! level 1            [ min | 20 | 40 ]          node pointers: a key, and a child page
+//!                    /       |       \
+//! level 0    [ 3 7 12 ] <-> [ 25 31 ] <-> [ 40 52 ]        the records themselves
+//! ```
+//!
+//! - The root never moves, since the dictionary names it. It is the only page that may be empty.
+//! - The pages of a level are linked both ways.
+//! - A pointer to a leaf is only a lower bound: 20 stays when the record 20 goes. A pointer to an inner
+//!   page equals the first key of that page.
+//! - The first pointer of each level is flagged as the minimum, and its key means nothing.
+//! - In an R-tree the key of a pointer is a box around all that lies under it.
+//!
+//! | To follow | Read |
+//! |---|---|
+//! | Reading | `read`, `node`, `scan`, `salvage` |
+//! | An edit on its way down | `edit`, `route`, `leaves`, `rewrite` |
+//! | And on its way up | `pack`, `rebuild`, `restructure` |
 
+mod definition;
 mod edit;
 mod keys;
 mod leaves;
 mod node;
 mod pack;
+mod read;
+mod rebuild;
 mod restructure;
+mod rewrite;
 mod route;
 mod salvage;
 mod scan;
 mod spatial;
+mod walk;
 mod whole;
 
+pub use definition::{Tree, TreeKind};
 pub use keys::{Keys, compare_keys};
-pub use node::{DeleteMark, Node, Rewriter};
+pub use node::Node;
+pub use rewrite::{DeleteMark, Rewriter};
 pub use route::{Route, SortedKeys};
 pub use salvage::{BadPage, Coverage};
 pub use spatial::BoundingBox;
-
-use recover_format::{IndexId, PageId};
-
-use crate::RecordLayout;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum TreeKind {
-    Clustered,
-    Secondary,
-    Spatial,
-}
-
-#[derive(Clone, Debug)]
-pub struct Tree {
-    pub id: IndexId,
-    pub root: PageId,
-    pub kind: TreeKind,
-    pub layout: RecordLayout,
-}
-
-impl Tree {
-    pub const CHANGE_BUFFER: IndexId = IndexId(0xFFFF_FFFF_0000_0000);
-
-    /// The size of a page in the file, if the table has `ROW_FORMAT=COMPRESSED`.
-    fn compressed_size(&self, source: &dyn crate::PageSource) -> crate::Result<Option<usize>> {
-        let flags = source.flags(self.root.space)?;
-        Ok(flags.is_row_compressed().then(|| flags.physical_size()))
-    }
-}

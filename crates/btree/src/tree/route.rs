@@ -8,7 +8,9 @@ use super::{BoundingBox, Node, Tree};
 
 /// Keys in ascending order, as [`crate::RecordLayout::append_key`] makes them.
 pub trait SortedKeys: Sync {
+    /// How many there are.
     fn count(&self) -> usize;
+    /// The key at `position`, which is below [`Self::count`].
     fn key(&self, position: usize) -> &[u8];
 }
 
@@ -17,12 +19,23 @@ pub trait SortedKeys: Sync {
 pub enum Route<'a> {
     /// Those where these keys belong. Each leaf is told the positions of its keys.
     Keys(&'a dyn SortedKeys),
+    /// All of them.
     Everywhere,
+    /// The first one, which is where a metadata record is.
     Leftmost,
     /// In an R-tree, those that may hold an entry with one of these boxes.
     Enclosing(&'a [BoundingBox]),
     /// In an R-tree, the one that a new entry with this box enlarges least.
     Nearest(BoundingBox),
+}
+
+/// A node pointer to follow.
+#[derive(Clone)]
+pub(super) struct Choice {
+    /// In its node.
+    pub position: usize,
+    /// The positions of the keys of the route that belong under it.
+    pub keys: Range<usize>,
 }
 
 /// The first position in `range` for which `is_before` is false.
@@ -38,37 +51,40 @@ fn partition_point<E>(
 }
 
 impl Tree {
-    /// The positions of the node pointers to follow, each with the positions of its keys.
+    /// The node pointers to follow, in order. `keys` are those of the route that belong under `node`.
     pub(super) fn choose_children(
         &self,
         node: &Node,
         route: Route<'_>,
         keys: Range<usize>,
-    ) -> Result<Vec<(usize, Range<usize>)>, Malformed> {
-        let all = (0..node.len()).map(|position| (position, keys.clone()));
-        let bounds = |position| BoundingBox::from_bytes(node.record(position).data());
+    ) -> Result<Vec<Choice>, Malformed> {
+        let all = (0..node.len()).map(|position| Choice { position, keys: keys.clone() });
+        let bounds = |choice: &Choice| BoundingBox::from_bytes(node.record(choice.position).data());
         Ok(match route {
             Route::Keys(sorted) => return self.divide_keys(node, sorted, keys),
             Route::Everywhere => all.collect(),
             Route::Leftmost => all.take(1).collect(),
-            Route::Enclosing(boxes) => all
-                .filter(|(position, _)| boxes.iter().any(|inner| bounds(*position).may_hold(*inner)))
-                .collect(),
+            Route::Enclosing(boxes) => {
+                all.filter(|choice| boxes.iter().any(|inner| bounds(choice).may_hold(*inner))).collect()
+            }
             Route::Nearest(new) => {
-                let growth = |position: usize| bounds(position).union(new).area() - bounds(position).area();
-                all.min_by(|left, right| growth(left.0).total_cmp(&growth(right.0))).into_iter().collect()
+                let growth = |choice: &Choice| bounds(choice).union(new).area() - bounds(choice).area();
+                all.min_by(|left, right| growth(left).total_cmp(&growth(right))).into_iter().collect()
             }
         })
     }
 
+    /// Finds the child of the first key, gives it all keys below the next pointer, and so on.
     fn divide_keys(
         &self,
         node: &Node,
         sorted: &dyn SortedKeys,
         mut keys: Range<usize>,
-    ) -> Result<Vec<(usize, Range<usize>)>, Malformed> {
-        let (mut chosen, mut child) = (Vec::new(), 0);
-        let (mut spans, mut bound) = (Vec::new(), Vec::new());
+    ) -> Result<Vec<Choice>, Malformed> {
+        let mut chosen = Vec::new();
+        let mut spans = Vec::new();
+        let mut bound = Vec::new();
+        let mut child = 0;
         while !keys.is_empty() && child < node.len() {
             child = self.find_child(node, child, |pointer| pointer <= sorted.key(keys.start))?;
             let mut end = keys.end;
@@ -76,8 +92,9 @@ impl Tree {
                 self.layout.read_key(node.record(child + 1), &mut spans, &mut bound)?;
                 end = partition_point(keys.clone(), |position| Ok(sorted.key(position) < &bound[..]))?;
             }
-            chosen.push((child, keys.start..end));
-            (keys.start, child) = (end, child + 1);
+            chosen.push(Choice { position: child, keys: keys.start..end });
+            keys.start = end;
+            child += 1;
         }
         Ok(chosen)
     }
@@ -90,9 +107,11 @@ impl Tree {
         first: usize,
         is_low_enough: impl Fn(&[u8]) -> bool,
     ) -> Result<usize, Malformed> {
-        let (mut spans, mut key) = (Vec::new(), Vec::new());
+        let mut spans = Vec::new();
+        let mut key = Vec::new();
         let after = partition_point(first + 1..node.len(), |position| {
-            self.layout.read_key(node.record(position), &mut spans, &mut key).map(|()| is_low_enough(&key))
+            self.layout.read_key(node.record(position), &mut spans, &mut key)?;
+            Ok(is_low_enough(&key))
         })?;
         Ok(after - 1)
     }

@@ -9,7 +9,8 @@ use crate::{PageSource, Record, Result, Value};
 impl Tree {
     /// The first leaf. It is not parsed, so the layout need only be right for node pointers.
     pub fn leftmost_leaf(&self, source: &dyn PageSource) -> Result<PageId> {
-        let (mut id, mut level) = (self.root, source.inspect(self.root, |page| Ok(IndexPage(page).level()))?);
+        let mut id = self.root;
+        let mut level = source.inspect(id, |page| Ok(IndexPage(page).level()))?;
         while level > 0 {
             id.number = self.node(source, id.number, Some(level))?.child(0);
             level -= 1;
@@ -29,15 +30,18 @@ impl Tree {
         Ok(node)
     }
 
-    /// Hands `visit` each record whose leading fields equal `leading`, delete-marked or not. A failure of
-    /// `visit` is reported as damage to the record's page.
+    /// Hands `visit` each record whose leading fields equal `leading`, delete-marked or not. It searches the
+    /// first leaf, follows the links from there, and fails at the first bad page. A failure of `visit` is
+    /// reported as damage to the record's page.
     pub fn scan(
         &self,
         source: &dyn PageSource,
         leading: &[Value<'_>],
         mut visit: impl FnMut(Record<'_>) -> Result<(), Malformed>,
     ) -> Result<()> {
-        let (mut spans, mut key, mut prefix) = (Vec::new(), Vec::new(), Vec::new());
+        let mut spans = Vec::new();
+        let mut key = Vec::new();
+        let mut prefix = Vec::new();
         self.layout.append_key(leading.iter().copied(), &mut prefix);
         let mut leaf = self.first_leaf(source, &prefix)?;
         for _ in 0..source.page_count(self.root.space)? {

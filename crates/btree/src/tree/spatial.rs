@@ -11,11 +11,15 @@ const MULTI_LINE: u32 = 5;
 const MULTI_POLYGON: u32 = 6;
 const COLLECTION: u32 = 7;
 
+/// The number of the spatial reference system, with which a stored geometry starts.
+const SRID_SIZE: usize = 4;
+
 /// A minimum bounding rectangle: xmin, xmax, ymin, ymax.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct BoundingBox([f64; 4]);
 
 impl BoundingBox {
+    /// The bytes that it takes in a record: four little-endian doubles.
     pub const SIZE: usize = 32;
     /// The box of a geometry without points.
     pub(super) const EMPTY: Self = Self([f64::MAX, -f64::MAX, f64::MAX, -f64::MAX]);
@@ -28,6 +32,7 @@ impl BoundingBox {
         }))
     }
 
+    /// As an R-tree record stores it.
     pub fn to_bytes(self) -> [u8; Self::SIZE] {
         std::array::from_fn(|index| self.0[index / 8].to_le_bytes()[index % 8])
     }
@@ -38,7 +43,7 @@ impl BoundingBox {
     /// read, even a collection inside a collection, and uses the box of what came before.
     pub fn of_geometry(geometry: &[u8]) -> Self {
         let mut bounds = Self::EMPTY;
-        let _ = bounds.add_geometry(&mut Reader::new(geometry.get(4..).unwrap_or_default()));
+        let _ = bounds.add_geometry(&mut Reader::new(geometry.get(SRID_SIZE..).unwrap_or_default()));
         bounds
     }
 
@@ -92,12 +97,14 @@ impl BoundingBox {
     }
 
     pub(super) fn area(self) -> f64 {
-        (self.0[1] - self.0[0]) * (self.0[3] - self.0[2])
+        let Self([x_min, x_max, y_min, y_max]) = self;
+        (x_max - x_min) * (y_max - y_min)
     }
 
     /// False only if `inner` reaches outside this box.
     pub fn may_hold(self, Self(inner): Self) -> bool {
-        !(inner[0] < self.0[0] || inner[1] > self.0[1] || inner[2] < self.0[2] || inner[3] > self.0[3])
+        let Self([x_min, x_max, y_min, y_max]) = self;
+        !(inner[0] < x_min || inner[1] > x_max || inner[2] < y_min || inner[3] > y_max)
     }
 }
 

@@ -30,8 +30,9 @@ impl Tree {
         let page = pages.pool.get(root)?;
         let index = IndexPage(&page[..]);
         if PageHeader(&page[..]).page_type().is_index() && index.index_id() == id {
-            FileSegment::open_if_used(pages, root, index.leaf_segment())?
-                .map_or(Ok(()), FileSegment::remove)?;
+            if let Some(leaves) = FileSegment::open_if_used(pages, root, index.leaf_segment())? {
+                leaves.remove()?;
+            }
             FileSegment::open(pages, root, index.inner_segment())?.remove()?;
         }
         Ok(())

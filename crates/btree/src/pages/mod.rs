@@ -1,5 +1,7 @@
 //! Changing pages outside redo.
 
+mod lists;
+
 use recover_buffer_pool::{BufferPool, Page};
 use recover_format::page::{Address, BitmapEntry, PageHeader, PageType, SpaceLayout};
 use recover_format::{Lsn, Malformed, PageId, SpaceId, Stored, TrxId};
@@ -9,6 +11,7 @@ use crate::{PageSource, Result};
 /// The buffer pool, with what every page that rollback writes must carry.
 #[derive(Clone, Copy)]
 pub struct Pages<'a> {
+    /// Where pages are read from and written to.
     pub pool: &'a BufferPool<'a>,
     /// Above that of every page so far. It is part of an encrypted page's IV, so it must be new.
     pub lsn: Lsn,
@@ -17,6 +20,7 @@ pub struct Pages<'a> {
 }
 
 impl Pages<'_> {
+    /// Makes `page` the new version of page `id`.
     pub(crate) fn put(&self, id: PageId, mut page: Page) -> Result<()> {
         PageHeader(&mut page[..]).set_lsn(self.lsn);
         Ok(self.pool.put(id, page)?)
@@ -24,7 +28,9 @@ impl Pages<'_> {
 
     /// Like [`Self::put`], past the cache.
     pub(crate) fn put_through(&self, mut pages: Vec<(PageId, Page)>) -> Result<()> {
-        pages.iter_mut().for_each(|(_, page)| PageHeader(&mut page[..]).set_lsn(self.lsn));
+        for (_, page) in &mut pages {
+            PageHeader(&mut page[..]).set_lsn(self.lsn);
+        }
         Ok(self.pool.put_through(pages)?)
     }
 
@@ -36,9 +42,9 @@ impl Pages<'_> {
         Ok(result)
     }
 
-    /// Clears some of the four bits that the change buffer's bitmap has for `page`.
+    /// Clears those of the bits in `mask` that the change buffer's bitmap has for `page`; see [`BitmapEntry`].
     pub fn clear_change_buffer_bits(&self, page: PageId, mask: u8) -> Result<()> {
-        let layout = SpaceLayout::new(self.pool.spaces().space(page.space)?.flags()?);
+        let layout = SpaceLayout::new(self.pool.flags(page.space)?);
         let BitmapEntry { byte: at, shift } = layout.change_buffer_bits(page.number);
         let is_set = |bitmap: &[u8]| {
             let byte: u8 = recover_format::read(bitmap, at.offset.into())?;
@@ -51,21 +57,17 @@ impl Pages<'_> {
         Ok(())
     }
 
-    /// Changes one value in a page, and returns what it has become.
-    pub(crate) fn update<T: Stored>(
-        &self,
-        space: SpaceId,
-        at: Address,
-        change: impl FnOnce(&mut T),
-    ) -> Result<T> {
+    /// Reads one value from a page.
+    pub(crate) fn read_at<T: Stored>(&self, space: SpaceId, at: Address) -> Result<T> {
+        <dyn PageSource>::read_at(self.pool, space, at)
+    }
+
+    /// Changes one value in a page.
+    fn update<T: Stored>(&self, space: SpaceId, at: Address, change: impl FnOnce(&mut T)) -> Result<()> {
         self.modify(space.page(at.page), |page| {
             let mut value = recover_format::read(page, at.offset.into())?;
             change(&mut value);
-            recover_format::write(page, at.offset.into(), value).map(|()| value)
+            recover_format::write(page, at.offset.into(), value)
         })
     }
-}
-
-pub(crate) fn read_at<T: Stored>(source: &dyn PageSource, space: SpaceId, at: Address) -> Result<T> {
-    source.inspect(space.page(at.page), |page| recover_format::read(page, at.offset.into()))
 }
