@@ -5,20 +5,9 @@ use std::sync::LazyLock;
 use crate::code::Padding;
 use crate::encoding::Encoding;
 use crate::level::{Characters, Level};
+use crate::scheme::Scheme;
 
-/// The family of comparison functions that a collation belongs to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Scheme {
-    /// One level, in which no character is ignored.
-    Simple,
-    /// The Unicode Collation Algorithm: up to three levels, contractions and ignorable characters.
-    Unicode,
-    /// No table; see [`crate::thai`].
-    Thai,
-    /// Like `Simple`, but the weights only tell which characters are equal.
-    Unordered,
-}
-
+/// One line of the list.
 #[derive(Debug)]
 pub(crate) struct Entry {
     pub(crate) id: u16,
@@ -26,6 +15,7 @@ pub(crate) struct Entry {
     pub(crate) encoding: Encoding,
     pub(crate) scheme: Scheme,
     pub(crate) padding: Padding,
+    /// For each level of comparison, the number of its table of weights.
     tables: Vec<usize>,
 }
 

@@ -45,7 +45,8 @@ impl Code {
 
     pub(crate) fn encode(&self, weight: u32) -> Coded {
         let next = self.starts.partition_point(|&start| start <= weight);
-        let (lead, start) = (next as u8, self.starts[next - 1]);
+        let lead = next as u8;
+        let start = self.starts[next - 1];
         let [_, high, middle, low] = (weight - start).to_be_bytes();
         match self.starts[next] - start {
             ..=1 => Coded { bytes: [lead, 0, 0, 0], length: 1 },
@@ -58,7 +59,7 @@ impl Code {
     /// The code of `weight` if it is one byte that [`Writer::push_plain`] can take.
     pub(crate) fn plain(&self, weight: u32) -> Option<u8> {
         let Coded { bytes: [lead, ..], length } = self.encode(weight);
-        (length == 1 && lead >= self.space_lead).then_some(lead)
+        if length == 1 && lead >= self.space_lead { Some(lead) } else { None }
     }
 }
 

@@ -17,9 +17,14 @@ pub(crate) enum Encoding {
     EucJp,
 }
 
-/// A character's code and its length in bytes. The code is the code point in the Unicode encodings.
-/// Elsewhere it is the bytes as a number, with 1 in place of the first byte of three.
-type Character = (u32, usize);
+/// One well-formed character.
+pub(crate) struct Character {
+    /// The code point in the Unicode encodings. Elsewhere the bytes as a number, with 1 in place of the
+    /// first byte of three.
+    pub code: u32,
+    /// Its length.
+    pub bytes: usize,
+}
 
 impl Encoding {
     pub(crate) fn of_character_set(name: &str) -> Self {
@@ -67,7 +72,7 @@ impl Encoding {
         let mut length = 0;
         for _ in 0..characters {
             let Some(rest @ [_, ..]) = text.get(length..) else { break };
-            length += self.decode(rest).map_or(width, |(_, bytes)| bytes);
+            length += self.decode(rest).map_or(width, |character| character.bytes);
         }
         length.min(text.len())
     }
@@ -78,21 +83,25 @@ impl Encoding {
         match (self, text) {
             (Self::Utf16, _) => decode_utf16(text, u16::from_be_bytes),
             (Self::Utf16LittleEndian, _) => decode_utf16(text, u16::from_le_bytes),
-            (Self::Ucs2, _) => text.first_chunk().map(|&[first, second]| (pair(first, second), 2)),
+            (Self::Ucs2, _) => {
+                text.first_chunk().map(|&[first, second]| Character { code: pair(first, second), bytes: 2 })
+            }
             (Self::Utf32, _) => {
                 let code = u32::from_be_bytes(*text.first_chunk()?);
-                (code <= 0x10_FFFF).then_some((code, 4))
+                if code <= char::MAX.into() { Some(Character { code, bytes: 4 }) } else { None }
             }
             (_, &[byte @ 0..=0x7F, ..])
             | (Self::SingleByte, &[byte, ..])
-            | (Self::ShiftJis, &[byte @ 0xA1..=0xDF, ..]) => Some((byte.into(), 1)),
+            | (Self::ShiftJis, &[byte @ 0xA1..=0xDF, ..]) => Some(Character { code: byte.into(), bytes: 1 }),
             (Self::Utf8mb3 | Self::Utf8mb4, _) => {
-                decode_utf8(text).filter(|&(_, bytes)| bytes <= self.max_width())
+                decode_utf8(text).filter(|character| character.bytes <= self.max_width())
             }
             (Self::EucJp, &[0x8F, first @ 0xA1..=0xFE, second @ 0xA1..=0xFE, ..]) => {
-                Some((0x1_0000 | pair(first, second), 3))
+                Some(Character { code: 0x1_0000 | pair(first, second), bytes: 3 })
             }
-            (_, &[first, second, ..]) if self.is_double_byte(first, second) => Some((pair(first, second), 2)),
+            (_, &[first, second, ..]) if self.is_double_byte(first, second) => {
+                Some(Character { code: pair(first, second), bytes: 2 })
+            }
             _ => None,
         }
     }
@@ -127,11 +136,11 @@ fn decode_utf8(text: &[u8]) -> Option<Character> {
         }
         code = code << 6 | u32::from(byte & 0x3F);
     }
-    codes.contains(&code).then_some((code, bytes))
+    if codes.contains(&code) { Some(Character { code, bytes }) } else { None }
 }
 
 fn decode_utf16(text: &[u8], read: impl Fn([u8; 2]) -> u16) -> Option<Character> {
     let units = text.as_chunks().0.iter().map(|&unit| read(unit));
     let character = char::decode_utf16(units).next()?.ok()?;
-    Some((character.into(), 2 * character.len_utf16()))
+    Some(Character { code: character.into(), bytes: 2 * character.len_utf16() })
 }

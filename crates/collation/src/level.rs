@@ -1,18 +1,18 @@
 //! One level of comparison: from characters to weights, and from weights to a part of the key.
 
-use std::array;
 use std::iter;
 use std::sync::{LazyLock, OnceLock};
 
-use crate::catalog::Scheme;
 use crate::code::{Code, Coded, FIRST_ILL_FORMED_WEIGHT, Padding, Writer};
-use crate::encoding::Encoding;
+use crate::encoding::{Character, Encoding};
+use crate::scheme::Scheme;
 use crate::table::{Table, Weights};
 
 /// The Unicode collations give every ill-formed unit this one weight.
 const UNICODE_ILL_FORMED_WEIGHT: u32 = 0xFFFF;
 /// In [`Level::plain`], a byte that needs the general path.
 const NOT_PLAIN: u8 = 0;
+const ASCII_END: u32 = 0x80;
 const STARTER_SLOTS: usize = 4096;
 /// The codes below this cover the single-byte character sets and the alphabets up to Arabic.
 const ALPHABETS_END: u32 = 0x800;
@@ -53,24 +53,30 @@ impl Level {
     fn new(table: &'static Table) -> Self {
         let only_weight = |code: u32| {
             let mut weights = table.weights(code)?.iter();
-            weights.next().filter(|_| weights.next().is_none())
+            let first = weights.next()?;
+            if weights.next().is_none() { Some(first) } else { None }
         };
         let space = only_weight(b' '.into()).expect("every built-in table gives the space one weight");
-        let code = Code::new(space, (0x21..0x7F).filter_map(only_weight));
+        let code = Code::new(space, (b'!'..=b'~').map(u32::from).filter_map(only_weight));
 
-        let mut plain = array::from_fn(|byte| {
-            let weight = only_weight(byte as u32).filter(|_| byte < 0x80);
-            weight.and_then(|weight| code.plain(weight)).unwrap_or(NOT_PLAIN)
-        });
+        let mut plain = [NOT_PLAIN; 256];
+        for byte in 0..ASCII_END {
+            plain[byte as usize] =
+                only_weight(byte).and_then(|weight| code.plain(weight)).unwrap_or(NOT_PLAIN);
+        }
         let mut starters = [false; STARTER_SLOTS];
         for contraction in &table.contractions {
             starters[contraction.codes[0] as usize % STARTER_SLOTS] = true;
-            if let [first @ ..0x80, ..0x80, ..] = contraction.codes[..] {
+            if let [first @ ..ASCII_END, ..ASCII_END, ..] = contraction.codes[..] {
                 plain[first as usize] = NOT_PLAIN;
             }
         }
         let alphabets = (0..ALPHABETS_END).map(|character| {
-            only_weight(character).filter(|_| !starters[character as usize]).map(|weight| code.encode(weight))
+            if starters[character as usize] {
+                None
+            } else {
+                only_weight(character).map(|weight| code.encode(weight))
+            }
         });
         Self { table, alphabets: alphabets.collect(), code, plain, starters }
     }
@@ -85,7 +91,7 @@ impl Level {
                     break;
                 }
             }
-            if let Some((character, bytes)) = rest.encoding.decode(rest.text)
+            if let Some(Character { code: character, bytes }) = rest.encoding.decode(rest.text)
                 && let Some(&Some(coded)) = self.alphabets.get(character as usize)
             {
                 writer.push(coded);
@@ -93,14 +99,17 @@ impl Level {
                 continue;
             }
             let Some(unit) = self.take_unit(&mut rest) else { break };
-            unit.weights.iter().for_each(|weight| writer.push(self.code.encode(weight)));
+            for weight in unit.weights.iter() {
+                writer.push(self.code.encode(weight));
+            }
         }
         writer.finish();
     }
 
     /// How many weights the value has once spaces fill it up to `characters` characters.
     pub(crate) fn padded_length(&self, mut rest: Characters<'_>, characters: usize) -> u32 {
-        let (mut weights, mut present) = (0, 0);
+        let mut weights = 0;
+        let mut present = 0;
         while let Some(unit) = self.take_unit(&mut rest) {
             weights += unit.weights.iter().count();
             present += unit.characters;
@@ -120,10 +129,12 @@ impl Level {
     /// Appends the codes of the leading bytes that have plain ones.
     fn append_plain(&self, text: &[u8], key: &mut Vec<u8>) {
         const ONES: u64 = u64::MAX / 255;
-        let (start, code) = (key.len(), |byte: &u8| u64::from(self.plain[usize::from(*byte)]));
+        let start = key.len();
+        let code = |byte: &u8| u64::from(self.plain[usize::from(*byte)]);
         // Appends up to eight codes, and returns whether all were plain. `NOT_PLAIN` fills up a short word.
         let mut append = |word: &[u8]| {
             let codes = word.iter().rev().fold(0, |codes, byte| codes << 8 | code(byte));
+            // The lowest set bit is the top one of the first byte that is zero.
             let not_plain = codes.wrapping_sub(ONES) & !codes & ONES << 7;
             key.extend_from_slice(&codes.to_le_bytes());
             if not_plain != 0 {
@@ -155,7 +166,7 @@ impl Level {
     }
 
     fn well_formed_unit(&self, rest: Characters<'_>) -> Option<Unit> {
-        let (code, bytes) = rest.encoding.decode(rest.text)?;
+        let Character { code, bytes } = rest.encoding.decode(rest.text)?;
         if self.starters[code as usize % STARTER_SLOTS]
             && let Some(contraction) = self.longest_contraction(rest)
         {
@@ -166,8 +177,10 @@ impl Level {
 
     fn longest_contraction(&self, rest: Characters<'_>) -> Option<Unit> {
         let mut candidates = self.table.contractions.as_slice();
-        let (mut longest, mut characters, mut bytes) = (None, 0, 0);
-        while let Some((code, width)) = rest.encoding.decode(&rest.text[bytes..]) {
+        let mut longest = None;
+        let mut characters = 0;
+        let mut bytes = 0;
+        while let Some(Character { code, bytes: width }) = rest.encoding.decode(&rest.text[bytes..]) {
             let start = candidates.partition_point(|other| other.codes.get(characters) < Some(&code));
             let end = candidates.partition_point(|other| other.codes.get(characters) <= Some(&code));
             candidates = &candidates[start..end];

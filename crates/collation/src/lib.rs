@@ -7,24 +7,30 @@
 //! comparison (`table`), and the weights are written in a short order-preserving code (`code`, `level`).
 //! `cargo xtask collations` derives the files in `data/` from a running server.
 
+#![warn(missing_docs)]
+
 mod binary;
 mod catalog;
 mod code;
 mod encoding;
 mod level;
+mod scheme;
 mod table;
 mod thai;
 
 pub use binary::{append_binary_key, append_padded_binary_key};
-use catalog::{Entry, Scheme};
+use catalog::Entry;
 use code::Padding;
+use scheme::Scheme;
 
 /// The number by which the server and the data dictionary name a collation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct CollationId(pub u16);
 
 impl CollationId {
+    /// That of `BINARY`, `VARBINARY` and `BLOB` columns: bytes, without padding.
     pub const BINARY: Self = Self(63);
+    /// The one that InnoDB's oldest text types stand for, without naming it.
     pub const LATIN1_SWEDISH_CI: Self = Self(8);
 }
 
@@ -33,12 +39,14 @@ impl CollationId {
 pub struct Collation(&'static Entry);
 
 impl Collation {
+    /// `None` for an id that no supported server has.
     pub fn find(id: CollationId) -> Option<Collation> {
         let entries = catalog::entries();
         let position = entries.binary_search_by_key(&id.0, |entry| entry.id).ok()?;
         entries.get(position).map(Collation)
     }
 
+    /// As `SHOW COLLATION` gives it.
     pub fn name(self) -> &'static str {
         self.0.name
     }

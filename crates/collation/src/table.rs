@@ -101,7 +101,9 @@ impl Table {
         let mut reader = Reader::new(&bytes);
         let base = reader.number()?.checked_sub(1).map(|base| Self::get(base as usize));
 
-        let (mut runs, mut index, mut weights) = (Vec::new(), Vec::new(), Vec::new());
+        let mut runs = Vec::new();
+        let mut index = Vec::new();
+        let mut weights = Vec::new();
         let mut end = 0;
         for number in 0..reader.number()? {
             let start = end + reader.number()?;

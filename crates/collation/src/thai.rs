@@ -13,7 +13,10 @@ pub(crate) fn append_key(text: &[u8], spaces: usize, padding: Padding, key: &mut
 
     // Only the last mark is weighed. Each earlier one leaves a copy of the value's last byte.
     let marks = text.iter().filter(|&&byte| mark_rank(byte).is_some()).count();
-    let last_byte = text.last().copied().filter(|_| spaces == 0).unwrap_or(b' ');
+    let last_byte = match text.last() {
+        Some(byte) if spaces == 0 => *byte,
+        _ => b' ',
+    };
     let weights = letters().chain(iter::repeat_n(last_byte, marks.saturating_sub(1))).chain(last_mark(text));
     match padding {
         Padding::Spaces => binary::append_padded(weights, key),

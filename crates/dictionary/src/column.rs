@@ -4,6 +4,10 @@ use recover_btree::{Error, FieldType, Order, Result, Row};
 use recover_collation::{Collation, CollationId};
 use recover_format::page::RecordFormat;
 
+use crate::Prefix;
+use crate::rows::Direction;
+use crate::system::columns;
+
 /// Main types (`DATA_*`).
 const VARCHAR: u64 = 1;
 const CHAR: u64 = 2;
@@ -14,11 +18,19 @@ const INTEGER: u64 = 6;
 const SYSTEM: u64 = 8;
 const FLOAT: u64 = 9;
 const DOUBLE: u64 = 10;
+/// `DATA_VARMYSQL` and `DATA_MYSQL`: text in any collation but `latin1_swedish_ci`.
 const OTHER_VARCHAR: u64 = 12;
 const OTHER_CHAR: u64 = 13;
 const GEOMETRY: u64 = 14;
 
-/// Bits of the precise type.
+/// The precise type:
+///
+/// ```text
+/// bit  30 .. 16       15 .. 8   7 .. 0
+///    | collation id | flags   | the SQL layer's type |
+/// ```
+const COLLATION_SHIFT: u32 = 16;
+const COLLATION_MASK: u64 = 0x7FFF;
 const NOT_NULL: u64 = 0x100;
 const IS_BINARY: u64 = 0x400;
 const IS_VIRTUAL: u64 = 0x2000;
@@ -28,6 +40,8 @@ const VERSION_END: u64 = 0x8000;
 
 /// A longer field is stored with its length, so that it can go off page.
 const LONGEST_FIXED: usize = 768;
+/// The values of a column of up to this many bytes have their length in one byte.
+const LONGEST_SHORT: usize = 255;
 
 /// A row of `SYS_COLUMNS`.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -35,35 +49,17 @@ pub(crate) struct Column {
     pub name: Vec<u8>,
     main_type: u64,
     precise_type: u64,
+    /// In bytes: the most that a value can take, unless it is a BLOB.
     pub length: usize,
-}
-
-/// The leading part of a column that an index holds.
-#[derive(Clone, Copy, Debug)]
-pub struct Prefix {
-    /// It is never longer.
-    pub bytes: usize,
-    /// Set if characters differ in width.
-    collation: Option<Collation>,
-}
-
-impl Prefix {
-    pub fn cut<'a>(&self, value: &'a [u8]) -> &'a [u8] {
-        let length = self.collation.map_or(self.bytes, |collation| {
-            collation.prefix_length(value, self.bytes / collation.max_width())
-        });
-        &value[..length.min(value.len())]
-    }
 }
 
 impl Column {
     pub(crate) fn new(row: &Row) -> Self {
-        let (main_type, precise_type) = (row.get(5).integer(), row.get(6).integer());
         Self {
-            name: row.get(4).bytes().to_vec(),
-            main_type,
-            precise_type,
-            length: row.get(7).integer() as u16 as usize,
+            name: row.get(columns::NAME).bytes().to_vec(),
+            main_type: row.get(columns::MAIN_TYPE).integer(),
+            precise_type: row.get(columns::PRECISE_TYPE).integer(),
+            length: row.get(columns::LENGTH).integer() as u16 as usize,
         }
     }
 
@@ -80,7 +76,7 @@ impl Column {
     }
 
     fn collation_id(&self) -> CollationId {
-        CollationId((self.precise_type >> 16 & 0x7FFF) as u16)
+        CollationId((self.precise_type >> COLLATION_SHIFT & COLLATION_MASK) as u16)
     }
 
     /// `None` for a column that is no text.
@@ -110,15 +106,20 @@ impl Column {
         Ok(if is_fixed { self.length } else { 0 })
     }
 
-    /// As a field that is stored, but never compared.
-    pub(crate) fn field(&self, format: RecordFormat, prefix: u16) -> Result<FieldType> {
+    /// As a field that holds the whole column, and is never compared.
+    pub(crate) fn field(&self, format: RecordFormat) -> Result<FieldType> {
+        self.prefix_field(format, 0)
+    }
+
+    /// The same for its first `prefix` bytes, or all of it if that is 0.
+    fn prefix_field(&self, format: RecordFormat, prefix: u16) -> Result<FieldType> {
         let whole = self.fixed_length(format)?;
         let fixed = if prefix == 0 { whole } else { whole.min(prefix.into()) };
         Ok(FieldType {
             fixed_length: if fixed > LONGEST_FIXED { 0 } else { fixed as u16 },
             null_length: whole as u16,
             is_nullable: self.is_nullable(),
-            is_long: self.length > 255 || matches!(self.main_type, BLOB | GEOMETRY),
+            is_long: self.length > LONGEST_SHORT || matches!(self.main_type, BLOB | GEOMETRY),
             order: Order::Opaque,
             is_descending: false,
         })
@@ -129,7 +130,7 @@ impl Column {
         &self,
         format: RecordFormat,
         prefix: u16,
-        is_descending: bool,
+        direction: Direction,
     ) -> Result<FieldType> {
         let bytes = if prefix == 0 { self.length } else { prefix.into() };
         let order = match (self.main_type, self.collation()?) {
@@ -141,11 +142,13 @@ impl Column {
             (FLOAT | DOUBLE, _) => Order::Floating,
             _ => Order::Opaque,
         };
-        Ok(FieldType { order, is_descending, ..self.field(format, prefix)? })
+        let is_descending = direction == Direction::Descending;
+        Ok(FieldType { order, is_descending, ..self.prefix_field(format, prefix)? })
     }
 
+    /// How an index on its first `bytes` cuts a value. `None` for 0, which means the whole column.
     pub(crate) fn prefix(&self, bytes: u16) -> Result<Option<Prefix>> {
         let collation = self.collation()?.filter(|collation| collation.min_width() != collation.max_width());
-        Ok((bytes > 0).then_some(Prefix { bytes: bytes.into(), collation }))
+        Ok(if bytes == 0 { None } else { Some(Prefix { bytes: bytes.into(), collation }) })
     }
 }

@@ -1,94 +1,111 @@
-//! The rows of the `SYS_*` tables.
+//! The rows of `SYS_TABLES`, `SYS_INDEXES` and `SYS_FIELDS`. [`crate::system`] draws them.
 
-use recover_btree::{PageSource, Result, Row, Tree, Value};
+use recover_btree::Row;
 use recover_format::page::RecordFormat;
-use recover_format::{IndexId, Malformed, PageNumber, SpaceId, TableId, ensure};
+use recover_format::{IndexId, PageNumber, SpaceId, TableId};
 
-use crate::Table;
-use crate::column::Column;
-use crate::system::SystemTables;
+use crate::system::{fields, indexes, tables};
 
-/// No table has more columns, no index more fields, and no table more indexes.
-const MOST_ROWS: usize = 2048;
-
-/// A bit of `SYS_TABLES.TYPE`.
+/// The top bit of `SYS_TABLES.N_COLS`: the table is not REDUNDANT (`DICT_N_COLS_COMPACT`).
+const COMPACT_BIT: u32 = 31;
+/// A bit of `SYS_TABLES.TYPE` (`DICT_TF_MASK_DATA_DIR`).
 const DATA_DIRECTORY: u64 = 1 << 6;
-/// A bit of `SYS_TABLES.MIX_LEN`.
-const DISCARDED: u64 = 32;
-
-/// Bits of `SYS_INDEXES.TYPE`.
-const CORRUPT: u64 = 16;
-const FULLTEXT: u64 = 32;
+/// A bit of `SYS_TABLES.MIX_LEN` (`DICT_TF2_DISCARDED`).
+const DISCARDED: u64 = 1 << 5;
 
 /// A row of `SYS_TABLES`.
 #[derive(Clone, Debug)]
 pub struct TableRow {
+    /// Undo records name the table by it. Rebuilding or truncating a table gives it a new one.
     pub id: TableId,
     /// `schema/table`, in the file name encoding.
     pub name: Vec<u8>,
+    /// Its own tablespace, or the system tablespace.
     pub space: SpaceId,
     pub(crate) format: RecordFormat,
+    /// It has no file, after `DISCARD TABLESPACE`.
     pub is_discarded: bool,
     /// It was created with `DATA DIRECTORY`.
     pub is_remote: bool,
 }
 
 impl TableRow {
+    /// From a record of the clustered index of `SYS_TABLES`.
     pub fn new(row: &Row) -> Self {
-        let is_compact = row.get(4).integer() >> 31 == 1;
-        let space = SpaceId(row.get(9).integer() as u32);
+        let is_compact = row.get(tables::COLUMN_COUNT).integer() >> COMPACT_BIT == 1;
+        let space = SpaceId(row.get(tables::SPACE).integer() as u32);
         // Servers that knew only REDUNDANT tables in the system tablespace left garbage in MIX_LEN.
         let has_flags = is_compact || space != SpaceId::SYSTEM;
         Self {
-            id: TableId(row.get(3).integer()),
-            name: row.get(0).bytes().to_vec(),
+            id: TableId(row.get(tables::ID).integer()),
+            name: row.get(tables::NAME).bytes().to_vec(),
             space,
             format: if is_compact { RecordFormat::Compact } else { RecordFormat::Redundant },
-            is_discarded: has_flags && row.get(7).integer() & DISCARDED != 0,
-            is_remote: row.get(5).integer() & DATA_DIRECTORY != 0,
+            is_discarded: has_flags && row.get(tables::MORE_FLAGS).integer() & DISCARDED != 0,
+            is_remote: row.get(tables::TYPE).integer() & DATA_DIRECTORY != 0,
         }
     }
 
+    /// The name as text, still in the file name encoding.
     pub fn display_name(&self) -> String {
         String::from_utf8_lossy(&self.name).into_owned()
     }
 }
 
+/// Bits of `SYS_INDEXES.TYPE` (`DICT_CLUSTERED` and so on).
+const CLUSTERED: u64 = 1;
+const UNIQUE: u64 = 1 << 1;
+const CORRUPT: u64 = 1 << 4;
+const FULLTEXT: u64 = 1 << 5;
+const SPATIAL: u64 = 1 << 6;
+/// The first byte of the name of an index whose creation is not committed (`TEMP_INDEX_PREFIX_STR`).
+const BEING_BUILT: u8 = 0xFF;
+/// In place of a root (`FIL_NULL`).
+const NO_PAGE: u32 = u32::MAX;
+
 /// A row of `SYS_INDEXES`.
 #[derive(Clone, Debug)]
 pub struct IndexRow {
+    /// The table that it belongs to.
     pub table: TableId,
+    /// Every page of its tree repeats it.
     pub id: IndexId,
+    /// The tablespace of its table.
     pub space: SpaceId,
+    /// `None` if it has no tree: it is FULLTEXT, or its pages have been freed.
     pub root: Option<PageNumber>,
     pub(crate) name: Vec<u8>,
+    /// How many rows it has in `SYS_FIELDS`.
     pub(crate) field_count: usize,
     flags: u64,
 }
 
 impl IndexRow {
+    /// From a record of `SYS_INDEXES`.
     pub fn new(row: &Row) -> Self {
+        let root = row.get(indexes::ROOT).integer() as u32;
         Self {
-            table: TableId(row.get(0).integer()),
-            id: IndexId(row.get(1).integer()),
-            name: row.get(4).bytes().to_vec(),
-            field_count: row.get(5).integer() as usize,
-            flags: row.get(6).integer(),
-            space: SpaceId(row.get(7).integer() as u32),
-            root: Some(PageNumber(row.get(8).integer() as u32)).filter(|root| root.0 != u32::MAX),
+            table: TableId(row.get(indexes::TABLE).integer()),
+            id: IndexId(row.get(indexes::ID).integer()),
+            name: row.get(indexes::NAME).bytes().to_vec(),
+            field_count: row.get(indexes::FIELD_COUNT).integer() as usize,
+            flags: row.get(indexes::TYPE).integer(),
+            space: SpaceId(row.get(indexes::SPACE).integer() as u32),
+            root: if root == NO_PAGE { None } else { Some(PageNumber(root)) },
         }
     }
 
+    /// Whether it is the one index of its table that holds the rows.
     pub fn is_clustered(&self) -> bool {
-        self.flags & 1 != 0
+        self.flags & CLUSTERED != 0
     }
 
     pub(crate) fn is_unique(&self) -> bool {
-        self.flags & 2 != 0
+        self.flags & UNIQUE != 0
     }
 
     pub(crate) fn is_spatial(&self) -> bool {
-        self.flags & 64 != 0
+        self.flags & SPATIAL != 0
     }
 
     /// False if it is marked corrupt, is FULLTEXT, or is still being built: the server keeps none of
@@ -97,8 +114,9 @@ impl IndexRow {
         self.flags & (CORRUPT | FULLTEXT) == 0 && !self.is_being_built()
     }
 
+    /// Whether the `ALTER TABLE` that adds it has not finished.
     pub fn is_being_built(&self) -> bool {
-        self.name.first() == Some(&0xFF)
+        self.name.first() == Some(&BEING_BUILT)
     }
 
     /// The server has found it damaged, and refuses to use it.
@@ -106,99 +124,44 @@ impl IndexRow {
         self.flags & CORRUPT != 0
     }
 
+    /// The name as text.
     pub fn display_name(&self) -> String {
         String::from_utf8_lossy(&self.name).into_owned()
     }
 }
 
-/// A row of `SYS_FIELDS`.
+/// The direction in which an index sorts a column.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Direction {
+    Ascending,
+    Descending,
+}
+
+/// A row of `SYS_FIELDS`. Its `POS` is just the position of the field in its index, unless any field of
+/// that index has a prefix or is descending. Then it is, in all of them:
+///
+/// ```text
+/// | position (16 bits) | descending (1) | bytes of the prefix (15) |
+/// ```
 pub(crate) struct FieldRow {
     pub column: Vec<u8>,
     /// In bytes; 0 for the whole column.
     pub prefix: u16,
-    pub is_descending: bool,
+    pub direction: Direction,
 }
 
-pub struct Dictionary<'a> {
-    pub(crate) source: &'a dyn PageSource,
-    system: SystemTables,
-}
+const DESCENDING: u16 = 0x8000;
 
-impl<'a> Dictionary<'a> {
-    pub fn open(source: &'a dyn PageSource) -> Result<Self> {
-        Ok(Self { source, system: SystemTables::read(source)? })
-    }
-
-    pub fn system_tables(&self) -> [&Table; 4] {
-        [&self.system.tables, &self.system.columns, &self.system.indexes, &self.system.fields]
-    }
-
-    /// The unmarked rows that start with `key`.
-    fn select<T>(
-        &self,
-        tree: &Tree,
-        key: &[&[u8]],
-        mut convert: impl FnMut(&Row) -> Result<T, Malformed>,
-    ) -> Result<Vec<T>> {
-        let (mut rows, mut row) = (Vec::new(), Row::default());
-        let leading: Vec<_> = key.iter().map(|bytes| Value::Inline(bytes)).collect();
-        tree.scan(self.source, &leading, |record| {
-            row.load(&tree.layout, record)?;
-            if !row.is_delete_marked() {
-                rows.push(convert(&row)?);
-            }
-            ensure(
-                key.is_empty() || rows.len() <= MOST_ROWS,
-                "the dictionary has too many rows for one table",
-            )
-        })?;
-        Ok(rows)
-    }
-
-    pub fn find_table(&self, id: TableId) -> Result<Option<TableRow>> {
-        let tables = &self.system.tables;
-        for name in self.select(&tables.secondary[0].tree, &[&id.0.to_be_bytes()], |row| {
-            Ok(row.get(1).bytes().to_vec())
-        })? {
-            let rows = self.select(&tables.clustered, &[&name], |row| Ok(TableRow::new(row)))?;
-            if let Some(row) = rows.into_iter().find(|row| row.id == id) {
-                return Ok(Some(row));
-            }
+impl FieldRow {
+    /// From the record for the field at `position` of its index.
+    pub(crate) fn new(row: &Row, position: usize) -> Self {
+        let stored = row.get(fields::POSITION).integer();
+        // The two forms agree for a plain first field, and differ in their high half for all later ones.
+        let low = if position == 0 || stored > u64::from(u16::MAX) { stored as u16 } else { 0 };
+        Self {
+            column: row.get(fields::COLUMN_NAME).bytes().to_vec(),
+            prefix: low & !DESCENDING,
+            direction: if low & DESCENDING == 0 { Direction::Ascending } else { Direction::Descending },
         }
-        Ok(None)
-    }
-
-    pub fn all_tables(&self) -> Result<Vec<TableRow>> {
-        self.select(&self.system.tables.clustered, &[], |row| Ok(TableRow::new(row)))
-    }
-
-    pub fn indexes(&self, table: TableId) -> Result<Vec<IndexRow>> {
-        self.select(&self.system.indexes.clustered, &[&table.0.to_be_bytes()], |row| Ok(IndexRow::new(row)))
-    }
-
-    /// The stored columns in order, then the virtual ones.
-    pub(crate) fn columns(&self, table: TableId) -> Result<Vec<Column>> {
-        self.select(&self.system.columns.clustered, &[&table.0.to_be_bytes()], |row| Ok(Column::new(row)))
-    }
-
-    pub(crate) fn fields(&self, index: IndexId) -> Result<Vec<FieldRow>> {
-        let mut is_first = true;
-        self.select(&self.system.fields.clustered, &[&index.0.to_be_bytes()], |row| {
-            // With a prefix or a descending field anywhere in the index, the position moves up 16 bits.
-            let position = row.get(1).integer();
-            let low = if std::mem::take(&mut is_first) || position > 0xFFFF { position as u16 } else { 0 };
-            Ok(FieldRow {
-                column: row.get(4).bytes().to_vec(),
-                prefix: low & 0x7FFF,
-                is_descending: low & 0x8000 != 0,
-            })
-        })
-    }
-
-    /// The error for rows that contradict each other.
-    pub(crate) fn inconsistent(&self, table: &TableRow, problem: &str) -> recover_btree::Error {
-        let problem =
-            format!("the dictionary's definition of {} is inconsistent: {problem}", table.display_name());
-        self.source.damage(self.system.tables.clustered.root, &problem)
     }
 }
