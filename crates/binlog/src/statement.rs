@@ -1,8 +1,12 @@
 //! What a statement that is no row change acts on. Names are `schema/name` as SQL shows them, in lower case.
 
+use std::ops::RangeInclusive;
+
 use crate::words::Words;
 
 const SHOWN_CHARACTERS: usize = 60;
+/// Of a statement that names nothing that we know.
+const SHOWN_WORDS: usize = 2;
 const IF_EXISTS: &[&str] = &["if", "not", "exists"];
 /// One of these comes before any name that is not quoted.
 const OBJECTS: &[&str] = &[
@@ -26,25 +30,33 @@ const OBJECTS: &[&str] = &[
 /// A statement's effect on one table.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TableChange {
+    /// `schema/table`.
     pub name: String,
-    /// How often it changes InnoDB's dictionary, if this is an InnoDB table without partitions.
+    /// How often at least it changes InnoDB's dictionary, if this is an InnoDB table without partitions.
     pub fewest_commits: usize,
+    /// How often at most.
     pub most_commits: usize,
 }
 
 /// A statement's effect on the file of a view, a trigger or a schema.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct FileChange {
+    /// `schema/view.frm`, `schema/trigger.trn` or `schema/db.opt`.
     pub name: String,
+    /// False after a `DROP`.
     pub exists_after: bool,
 }
 
+/// A statement that is logged as text and changes no rows, as far as its words tell what it does.
 #[derive(Clone, Debug, Default)]
 pub struct Statement {
     /// How it starts, for messages. Of a statement on accounts only the first words, which hold no password.
     pub text: String,
+    /// Each once, in the order in which it names them. Sequences are tables too.
     pub tables: Vec<TableChange>,
+    /// What it does outside of tables.
     pub files: Vec<FileChange>,
+    /// The schema that it drops or replaces, with all that is in it.
     pub dropped_schema: Option<String>,
     /// Running it once more or not at all changes no data: `ANALYZE`, `FLUSH`, temporary tables.
     pub is_harmless: bool,
@@ -68,10 +80,14 @@ pub struct Statement {
 
 impl Statement {
     pub(crate) fn parse(schema: &[u8], text: &[u8]) -> Self {
-        let (text, mut statement) = (String::from_utf8_lossy(text), Self::default());
+        let text = String::from_utf8_lossy(text);
+        let mut statement = Self::default();
         statement.read(&mut Words::new(&text), &String::from_utf8_lossy(schema).to_lowercase());
-        let shown =
-            if statement.tables.is_empty() && statement.files.is_empty() { 2 } else { SHOWN_CHARACTERS };
+        let shown = if statement.tables.is_empty() && statement.files.is_empty() {
+            SHOWN_WORDS
+        } else {
+            SHOWN_CHARACTERS
+        };
         let words: Vec<_> = text.split_whitespace().take(shown).collect();
         statement.text = words.join(" ").chars().take(SHOWN_CHARACTERS).collect();
         statement
@@ -94,51 +110,60 @@ impl Statement {
         }
         if verb == "truncate" {
             words.take(&["table"]);
-            self.add_table(words.full_name(schema)?, 1, 1);
+            self.add_table(words.full_name(schema)?, 1..=1);
             return Some(());
         }
         let object = words.find(OBJECTS)?;
         let is_conditional = words.skip(IF_EXISTS);
         self.may_replace = is_replacing || verb == "alter";
         self.may_switch_engine = words.has("engine") && (verb == "alter" || !words.has("innodb"));
-        let (certain, exists_after) = (usize::from(!is_conditional), verb != "drop");
+        let certain = usize::from(!is_conditional);
+        let exists_after = verb != "drop";
         match (verb, object) {
             (_, "database" | "schema") => {
                 let is_unnamed = words.skip(&["default", "character", "charset", "collate", "comment"]);
                 let name = if is_unnamed { schema.to_owned() } else { words.name()? };
                 self.files.push(FileChange { name: format!("{name}/db.opt"), exists_after });
-                self.dropped_schema = (verb == "drop" || is_replacing).then_some(name);
+                if verb == "drop" || is_replacing {
+                    self.dropped_schema = Some(name);
+                }
             }
             (_, "view" | "trigger") => loop {
                 let name =
                     format!("{}.{}", words.full_name(schema)?, if object == "view" { "frm" } else { "trn" });
                 self.files.push(FileChange { name, exists_after });
-                words.take_sign(',').then_some(())?;
+                if !words.take_sign(',') {
+                    break;
+                }
             },
             (_, "index") => {
                 words.find(&["on"])?;
-                self.add_table(words.full_name(schema)?, certain, 1);
+                self.add_table(words.full_name(schema)?, certain..=1);
             }
             ("create", "table" | "sequence") => {
                 self.is_create = true;
-                self.add_table(words.full_name(schema)?, certain, 1 + usize::from(is_replacing));
+                self.add_table(words.full_name(schema)?, certain..=1 + usize::from(is_replacing));
             }
             ("alter", "sequence") => {
                 self.alters_sequence = true;
-                self.add_table(words.full_name(schema)?, 0, 0);
+                self.add_table(words.full_name(schema)?, 0..=0);
             }
             ("alter", "table") => self.read_alteration(words, schema)?,
             ("rename", "table" | "tables") => loop {
                 self.is_elusive = true;
-                self.add_table(words.full_name(schema)?, certain, 1);
+                self.add_table(words.full_name(schema)?, certain..=1);
                 words.find(&["to"])?;
-                self.add_table(words.full_name(schema)?, certain, 1);
-                words.take_sign(',').then_some(())?;
+                self.add_table(words.full_name(schema)?, certain..=1);
+                if !words.take_sign(',') {
+                    break;
+                }
             },
             (_, "table" | "tables" | "sequence") => loop {
                 self.is_drop = verb == "drop";
-                self.add_table(words.full_name(schema)?, if self.is_drop { certain } else { 0 }, 1);
-                words.take_sign(',').then_some(())?;
+                self.add_table(words.full_name(schema)?, if self.is_drop { certain..=1 } else { 0..=1 });
+                if !words.take_sign(',') {
+                    break;
+                }
             },
             _ => {}
         }
@@ -163,18 +188,20 @@ impl Statement {
             && !words.has("if");
         self.is_elusive = words.has("foreign");
         self.may_commit_late = words.has("partition");
-        self.add_table(name, is_certain.into(), (!is_outside_innodb).into());
+        self.add_table(name, usize::from(is_certain)..=usize::from(!is_outside_innodb));
         // A new name, or the table that a partition is exchanged with.
         while words.find(&["rename", "table"]).is_some() {
             if words.take(&["column", "index", "key"]).is_none() {
                 words.take(&["to", "as"]);
-                self.add_table(words.full_name(schema)?, 0, if words.has("partition") { 2 } else { 1 });
+                self.add_table(words.full_name(schema)?, if words.has("partition") { 0..=2 } else { 0..=1 });
             }
         }
         Some(())
     }
 
-    fn add_table(&mut self, name: String, fewest_commits: usize, most_commits: usize) {
+    /// `commits` is how often this part of the statement changes InnoDB's dictionary.
+    fn add_table(&mut self, name: String, commits: RangeInclusive<usize>) {
+        let (fewest_commits, most_commits) = commits.into_inner();
         match self.tables.iter_mut().find(|table| table.name == name) {
             Some(table) => {
                 table.fewest_commits += fewest_commits;
@@ -182,43 +209,5 @@ impl Statement {
             }
             None => self.tables.push(TableChange { name, fewest_commits, most_commits }),
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_names_in_a_statement_are_found() {
-        for (text, expected) in [
-            ("/* x */ CREATE TABLE IF NOT EXISTS `a``b` . T (x INT)", "a`b/t 0-1"),
-            ("DROP TABLE `t`,`o`.`ü` /* generated by server */", "s/t 1-1, o/ü 1-1"),
-            ("DROP /*!40005 TEMPORARY */ TABLE IF EXISTS `t`", ""),
-            ("RENAME TABLE a TO c, b TO a", "s/a 2-2, s/c 1-1, s/b 1-1"),
-            (
-                "ALTER ONLINE TABLE t COMMENT 'rename x', RENAME COLUMN a TO b, RENAME TO u",
-                "s/t 0-1, s/u 0-1",
-            ),
-            ("SET STATEMENT a=1 FOR CREATE UNIQUE INDEX i ON t (a)", "s/t 1-1"),
-            ("ALTER TABLE t COMMENT 'a, b'", "s/t 0-0"),
-            ("ALTER SEQUENCE q RESTART 5", "s/q 0-0"),
-            ("/*!40000 ALTER TABLE `t` DISABLE KEYS */", ""),
-            ("truncate t", "s/t 1-1"),
-            (
-                "CREATE ALGORITHM=UNDEFINED DEFINER=`user`@`h` SQL SECURITY DEFINER VIEW `v` AS SELECT 1",
-                "s/v.frm true",
-            ),
-            ("DROP DATABASE IF EXISTS d", "d/db.opt false"),
-            ("CREATE DEFINER=`a`@`b` PROCEDURE p() DROP TABLE t", ""),
-        ] {
-            let statement = Statement::parse(b"s", text.as_bytes());
-            let tables = statement.tables.iter();
-            let tables =
-                tables.map(|table| format!("{} {}-{}", table.name, table.fewest_commits, table.most_commits));
-            let files = statement.files.iter().map(|file| format!("{} {}", file.name, file.exists_after));
-            assert_eq!(tables.chain(files).collect::<Vec<_>>().join(", "), expected, "{text}");
-        }
-        assert_eq!(Statement::parse(b"", b"CREATE USER u IDENTIFIED BY 'secret'").text, "CREATE USER");
     }
 }

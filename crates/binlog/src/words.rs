@@ -8,6 +8,7 @@ enum Word {
     Sign(char),
 }
 
+/// A statement's words, and how far they have been taken.
 pub(crate) struct Words {
     words: Vec<Word>,
     next: usize,
@@ -19,20 +20,26 @@ fn is_in_word(character: char) -> bool {
 
 /// The text up to the closing `quote`, and what follows that.
 fn unquote(text: &str, quote: char) -> (String, &str) {
-    let (mut plain, mut characters) = (String::new(), text.chars());
+    let mut plain = String::new();
+    let mut characters = text.chars();
     while let Some(character) = characters.next() {
         if character == quote && !characters.as_str().starts_with(quote) {
             break;
         }
         let is_escape = character == quote || (character == '\\' && quote != '`');
-        plain.extend(if is_escape { characters.next() } else { Some(character) });
+        if !is_escape {
+            plain.push(character);
+        } else if let Some(escaped) = characters.next() {
+            plain.push(escaped);
+        }
     }
     (plain, characters.as_str())
 }
 
 impl Words {
     pub(crate) fn new(text: &str) -> Self {
-        let (mut words, lower) = (Vec::new(), text.to_lowercase());
+        let mut words = Vec::new();
+        let lower = text.to_lowercase();
         let mut rest = lower.trim_start();
         while let Some(first) = rest.chars().next() {
             // What stands in such a comment is executed.
@@ -89,6 +96,7 @@ impl Words {
         None
     }
 
+    /// Anywhere in the statement, taken or not.
     pub(crate) fn has(&self, keyword: &str) -> bool {
         self.words.iter().any(|word| matches!(word, Word::Bare(bare) if bare == keyword))
     }

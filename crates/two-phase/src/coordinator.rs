@@ -76,10 +76,10 @@ fn read(
         }
         true
     })?;
-    let processes = ending.processes.iter().map(|(start, is_closed)| Process {
-        first_file: *start,
-        is_closed: *is_closed,
-        ..found.remove(start).unwrap_or_default()
+    let processes = ending.processes.iter().map(|process| Process {
+        first_file: process.first_file,
+        is_closed: process.is_closed,
+        ..found.remove(&process.first_file).unwrap_or_default()
     });
     Ok(Reading { processes: processes.collect(), xa_ends, ending })
 }

@@ -96,9 +96,9 @@ impl Search<'_> {
         let is_noted = trail.last.is_some() || own.is_some_and(|own| own != END);
         // A server's crash recovery commits without noting positions, and starts a new file.
         let processes = &reading.ending.processes;
-        let later = processes.partition_point(|(file, _)| *file <= lacking.file);
+        let later = processes.partition_point(|process| process.first_file <= lacking.file);
         let is_before_restart =
-            later < processes.len() && processes[..later].last().is_some_and(|(_, is_closed)| !is_closed);
+            later < processes.len() && processes[..later].last().is_some_and(|process| !process.is_closed);
         let is_sure = match &trail.next {
             Some(_) => next == Some(lacking),
             None if is_noted => !is_before_restart || self.surroundings.base.goes_further(),

@@ -6,43 +6,23 @@ use std::path::{Path, PathBuf};
 use recover_format::page::BinlogPosition;
 use recover_storage::{Context, read_small_file};
 
-use crate::Error;
-use crate::events::EventReader;
+use crate::error::Error;
+use crate::events::{EventReader, FileHeader};
+use crate::place::{DIGITS, Place, split};
 
 const LONGEST_INDEX: u64 = 16 << 20;
 
-/// A position within one binary log.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Place {
-    pub file: u32,
-    pub offset: u64,
-}
-
-impl Place {
-    /// Whichever binary log `position` is in.
-    pub fn of(position: &BinlogPosition) -> Option<Self> {
-        split(&position.file).map(|(_, file)| Self { file, offset: position.offset })
-    }
-}
-
-/// A file's name without its number, such as `./bin`. It changes only with the server's `log_bin`.
-pub fn series_of(position: &BinlogPosition) -> &str {
-    position.file.rsplit_once('.').map_or("", |(series, _)| series)
-}
-
+/// The files of one binary log. Any of them may be missing.
 #[derive(Clone, Debug)]
 pub struct Binlog {
+    /// Where they are.
     pub folder: PathBuf,
+    /// Their names without the dot and the number.
     pub base: String,
+    /// The number of the oldest.
     pub first: u32,
+    /// The number of the one that the server was writing last.
     pub last: u32,
-}
-
-/// The base name and the number of a binary log's file, given by any path.
-pub(crate) fn split(path: &str) -> Option<(&str, u32)> {
-    let (base, digits) = path.rsplit('/').next()?.rsplit_once('.')?;
-    (digits.len() >= 6 && digits.bytes().all(|byte| byte.is_ascii_digit()))
-        .then_some((base, digits.parse().ok()?))
 }
 
 /// The files that an index names. Like the server, this stops at an empty or unfinished line.
@@ -61,18 +41,23 @@ pub(crate) fn read_index(path: &Path) -> Vec<String> {
 impl Binlog {
     /// Every binary log in `folder`. Relay logs are none.
     pub fn all_in(folder: &Path) -> Result<Vec<Self>, Error> {
-        let mut series = BTreeMap::<String, (u32, u32)>::new();
+        let mut series = BTreeMap::<String, Self>::new();
         for entry in std::fs::read_dir(folder).context("list", folder)? {
             let name = entry.context("list", folder)?.file_name();
             if let Some((base, number)) = name.to_str().and_then(split) {
-                let (first, last) = series.entry(base.to_owned()).or_insert((number, number));
-                (*first, *last) = (number.min(*first), number.max(*last));
+                let log = series.entry(base.to_owned()).or_insert_with(|| Self {
+                    folder: folder.to_owned(),
+                    base: base.to_owned(),
+                    first: number,
+                    last: number,
+                });
+                log.first = log.first.min(number);
+                log.last = log.last.max(number);
             }
         }
         let mut logs = Vec::new();
-        for (base, (first, last)) in series {
-            let mut log = Self { folder: folder.to_owned(), base, first, last };
-            let header = [first, last].iter().find_map(|number| EventReader::open(&log.path(*number)).ok());
+        for mut log in series.into_values() {
+            let header = log.file_header(log.first).or_else(|| log.file_header(log.last));
             if header.is_some_and(|header| !header.is_relay_log) {
                 log.follow_index(&folder.join(format!("{}.index", log.base)));
                 logs.push(log);
@@ -96,22 +81,28 @@ impl Binlog {
         Some(Place { file: self.number_of(&position.file)?, offset: position.offset })
     }
 
+    /// That of the file with this number, such as `bin.000007`.
     pub fn name(&self, number: u32) -> String {
-        format!("{}.{number:06}", self.base)
+        format!("{}.{number:0DIGITS$}", self.base)
     }
 
+    /// The same with its folder.
     pub fn path(&self, number: u32) -> PathBuf {
         self.folder.join(self.name(number))
     }
 
+    fn file_header(&self, file: u32) -> Option<FileHeader> {
+        EventReader::open(&self.path(file)).ok().map(|reader| reader.file_header)
+    }
+
     /// Whether the server did not get to close the last file.
     pub fn is_in_use(&self) -> bool {
-        EventReader::open(&self.path(self.last)).is_ok_and(|reader| reader.is_in_use)
+        self.file_header(self.last).is_some_and(|header| header.is_in_use)
     }
 
     /// When a file was begun, in seconds since 1970.
     pub fn begun(&self, file: u32) -> Option<u32> {
-        EventReader::open(&self.path(file)).ok().map(|reader| reader.begun)
+        self.file_header(file).map(|header| header.begun)
     }
 
     /// The number of the transaction that ends at `position`, if one does.
