@@ -28,6 +28,8 @@
 
 mod field;
 mod frame;
+#[cfg(test)]
+mod tests;
 mod update;
 mod value;
 
