@@ -16,7 +16,6 @@ pub(crate) struct Chunk {
 
 /// Grows a large buffer at once to a size that the allocator maps by itself, and so gives back when it is
 /// freed. Only what is written becomes resident.
-#[inline]
 fn make_room<T>(buffer: &mut Vec<T>, count: usize) {
     const LARGE: usize = 256 << 10;
     const MAPPED: usize = 33 << 20;
@@ -27,7 +26,6 @@ fn make_room<T>(buffer: &mut Vec<T>, count: usize) {
 
 impl Chunk {
     /// Adds to a chunk that has not been joined with others.
-    #[inline(always)]
     pub(crate) fn push(&mut self, item: Item<'_>) {
         let mut entry = Entry {
             head: head_of(item.key),
@@ -82,7 +80,6 @@ impl Chunk {
         *self = Self::default();
     }
 
-    #[inline]
     pub(crate) fn memory(&self) -> usize {
         size_of_val(&self.entries[..]) + self.arenas.first().map_or(0, Vec::len)
     }

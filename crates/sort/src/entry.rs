@@ -31,18 +31,15 @@ pub(crate) struct Entry {
 
 impl Entry {
     /// The item as its arena has it. Its key is empty there if it fits the head.
-    #[inline]
     pub(crate) fn stored<'a>(&self, arenas: &'a [Vec<u8>]) -> Item<'a> {
         let bytes = arenas.get(usize::from(self.arena)).and_then(|arena| arena.get(self.offset as usize..));
         bytes.and_then(Item::read).unwrap_or(Item::key(&[]))
     }
 
-    #[inline]
     pub(crate) fn key<'a>(&'a self, arenas: &'a [Vec<u8>]) -> &'a [u8] {
         self.head.get(..self.short_length.into()).unwrap_or_else(|| self.stored(arenas).key)
     }
 
-    #[inline]
     pub(crate) fn prefetch(&self, arenas: &[Vec<u8>]) {
         if self.offset != NOT_STORED
             && let Some(arena) = arenas.get(usize::from(self.arena))
@@ -55,7 +52,6 @@ impl Entry {
 }
 
 /// The first bytes of `key`, padded with zeros.
-#[inline]
 pub(crate) fn head_of(key: &[u8]) -> [u8; HEAD] {
     key.first_chunk().copied().unwrap_or_else(|| {
         let joined = key.iter().fold(0, |joined, byte| joined << 8 | u128::from(*byte));

@@ -31,7 +31,6 @@ impl<'a> Item<'a> {
         HEADER_SIZE + self.key.len() + self.payload.len()
     }
 
-    #[inline]
     pub(crate) fn write(self, out: &mut Vec<u8>) {
         let header = (self.payload.len() as u64) << PAYLOAD_LENGTH_SHIFT
             | u64::from(self.is_preferred) << PREFERRED_SHIFT
@@ -42,7 +41,6 @@ impl<'a> Item<'a> {
     }
 
     /// The item at the start of `bytes`, if all of it is there.
-    #[inline]
     pub(crate) fn read(bytes: &'a [u8]) -> Option<Self> {
         let (header, rest) = bytes.split_first_chunk()?;
         let header = u64::from_le_bytes(*header);

@@ -22,7 +22,6 @@ pub(crate) enum Threads {
     All,
 }
 
-#[inline(always)]
 fn rank(entry: &Entry) -> u128 {
     u128::from_be_bytes(entry.head)
 }

@@ -47,13 +47,11 @@ impl<'a> Slice<'a> {
     }
 
     /// One key. Unless it is longer than 16 bytes, this is cheaper than [`Self::item`].
-    #[inline(always)]
     pub fn key(&self, position: usize) -> &'a [u8] {
         &self.entries[position].key(self.arenas)[self.skipped..]
     }
 
     /// Whether any of the items that were pushed with this key was preferred.
-    #[inline]
     pub fn is_preferred(&self, position: usize) -> bool {
         self.entries[position].is_preferred
     }

@@ -95,7 +95,6 @@ pub struct Writer<'s, 'a> {
 
 impl Writer<'_, '_> {
     /// Copies `item`. Fails only if the buffer has to be spilled and cannot be.
-    #[inline(always)]
     pub fn push(&mut self, item: Item<'_>) -> Result<(), FileError> {
         self.buffer.chunk.push(item);
         if self.buffer.chunk.memory() > self.buffer.reported + self.step { self.report() } else { Ok(()) }

@@ -169,13 +169,11 @@ struct RunReader {
 }
 
 impl RunReader {
-    #[inline]
     fn item(&self) -> Item<'_> {
         Item::read(&self.buffer[self.position..]).unwrap_or(Item::key(&[]))
     }
 
     /// Makes sure that the current item is all in the buffer. False at the end of the run.
-    #[inline]
     fn fill(&mut self, file: &SpillFile) -> Result<bool> {
         while Item::read(&self.buffer[self.position..]).is_none() {
             if self.unread.is_empty() {
@@ -194,7 +192,6 @@ impl RunReader {
 
 /// Reversed, so that the heap's top is the lowest key, and of equal keys a preferred one.
 impl Ord for RunReader {
-    #[inline]
     fn cmp(&self, other: &Self) -> std::cmp::Ordering {
         let (ours, theirs) = (self.item(), other.item());
         theirs.key.cmp(ours.key).then(ours.is_preferred.cmp(&theirs.is_preferred))

@@ -26,7 +26,6 @@ impl<'a> UndoReader<'a> {
     }
 
     /// The record that a row on page `holder` of `table` points to, and the page that it is on.
-    #[inline]
     pub(crate) fn follow(
         &mut self,
         holder: PageId,
@@ -44,7 +43,6 @@ impl<'a> UndoReader<'a> {
         Ok((record, id))
     }
 
-    #[inline]
     fn page(&mut self, id: PageId) -> Result<&[u8]> {
         let is_it = |recent: &Option<(PageId, _)>| recent.as_ref().is_some_and(|(known, _)| *known == id);
         match self.recent.iter().position(is_it) {
@@ -63,7 +61,6 @@ impl<'a> UndoReader<'a> {
     }
 }
 
-#[inline]
 fn record_at(page: &[u8], table: TableId, pointer: RollPointer) -> Result<UndoRecord<'_>, Malformed> {
     let (record, _) = UndoRecord::at(undo_page(page)?, pointer.offset())?;
     let is_insert = matches!(record.kind, Kind::Insert | Kind::InsertMetadata);

@@ -112,7 +112,6 @@ enum Before {
 
 impl Worker<'_, '_> {
     /// A record that is neither kept nor replaced is left out of the new leaf.
-    #[inline]
     fn edit_record(&mut self, record: Record<'_>, rewriter: &mut Rewriter<'_>) -> Result<()> {
         let LeafEditor { context, table, .. } = self.editor;
         let layout = &table.clustered.layout;
@@ -136,7 +135,6 @@ impl Worker<'_, '_> {
     }
 
     /// Undoes all that `trx_id` did to the row. Its lock has kept every other transaction away meanwhile.
-    #[inline]
     fn unwind(&mut self, trx_id: TrxId) -> Result<Before> {
         let LeafEditor { context, table, dependencies, observer, .. } = self.editor;
         let mut touched = 0;
@@ -220,7 +218,6 @@ impl Sink<'_, '_> {
     }
 
     /// Notes the `fate` of the entries that `version` has in `indexes`.
-    #[inline]
     fn emit(&mut self, mut indexes: IndexSet, version: &Version, fate: Fate) -> Result<()> {
         let pool = self.editor.context.pages.pool;
         while indexes != 0 {

@@ -26,7 +26,6 @@ pub(crate) struct Context<'a> {
 }
 
 impl Context<'_> {
-    #[inline]
     pub(crate) fn is_doomed(&self, id: TrxId) -> bool {
         self.doomed.contains(&id)
     }

@@ -49,7 +49,6 @@ impl<'a> Dependencies<'a> {
     ///
     /// A DELETE from a system-versioned table only updates `row_end`. But the server then marks each entry of
     /// the row, and unmarks it in a second step. Its own rollback overlooks a crash between the two.
-    #[inline]
     pub(crate) fn marked_in_passing(&self, step: &Step<'_>) -> Result<IndexSet, Malformed> {
         let Some(row_end) = self.table.row_end else { return Ok(0) };
         let mut ends_row = false;
@@ -75,7 +74,6 @@ impl<'a> Dependencies<'a> {
 
     /// Gives `version` the virtual columns that it had after the change, and returns the indexes whose
     /// fields the update vector names.
-    #[inline]
     pub(crate) fn look_ahead(&self, step: &Step<'_>, version: &mut Version) -> Result<IndexSet, Malformed> {
         let mut changed = 0;
         let rest = step.each_update(|update| {
@@ -113,7 +111,6 @@ impl<'a> Dependencies<'a> {
     }
 
     /// Turns `version` into the one before `step`. `replaced` gets the BLOBs that it then no longer has.
-    #[inline]
     pub(crate) fn undo(
         &self,
         step: &Step<'_>,

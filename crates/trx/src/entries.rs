@@ -100,7 +100,6 @@ pub(crate) fn implied_payload(layout: &RecordLayout, mut key: &[u8]) -> Result<V
     Ok(payload)
 }
 
-#[inline]
 fn append_payload<'v>(
     layout: &RecordLayout,
     count: usize,
@@ -113,7 +112,6 @@ fn append_payload<'v>(
     Ok(())
 }
 
-#[inline]
 fn begin(key: &mut Vec<u8>, payload: &mut Vec<u8>, tag: u8) {
     key.clear();
     key.push(tag);
@@ -127,14 +125,12 @@ impl EntryBuilder {
     }
 
     /// The entry that was built last.
-    #[inline]
     pub(crate) fn item(&self, fate: Fate) -> Item<'_> {
         Item { key: &self.key, is_preferred: fate == Fate::Keep, payload: &self.payload }
     }
 
     /// Builds an entry whose key starts with `tag`, the position of `index`. One to keep carries its record,
     /// unless the key implies that.
-    #[inline]
     pub(crate) fn build(
         &mut self,
         pool: &BufferPool<'_>,
@@ -166,7 +162,6 @@ impl EntryBuilder {
 
     /// The same also for prefixes, boxes, virtual columns and values that are off page. Here an entry to keep
     /// always carries its record.
-    #[inline(never)]
     pub(crate) fn build_any(
         &mut self,
         pool: &BufferPool<'_>,

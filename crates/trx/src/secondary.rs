@@ -26,7 +26,6 @@ impl SortedKeys for SortedSlice<'_> {
         self.0.len()
     }
 
-    #[inline(always)]
     fn key(&self, position: usize) -> &[u8] {
         self.0.key(position)
     }
@@ -170,7 +169,6 @@ fn insert(layout: &RecordLayout, entry: Item<'_>, rewriter: &mut Rewriter<'_>) -
     Ok(())
 }
 
-#[inline]
 fn unmark(layout: &RecordLayout, record: Record<'_>, rewriter: &mut Rewriter<'_>) {
     if layout.info_bits(record) & DELETE_MARK == 0 {
         rewriter.keep()

@@ -21,7 +21,6 @@ struct VirtualValue {
 }
 
 impl Version {
-    #[inline]
     pub(crate) fn forget_virtuals(&mut self) {
         for value in &mut self.virtuals {
             value.is_known = false;
@@ -29,7 +28,6 @@ impl Version {
     }
 
     /// `None` for a virtual column that the undo log has said nothing of.
-    #[inline]
     pub(crate) fn value(&self, source: Source) -> Option<Value<'_>> {
         match source {
             Source::Stored(position) => Some(self.row.get(position)),

@@ -63,7 +63,6 @@ impl<'a> FieldList<'a> {
         Self { reader, has_seen_virtual: false }
     }
 
-    #[inline(always)]
     pub(super) fn field(&mut self) -> Result<Field<'a>, Malformed> {
         let number = self.reader.compressed()? as usize;
         if number < FIRST_VIRTUAL {
@@ -79,7 +78,6 @@ impl<'a> FieldList<'a> {
         Ok(Field::Virtual(IndexPlaces(places)))
     }
 
-    #[inline(always)]
     pub(super) fn value(&mut self) -> Result<Logged<'a>, Malformed> {
         Logged::read(&mut self.reader)
     }

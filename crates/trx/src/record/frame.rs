@@ -107,7 +107,6 @@ impl<'a> UndoRecord<'a> {
     pub const FRAME_SIZE: usize = 2 * LINK_SIZE;
 
     /// The record at `offset`, and the offset of the next one.
-    #[inline(always)]
     pub fn at(page: UndoPage<&'a [u8]>, offset: usize) -> Result<(Self, usize), Malformed> {
         let next = usize::from(read::<u16>(page.0, offset)?);
         let is_framed = next > offset + Self::FRAME_SIZE
@@ -119,7 +118,6 @@ impl<'a> UndoRecord<'a> {
     }
 
     /// A record without the offsets around it.
-    #[inline(always)]
     pub fn parse(bytes: &'a [u8]) -> Result<Self, Malformed> {
         let mut body = Reader::new(bytes);
         let type_byte: u8 = body.fixed()?;
@@ -139,7 +137,6 @@ impl<'a> UndoRecord<'a> {
     }
 
     /// Hands each record from `offset` to the end of the page to `visit`.
-    #[inline(always)]
     pub fn each(
         page: UndoPage<&'a [u8]>,
         mut offset: usize,
@@ -155,7 +152,6 @@ impl<'a> UndoRecord<'a> {
 
     /// Whether it is about the metadata record of an instant `ALTER TABLE`, and not about a row. The body must
     /// be unread.
-    #[inline(always)]
     pub fn is_of_metadata(&self) -> bool {
         let is_update = self.kind == Kind::Update
             && self.body.rest().first().is_some_and(|info_bits| info_bits & MINIMUM_RECORD != 0);
@@ -163,7 +159,6 @@ impl<'a> UndoRecord<'a> {
     }
 
     /// Reads what comes before the key: nothing for an insert.
-    #[inline(always)]
     pub fn old_version(&mut self) -> Result<Option<OldVersion>, Malformed> {
         if !matches!(self.kind, Kind::Update | Kind::UpdateDeleted | Kind::DeleteMark) {
             return Ok(None);

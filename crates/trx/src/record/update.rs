@@ -42,7 +42,6 @@ pub enum Update<'a> {
 
 impl<'a> Step<'a> {
     /// Reads the old version of an unread `record`, and passes over its key of `key_fields` values.
-    #[inline]
     pub fn new(mut record: UndoRecord<'a>, key_fields: usize) -> Result<Self, Malformed> {
         let old = record.old_version()?;
         let mut vector = record.body;
@@ -57,7 +56,6 @@ impl<'a> Step<'a> {
 
     /// Hands each entry of the update vector to `visit`. Returns what follows the vector: a
     /// [`Section`](super::Section), or nothing.
-    #[inline]
     pub fn each_update(
         &self,
         mut visit: impl FnMut(Update<'a>) -> Result<(), Malformed>,

@@ -36,7 +36,6 @@ const SPATIAL_STATUS: u32 = 0x3000;
 
 impl<'a> Logged<'a> {
     /// Reads one value, and leaves `reader` after it.
-    #[inline(always)]
     pub fn read(reader: &mut Reader<'a>) -> Result<Self, Malformed> {
         Ok(match reader.compressed()? {
             NULL => Self::Whole(Value::Null),
@@ -56,7 +55,6 @@ impl<'a> Logged<'a> {
     }
 
     /// The value as the record had it. `scratch` holds it if it must be put together.
-    #[inline(always)]
     pub fn value<'s>(self, scratch: &'s mut Vec<u8>) -> Value<'s>
     where
         'a: 's,
