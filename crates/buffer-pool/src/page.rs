@@ -56,14 +56,12 @@ impl Drop for Page {
 
 impl Deref for Page {
     type Target = [u8];
-    #[inline]
     fn deref(&self) -> &[u8] {
         &self.bytes
     }
 }
 
 impl DerefMut for Page {
-    #[inline]
     fn deref_mut(&mut self) -> &mut [u8] {
         &mut self.bytes
     }

@@ -60,7 +60,6 @@ impl Cipher {
         self.mask_remainder(iv, rest);
     }
 
-    #[inline]
     pub fn decrypt(&self, mode: Mode, iv: [u8; 16], data: &mut [u8]) {
         if mode == Mode::Ctr {
             return self.apply_counter(iv, data);
@@ -79,7 +78,6 @@ impl Cipher {
 
     /// What is left after the whole blocks is masked with the encrypted IV. So for fewer than 16 bytes
     /// the two modes are the same.
-    #[inline]
     fn mask_remainder(&self, iv: [u8; 16], rest: &mut [u8]) {
         if !rest.is_empty() {
             let mut mask = Block::from(iv);

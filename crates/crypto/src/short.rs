@@ -70,7 +70,6 @@ impl<E: BlockCipherEncBackend<BlockSize = U16>, W: FnOnce(Decrypt<'_>)> BlockCip
 }
 
 /// Combines up to 16 bytes with the encrypted `seed`.
-#[inline(always)]
 fn mask(forwards: &impl BlockCipherEncBackend<BlockSize = U16>, seed: [u8; 16], bytes: &mut [u8]) {
     let mut mask = Block::from(seed);
     forwards.encrypt_block_inplace(&mut mask);
