@@ -6,28 +6,12 @@ use aes::cipher::{
 };
 use aes::{Aes128, Aes192, Aes256, Block};
 
-/// `file_key_management_encryption_algorithm`. No data or log file records it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mode {
-    Cbc,
-    Ctr,
-}
-
-impl std::str::FromStr for Mode {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        match text.to_ascii_lowercase().as_str() {
-            "aes_cbc" | "0" => Ok(Self::Cbc),
-            "aes_ctr" | "1" => Ok(Self::Ctr),
-            _ => Err("expected aes_cbc or aes_ctr"),
-        }
-    }
-}
+use crate::mode::{Mode, xor};
+use crate::short::{Decrypt, decrypt_many};
 
 /// A working key. The processor's AES instructions are chosen at run time.
 #[derive(Clone)]
-pub struct Cipher(pub(crate) Aes128);
+pub struct Cipher(Aes128);
 
 impl std::fmt::Debug for Cipher {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
@@ -51,6 +35,7 @@ impl Cipher {
         Some(Self::new(block.into()))
     }
 
+    /// Encrypts in place (`encryption_scheme_encrypt`). `iv` is the initialisation vector.
     pub fn encrypt(&self, mode: Mode, iv: [u8; 16], data: &mut [u8]) {
         if mode == Mode::Ctr {
             return self.apply_counter(iv, data);
@@ -60,6 +45,7 @@ impl Cipher {
         self.mask_remainder(iv, rest);
     }
 
+    /// Undoes [`Self::encrypt`]. Under a wrong key that gives garbage, not an error.
     pub fn decrypt(&self, mode: Mode, iv: [u8; 16], data: &mut [u8]) {
         if mode == Mode::Ctr {
             return self.apply_counter(iv, data);
@@ -69,6 +55,11 @@ impl Cipher {
             cbc::Decryptor::inner_iv_init(&self.0, &iv.into()).decrypt_blocks(blocks);
         }
         self.mask_remainder(iv, rest);
+    }
+
+    /// Hands `work` a function that does what [`Self::decrypt`] does, and is faster for many short messages.
+    pub fn decrypt_many(&self, mode: Mode, work: impl FnOnce(Decrypt<'_>)) {
+        decrypt_many(&self.0, mode, work);
     }
 
     pub(crate) fn apply_counter(&self, iv: [u8; 16], data: &mut [u8]) {
@@ -82,7 +73,7 @@ impl Cipher {
         if !rest.is_empty() {
             let mut mask = Block::from(iv);
             self.0.encrypt_block(&mut mask);
-            rest.iter_mut().zip(mask).for_each(|(byte, mask)| *byte ^= mask);
+            xor(rest, &mask);
         }
     }
 }

@@ -1,4 +1,19 @@
-//! The key file of `file_key_management`: lines of `id;hex`, perhaps encrypted as `openssl enc` does it.
+//! The key file of `file_key_management`. Each line has an id and a key of 128, 192 or 256 bits:
+//!
+//! ```text
+//! # a comment
+//! 1;000102030405060708090a0b0c0d0e0f
+//! ```
+//!
+//! That text may be encrypted, as `openssl enc -aes-256-cbc -md sha1` does it:
+//!
+//! ```text
+//! 0            8      16
+//! | "Salted__" | salt | the text, padded and encrypted with AES-256 in CBC mode |
+//! ```
+//!
+//! The key and the IV for that are the start of a chain of SHA-1 digests, each of the one before, the secret
+//! and the salt (`EVP_BytesToKey`).
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
@@ -10,83 +25,110 @@ use aes::cipher::{BlockModeDecrypt, KeyIvInit};
 use recover_storage::{FileError, read_small_file, text_lines};
 use sha1::{Digest, Sha1};
 
-const LONGEST_FILE: u64 = 1 << 20;
-const LONGEST_SECRET: u64 = 256;
+const MAGIC: &[u8] = b"Salted__";
+const SALT_SIZE: usize = 8;
+const KEY_SIZE: usize = 32;
+const IV_SIZE: usize = 16;
+const DIGEST_SIZE: usize = 20;
 
+const LONGEST_FILE: u64 = 1 << 20;
+/// A secret of 256 bytes, and a line end.
+const LONGEST_SECRET_FILE: u64 = 256 + 2;
+
+/// Why a key file cannot be used. No message shows any of its text.
 #[derive(Debug, thiserror::Error)]
 pub enum KeyFileError {
+    /// The file, or the one with its secret, cannot be read.
     #[error(transparent)]
     File(#[from] FileError),
+    /// This file is encrypted, and no secret was given.
     #[error("the key file {} is encrypted. Give its secret with --file-key-management-filekey", .0.display())]
     NoSecret(PathBuf),
+    /// The secret does not turn this file into a list of keys.
     #[error("the key file {} cannot be decrypted with that secret. Check --file-key-management-filekey", .0.display())]
     WrongSecret(PathBuf),
+    /// A line of a plain file is no key.
     #[error("line {line} of the key file {}: {problem}. Each line must be ID;HEX", path.display())]
-    Syntax { path: PathBuf, line: usize, problem: &'static str },
+    Syntax {
+        /// The key file.
+        path: PathBuf,
+        /// Counted from 1.
+        line: usize,
+        /// What is wrong with the line.
+        problem: &'static str,
+    },
 }
 
+#[derive(Debug, PartialEq, Eq)]
+struct BadLine {
+    line: usize,
+    problem: &'static str,
+}
+
+/// The keys by id. A `secret` of the form `FILE:path` is read from that file.
 pub(crate) fn read(path: &Path, secret: Option<&[u8]>) -> Result<BTreeMap<u32, Vec<u8>>, KeyFileError> {
     let bytes = read_small_file(path, LONGEST_FILE)?;
-    let Some(encrypted) = bytes.strip_prefix(b"Salted__") else {
-        return parse(&bytes).map_err(|(line, problem)| KeyFileError::Syntax {
+    let Some(encrypted) = bytes.strip_prefix(MAGIC) else {
+        return parse(&bytes).map_err(|BadLine { line, problem }| KeyFileError::Syntax {
             path: path.to_owned(),
             line,
             problem,
         });
     };
-    let secret =
-        secret.filter(|secret| !secret.is_empty()).ok_or_else(|| KeyFileError::NoSecret(path.to_owned()))?;
+    let secret = secret.unwrap_or_default();
+    if secret.is_empty() {
+        return Err(KeyFileError::NoSecret(path.to_owned()));
+    }
     let mut secret = match secret.strip_prefix(b"FILE:") {
-        Some(name) => read_small_file(OsStr::from_bytes(name).as_ref(), LONGEST_SECRET + 2)?,
+        Some(name) => read_small_file(OsStr::from_bytes(name).as_ref(), LONGEST_SECRET_FILE)?,
         None => secret.to_vec(),
     };
     while secret.pop_if(|byte| matches!(byte, b'\r' | b'\n')).is_some() {}
-    let open = |secret: &[u8]| decrypt(encrypted, secret).and_then(|text| parse(&text).ok());
+    let open = |secret: &[u8]| parse(&decrypt(encrypted, secret)?).ok();
     // An editor may have added a byte-order mark after the file was encrypted, or before.
     let keys = open(&secret).or_else(|| open(text_lines(&secret).first()?));
     keys.ok_or_else(|| KeyFileError::WrongSecret(path.to_owned()))
 }
 
 fn decrypt(encrypted: &[u8], secret: &[u8]) -> Option<Vec<u8>> {
-    let (salt, body) = encrypted.split_at_checked(8)?;
-    let mut material = Vec::new();
-    while material.len() < 48 {
-        let previous = &material[material.len().saturating_sub(20)..];
+    let (salt, body) = encrypted.split_at_checked(SALT_SIZE)?;
+    let mut chain = Vec::new();
+    while chain.len() < KEY_SIZE + IV_SIZE {
+        let previous = &chain[chain.len().saturating_sub(DIGEST_SIZE)..];
         let digest = Sha1::new().chain_update(previous).chain_update(secret).chain_update(salt).finalize();
-        material.extend_from_slice(&digest);
+        chain.extend_from_slice(&digest);
     }
-    let decryptor =
-        cbc::Decryptor::<aes::Aes256>::new_from_slices(&material[..32], &material[32..48]).ok()?;
+    let (key, iv) = chain[..KEY_SIZE + IV_SIZE].split_at(KEY_SIZE);
+    let decryptor = cbc::Decryptor::<aes::Aes256>::new_from_slices(key, iv).ok()?;
     decryptor.decrypt_padded::<Pkcs7>(&mut body.to_vec()).ok().map(<[u8]>::to_vec)
 }
 
-/// Fails with the number of a line, and never with its text.
-fn parse(text: &[u8]) -> Result<BTreeMap<u32, Vec<u8>>, (usize, &'static str)> {
+fn parse(text: &[u8]) -> Result<BTreeMap<u32, Vec<u8>>, BadLine> {
     let mut keys = BTreeMap::new();
-    for (line, number) in text_lines(text).iter().map(|line| line.trim_ascii()).zip(1..) {
-        if line.is_empty() || line.starts_with(b"#") {
+    for (text, line) in text_lines(text).iter().map(|text| text.trim_ascii()).zip(1..) {
+        if text.is_empty() || text.starts_with(b"#") {
             continue;
         }
-        let (id, key) = parse_line(line).map_err(|problem| (number, problem))?;
+        let (id, key) = parse_line(text).map_err(|problem| BadLine { line, problem })?;
         if keys.insert(id, key.clone()).is_some_and(|earlier| earlier != key) {
-            return Err((number, "an earlier line gives another key for this id"));
+            return Err(BadLine { line, problem: "an earlier line gives another key for this id" });
         }
     }
-    if keys.is_empty() { Err((1, "the file has no key")) } else { Ok(keys) }
+    if keys.is_empty() { Err(BadLine { line: 1, problem: "the file has no key" }) } else { Ok(keys) }
 }
 
+/// Whatever follows the digits of the key is ignored.
 fn parse_line(line: &[u8]) -> Result<(u32, Vec<u8>), &'static str> {
-    let (id, rest) = line.split_at(line.iter().position(|byte| *byte == b';').ok_or("it has no semicolon")?);
-    let id = str::from_utf8(id.trim_ascii()).ok().and_then(|id| id.parse().ok()).filter(|id| *id > 0);
-    let digits: Vec<_> =
-        rest[1..].trim_ascii().iter().map_while(|byte| char::from(*byte).to_digit(16)).collect();
+    let semicolon = line.iter().position(|byte| *byte == b';').ok_or("it has no semicolon")?;
+    let key = line[semicolon + 1..].trim_ascii();
+    let digits: Vec<_> = key.iter().map_while(|byte| char::from(*byte).to_digit(16)).collect();
     if !matches!(digits.len(), 32 | 48 | 64) {
         return Err("a key must have 32, 48 or 64 hexadecimal digits");
     }
-    Ok((
-        id.ok_or("the id is not a number from 1 to 4294967295")?,
-        digits.chunks(2).map(|pair| (pair[0] << 4 | pair[1]) as u8).collect(),
-    ))
+    let Ok(id @ 1..) = String::from_utf8_lossy(line[..semicolon].trim_ascii()).parse::<u32>() else {
+        return Err("the id is not a number from 1 to 4294967295");
+    };
+    Ok((id, digits.chunks(2).map(|pair| (pair[0] << 4 | pair[1]) as u8).collect()))
 }
 
 #[cfg(test)]
@@ -108,7 +150,7 @@ mod tests {
         for bad in [KEY, "0;000102030405060708090a0b0c0d0e0f", "2;0001", "1;ff0102030405060708090a0b0c0d0e0f"]
         {
             assert_eq!(
-                parse(format!("1;{KEY}\n\n{bad}\n").as_bytes()).map_err(|(line, _)| line),
+                parse(format!("1;{KEY}\n\n{bad}\n").as_bytes()).map_err(|bad| bad.line),
                 Err(3),
                 "{bad}"
             );

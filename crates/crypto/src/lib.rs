@@ -1,15 +1,20 @@
 //! Key files, and the ciphers that the log and the pages share.
 //!
 //! [`Keys`] are those of the `file_key_management` plugin. The log and each tablespace derive a [`Cipher`]
-//! from one of them. No key is ever part of an error or of a debug form.
+//! from one of them. No key is ever part of an error or of a debug form. A [`Scrambler`] keeps what
+//! they protect from lying in temporary files as plain text.
+
+#![warn(missing_docs)]
 
 mod cipher;
 mod key_file;
 mod keys;
+mod mode;
 mod scrambler;
 mod short;
 
-pub use cipher::{Cipher, Mode};
+pub use cipher::Cipher;
 pub use key_file::KeyFileError;
 pub use keys::{KeyProblem, Keys};
+pub use mode::Mode;
 pub use scrambler::Scrambler;

@@ -1,11 +1,16 @@
 //! Encryption for temporary files, under a key that dies with the process.
 
-use crate::Cipher;
+use crate::cipher::Cipher;
+use crate::mode::xor;
 
+const BLOCK: usize = 16;
+
+/// AES in counter mode, with the offset in the file as the counter. So any piece can be read on its own.
 #[derive(Clone, Debug)]
 pub struct Scrambler(Cipher);
 
 impl Scrambler {
+    /// Gets a random key from the kernel.
     pub fn new() -> std::io::Result<Self> {
         let mut key = [0; 16];
         rustix::io::retry_on_intr(|| {
@@ -16,11 +21,12 @@ impl Scrambler {
 
     /// Encrypts or decrypts the bytes at `offset` of a file. No offset may be written twice.
     pub fn apply(&self, offset: u64, bytes: &mut [u8]) {
-        let (block, within) = (u128::from(offset / 16), (offset % 16) as usize);
-        let (head, rest) = bytes.split_at_mut(((16 - within) % 16).min(bytes.len()));
-        let mut mask = [0; 16];
+        let block = u128::from(offset / BLOCK as u64);
+        let within = (offset % BLOCK as u64) as usize;
+        let (head, rest) = bytes.split_at_mut(((BLOCK - within) % BLOCK).min(bytes.len()));
+        let mut mask = [0; BLOCK];
         self.0.apply_counter(block.to_be_bytes(), &mut mask);
-        head.iter_mut().zip(&mask[within..]).for_each(|(byte, mask)| *byte ^= mask);
+        xor(head, &mask[within..]);
         self.0.apply_counter((block + u128::from(within > 0)).to_be_bytes(), rest);
     }
 }
@@ -31,7 +37,8 @@ mod tests {
 
     #[test]
     fn any_piece_can_be_read_back_on_its_own() {
-        let (scrambler, plain) = (Scrambler::new().unwrap(), [b'x'; 100]);
+        let scrambler = Scrambler::new().unwrap();
+        let plain = [b'x'; 100];
         let mut stored = plain;
         scrambler.apply(5, &mut stored);
         assert_ne!(stored, plain);

@@ -8,24 +8,23 @@ use aes::cipher::{
 };
 use aes::{Aes128, Block};
 
-use crate::{Cipher, Mode};
+use crate::mode::{Mode, xor};
 
 /// Takes an IV and a message.
-type Decrypt<'a> = &'a dyn Fn([u8; 16], &mut [u8]);
+pub(crate) type Decrypt<'a> = &'a dyn Fn([u8; 16], &mut [u8]);
 
-impl Cipher {
-    /// Hands `work` a function that does what [`Self::decrypt`] does.
-    pub fn decrypt_many(&self, mode: Mode, work: impl FnOnce(Decrypt<'_>)) {
-        self.0.encrypt_with_backend(Forwards { aes: &self.0, mode, work });
-    }
+pub(crate) fn decrypt_many(aes: &Aes128, mode: Mode, work: impl FnOnce(Decrypt<'_>)) {
+    aes.encrypt_with_backend(Forwards { aes, mode, work });
 }
 
+/// Gets the round keys for encrypting, which both modes need.
 struct Forwards<'a, W> {
     aes: &'a Aes128,
     mode: Mode,
     work: W,
 }
 
+/// Gets those for decrypting too, which CBC needs.
 struct Backwards<'a, E, W> {
     forwards: &'a E,
     work: W,
@@ -57,7 +56,8 @@ impl<E: BlockCipherEncBackend<BlockSize = U16>, W: FnOnce(Decrypt<'_>)> BlockCip
 {
     fn call<D: BlockCipherDecBackend<BlockSize = U16>>(self, backwards: &D) {
         (self.work)(&|iv, data| {
-            let ((blocks, rest), mut previous) = (data.as_chunks_mut::<16>(), iv);
+            let (blocks, rest) = data.as_chunks_mut::<16>();
+            let mut previous = iv;
             mask(self.forwards, iv, rest);
             for stored in blocks {
                 let mut block = Block::from(*stored);
@@ -73,16 +73,18 @@ impl<E: BlockCipherEncBackend<BlockSize = U16>, W: FnOnce(Decrypt<'_>)> BlockCip
 fn mask(forwards: &impl BlockCipherEncBackend<BlockSize = U16>, seed: [u8; 16], bytes: &mut [u8]) {
     let mut mask = Block::from(seed);
     forwards.encrypt_block_inplace(&mut mask);
-    bytes.iter_mut().zip(mask).for_each(|(byte, mask)| *byte ^= mask);
+    xor(bytes, &mask);
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::Cipher;
 
     #[test]
     fn every_length_decrypts_as_it_does_alone() {
-        let (cipher, message) = (Cipher::new([3; 16]), Vec::from_iter(0..100));
+        let cipher = Cipher::new([3; 16]);
+        let message = Vec::from_iter(0..100);
         for (mode, iv) in [(Mode::Cbc, [7; 16]), (Mode::Ctr, [7; 16]), (Mode::Ctr, [255; 16])] {
             for length in 0..message.len() {
                 let (mut alone, mut together) = (message[..length].to_vec(), message[..length].to_vec());

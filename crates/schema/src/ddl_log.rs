@@ -2,40 +2,64 @@
 //! revert the statement after a crash. The file is an array of slots, which are reused; slot 0 is its header.
 //! Integers are little-endian.
 //!
-//! | Offset | In the header | In a slot |
-//! |---|---|---|
-//! | 0 | `fe fe 0b 02` | State (1), action (1), phase (1) |
-//! | 4 | The size of a slot (2), the offset of the names (2) | The next slot (4) |
-//! | Names | | Eight times a length (2), the text and a zero |
+//! ```text
+//! header
+//! 0             4           6
+//! | fe fe 0b 02 | slot size | offset of the names |
+//!
+//! slot (DDL_LOG_ENTRY)
+//! 0       1        2       4           8   offset of the names
+//! | state | action | phase | next slot | … | engine | schema | table | old engine | old schema | old table | path | extra |
+//!
+//! name
+//! | length (2) | text | 0 |
+//! ```
 
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
+/// It lies in the data directory.
 pub const FILE_NAME: &str = "ddl_recovery.log";
 const MAGIC: [u8; 4] = [0xFE, 0xFE, 0x0B, 0x02];
+const HEADER_SIZE: usize = 8;
+const SLOT_SIZE: usize = 4;
+const NAMES_OFFSET: usize = 6;
+const SMALLEST_SLOT: usize = 512;
 /// 65,536 slots, of which a statement needs one for each table.
 const LONGEST: u64 = 256 << 20;
+
+const STATE: usize = 0;
+const ACTION: usize = 1;
+const NEXT: usize = 4;
 
 /// The states of a slot. The first heads the steps of a statement that is under way.
 const RUNNING: u8 = 1;
 const STEP: u8 = 2;
 
+/// What a step does (`ddl_log_action_code`).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Action {
     /// The slot heads a list of steps.
     Head,
     /// Deletes, renames or replaces a partition or a definition, which `table` names by its path.
     OnFile,
+    /// Gives `old_schema.old_table` the name `schema.table`.
     RenameTable,
     /// Heads the steps of `DROP TABLE`, `DROP VIEW` and `DROP DATABASE`.
     BeginDrop,
+    /// Drops one table, perhaps of several in its statement.
     DropTable,
+    /// Drops one view, likewise.
     DropView,
+    /// Ends `DROP DATABASE`, after the steps for its tables.
     DropSchema,
+    /// Any form of `CREATE TABLE`, which a crash reverts.
     CreateTable,
+    /// `ALTER TABLE`, be it by a copy or in place.
     AlterTable,
+    /// Any other step, such as those for triggers.
     Other,
 }
 
@@ -56,16 +80,22 @@ impl Action {
     }
 }
 
-/// Names are spelled as in SQL, and paths as on disk.
+/// One step, or the head of a list of them. Names are spelled as in SQL, and paths as on disk.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Slot {
     state: u8,
+    /// It decides which of the names are used.
     pub action: Action,
     next: u32,
+    /// The schema that the step is about.
     pub schema: String,
+    /// The table or view that it is about.
     pub table: String,
+    /// The schema of a second table, as of the source of a rename.
     pub old_schema: String,
+    /// The name of that table.
     pub old_table: String,
+    /// A file that the step is about, such as the definition of its table.
     pub path: String,
     /// For `ALTER TABLE`, the new name, or that of a work table if it keeps its name.
     pub extra: String,
@@ -80,18 +110,29 @@ impl Slot {
             rest = after.get(1..)?;
             Some(String::from_utf8_lossy(text).into_owned())
         };
-        let (state, action) = (*bytes.first()?, Action::from_code(*bytes.get(1)?));
-        let (_engine, schema, table) = (name()?, name()?, name()?);
-        let (_old_engine, old_schema, old_table) = (name()?, name()?, name()?);
-        let (path, extra) = (name()?, name()?);
-        let next = u32::from_le_bytes(*bytes.get(4..)?.first_chunk()?);
-        Some(Self { state, action, next, schema, table, old_schema, old_table, path, extra })
+        let _engine = name()?;
+        let schema = name()?;
+        let table = name()?;
+        let _old_engine = name()?;
+        Some(Self {
+            state: *bytes.get(STATE)?,
+            action: Action::from_code(*bytes.get(ACTION)?),
+            next: u32::from_le_bytes(*bytes.get(NEXT..)?.first_chunk()?),
+            schema,
+            table,
+            old_schema: name()?,
+            old_table: name()?,
+            path: name()?,
+            extra: name()?,
+        })
     }
 
+    /// Whether it heads the steps of a statement that is under way.
     pub fn is_running(&self) -> bool {
         self.state == RUNNING
     }
 
+    /// Whether it is a step that has not been struck out.
     pub fn is_step(&self) -> bool {
         self.state == STEP
     }
@@ -107,20 +148,23 @@ impl DdlLog {
         File::open(datadir.join(FILE_NAME)).ok().and_then(Self::parse).unwrap_or_default()
     }
 
-    fn parse(file: File) -> Option<Self> {
-        let (mut file, mut header) = (file.take(LONGEST), [0; 8]);
+    fn parse(file: impl Read) -> Option<Self> {
+        let mut file = file.take(LONGEST);
+        let mut header = [0; HEADER_SIZE];
         file.read_exact(&mut header).ok()?;
         let number = |at: usize| usize::from(u16::from_le_bytes([header[at], header[at + 1]]));
-        if header[..4] != MAGIC || number(4) < 512 {
+        if !header.starts_with(&MAGIC) || number(SLOT_SIZE) < SMALLEST_SLOT {
             return None;
         }
-        let (mut bytes, mut slots) = (vec![0; number(4)], BTreeMap::new());
-        file.read_exact(&mut bytes[header.len()..]).ok()?;
-        for position in 1.. {
-            if file.read_exact(&mut bytes).is_err() {
-                break;
+        let mut bytes = vec![0; number(SLOT_SIZE)];
+        file.read_exact(&mut bytes[HEADER_SIZE..]).ok()?;
+        let mut slots = BTreeMap::new();
+        let mut position = 0;
+        while file.read_exact(&mut bytes).is_ok() {
+            position += 1;
+            if let Some(slot) = Slot::parse(&bytes, number(NAMES_OFFSET)) {
+                slots.insert(position, slot);
             }
-            slots.extend(Slot::parse(&bytes, number(6)).map(|slot| (position, slot)));
         }
         Some(Self(slots))
     }

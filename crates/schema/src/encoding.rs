@@ -1,4 +1,4 @@
-//! The server's file name encoding, in which InnoDB has the names of schemas and tables.
+//! The server's file name encoding (`my_charset_filename`), in which InnoDB has the names of schemas and tables.
 //!
 //! | In a file name | In SQL |
 //! |---|---|
@@ -17,7 +17,8 @@ static SHORT_CODES: LazyLock<HashMap<&str, &str>> = LazyLock::new(|| {
 
 /// A name such as `shop/caf@0p` with the characters that SQL shows.
 pub fn decode_name(name: &str) -> String {
-    let (mut decoded, mut rest) = (String::new(), name);
+    let mut decoded = String::new();
+    let mut rest = name;
     while let Some(at) = rest.find('@') {
         decoded.push_str(&rest[..at]);
         rest = &rest[at..];

@@ -1,18 +1,79 @@
 //! Just enough of `.frm` and `.par` files to tell whether they describe a table that InnoDB has.
 //! Integers are little-endian.
+//!
+//! ```text
+//! .frm (TABLE_SHARE::init_from_binary_frm_image)
+//! 0        64
+//! | header | extra2 | form's offset (4) | keys | default record | engine, partitions | form |
+//!
+//! header
+//! 0       3        4               6              10                51               61
+//! | fe 01 | engine | extra2 length | keys' offset | file length | … | server version | partitions' engine |
+//!
+//! keys
+//! 0           1            6
+//! | key count | part count | for each key 8 bytes, and 9 for each of its parts | names |
+//!
+//! form
+//! 0   258           260       288
+//! | … | field count | gap | … | gap | a field of 17 bytes for each column | names | …
+//!
+//! field
+//! 0   3            8           13
+//! | … | length | … | flags | … | type | … |
+//!
+//! names, whose first byte is their separator
+//! | ff | name | ff | name | ff | 00 |
+//! ```
+//!
+//! The `.frm` file of a view is text instead. A `.par` file has the number of its partitions at offset 8.
 
 use std::collections::BTreeSet;
 
 use crate::shape::{ColumnShape, Shape};
 
+const MAGIC: &[u8] = &[0xFE, 1];
+const ENGINE: usize = 3;
+const EXTRA2_LENGTH: usize = 4;
+const KEYS_OFFSET: usize = 6;
+const FILE_LENGTH: usize = 10;
+/// As in 101119 for 10.11.19.
+const SERVER_VERSION: usize = 51;
+const PARTITIONS_ENGINE: usize = 61;
+const HEADER_SIZE: usize = 64;
+
+/// Engines (`legacy_db_type`).
 const INNODB: u8 = 12;
 const PARTITIONED: u8 = 20;
-/// Where the file names the server that wrote it, as in 101119.
-const SERVER_VERSION: usize = 51;
+
+const MARIADB_10_0: usize = 100_000;
+const MARIADB_10_2: usize = 100_200;
+
+/// With this bit in the key count, the next byte has the count's higher bits, and the part count follows.
+const MANY_KEYS: usize = 0x80;
+const KEYS_HEADER_SIZE: usize = 6;
+const KEY_SIZE: usize = 8;
+const KEY_PART_SIZE: usize = 9;
+
+const FIELD_COUNT: usize = 258;
+const GAP_LENGTH: usize = 260;
+const FORM_HEADER_SIZE: usize = 288;
+
+const FIELD_LENGTH: usize = 3;
+const FIELD_FLAGS: usize = 8;
+const FIELD_TYPE: usize = 13;
 const FIELD_SIZE: usize = 17;
+const NULLABLE: usize = 0x8000;
+
+/// Column types (`enum_field_types`).
+const TINYINT: u8 = 1;
+const SMALLINT: u8 = 2;
+const INT: u8 = 3;
+const BIGINT: u8 = 8;
+const MEDIUMINT: u8 = 9;
 const VARCHAR: u8 = 15;
-/// The types from TINYINT to INT, BIGINT and MEDIUMINT, with their sizes.
-const INTEGERS: [(u8, usize); 5] = [(1, 1), (2, 2), (3, 4), (8, 8), (9, 3)];
+
+const PARTITION_COUNT: usize = 8;
 
 struct Field {
     name: String,
@@ -21,6 +82,26 @@ struct Field {
     length: Option<usize>,
 }
 
+impl Field {
+    fn parse(name: String, bytes: &[u8]) -> Option<Self> {
+        let length = match *bytes.get(FIELD_TYPE)? {
+            TINYINT => Some(1),
+            SMALLINT => Some(2),
+            MEDIUMINT => Some(3),
+            INT => Some(4),
+            BIGINT => Some(8),
+            VARCHAR => number(bytes, FIELD_LENGTH, 2),
+            _ => None,
+        };
+        Some(Self { name, is_nullable: number(bytes, FIELD_FLAGS, 2)? & NULLABLE != 0, length })
+    }
+
+    fn differs_from(&self, column: &ColumnShape) -> bool {
+        self.is_nullable != column.is_nullable || self.length.is_some_and(|length| length != column.length)
+    }
+}
+
+/// The columns and keys of an InnoDB table, as the server defines them. Names are in lower case.
 pub struct Frm {
     fields: Vec<Field>,
     keys: BTreeSet<String>,
@@ -28,21 +109,18 @@ pub struct Frm {
 }
 
 fn number(bytes: &[u8], offset: usize, size: usize) -> Option<usize> {
-    Some(
-        bytes
-            .get(offset..offset.checked_add(size)?)?
-            .iter()
-            .rfold(0, |number, byte| number << 8 | usize::from(*byte)),
-    )
+    let digits = bytes.get(offset..offset.checked_add(size)?)?;
+    Some(digits.iter().rfold(0, |number, byte| number << 8 | usize::from(*byte)))
 }
 
 /// A list of names that starts with its own separator.
 fn names(bytes: &[u8], count: usize) -> Option<Vec<String>> {
-    let Some((separator, rest)) = bytes.split_first().filter(|_| count > 0) else {
-        return (count == 0).then(Vec::new);
-    };
+    if count == 0 {
+        return Some(Vec::new());
+    }
+    let (separator, rest) = bytes.split_first()?;
     let names: Vec<_> = rest.split(|byte| byte == separator).take(count).map(lower_case).collect();
-    (names.len() == count).then_some(names)
+    if names.len() == count { Some(names) } else { None }
 }
 
 fn lower_case(name: &[u8]) -> String {
@@ -51,17 +129,13 @@ fn lower_case(name: &[u8]) -> String {
 
 /// What is wrong with a table's file of this length and start, if that shows.
 pub fn harm(length: u64, start: &[u8]) -> Option<&'static str> {
-    const DECLARED_LENGTH: usize = 10;
-    match number(start, DECLARED_LENGTH, 4).filter(|_| start.starts_with(&[0xFE, 1])) {
-        None => Some("has no header"),
-        // Servers before 10.0 rounded that length up.
-        Some(declared)
-            if length < declared as u64
-                && number(start, SERVER_VERSION, 4).is_none_or(|version| version >= 100_000) =>
-        {
-            Some("is cut short")
+    match number(start, FILE_LENGTH, 4) {
+        Some(declared) if start.starts_with(MAGIC) => {
+            // Earlier servers rounded that length up.
+            let is_exact = number(start, SERVER_VERSION, 4).is_none_or(|version| version >= MARIADB_10_0);
+            if is_exact && length < declared as u64 { Some("is cut short") } else { None }
         }
-        Some(_) => None,
+        _ => Some("has no header"),
     }
 }
 
@@ -70,26 +144,33 @@ fn is_hidden(column: &ColumnShape) -> bool {
     column.name == b"FTS_DOC_ID" || column.name.starts_with(b"DB_ROW_HASH_")
 }
 
+/// Whether an `.frm` file that starts with these bytes defines a view.
 pub fn is_view(bytes: &[u8]) -> bool {
     bytes.starts_with(b"TYPE=VIEW")
 }
 
+/// Whether it defines a table that is not InnoDB's. The header is enough to tell.
 pub fn is_of_other_engine(bytes: &[u8]) -> bool {
-    bytes.starts_with(&[0xFE, 1]) && !is_of_innodb(bytes)
+    bytes.starts_with(MAGIC) && !is_of_innodb(bytes)
 }
 
+/// Whether it defines a table that is InnoDB's, or whose partitions are. The header is enough to tell.
 pub fn is_of_innodb(bytes: &[u8]) -> bool {
-    bytes.starts_with(&[0xFE, 1])
-        && matches!((bytes.get(3), bytes.get(61)), (Some(&INNODB), _) | (Some(&PARTITIONED), Some(&INNODB)))
+    bytes.starts_with(MAGIC)
+        && matches!(
+            (bytes.get(ENGINE), bytes.get(PARTITIONS_ENGINE)),
+            (Some(&INNODB), _) | (Some(&PARTITIONED), Some(&INNODB))
+        )
 }
 
+/// Whether its table has partitions, and so a `.par` file.
 pub fn is_partitioned(bytes: &[u8]) -> bool {
-    bytes.get(3) == Some(&PARTITIONED)
+    bytes.get(ENGINE) == Some(&PARTITIONED)
 }
 
 /// How many tables of InnoDB a `.par` file stands for.
 pub fn partition_count(bytes: &[u8]) -> Option<usize> {
-    number(bytes, 8, 4)
+    number(bytes, PARTITION_COUNT, 4)
 }
 
 /// How many the partitioning clause of an `.frm` file spells out, or 0 without one.
@@ -110,58 +191,72 @@ pub fn declared_partitions(frm: &[u8]) -> usize {
     }
 }
 
+fn parse_fields(frm: &[u8]) -> Option<Vec<Field>> {
+    let form_offset = number(frm, HEADER_SIZE + number(frm, EXTRA2_LENGTH, 2)?, 4)?;
+    let form = frm.get(form_offset..)?;
+    let count = number(form, FIELD_COUNT, 2)?;
+    let after_gap = form.get(FORM_HEADER_SIZE + number(form, GAP_LENGTH, 2)?..)?;
+    let (fields, listed) = after_gap.split_at_checked(count * FIELD_SIZE)?;
+    let named = names(listed, count)?.into_iter().zip(fields.chunks(FIELD_SIZE));
+    named.map(|(name, field)| Field::parse(name, field)).collect()
+}
+
+fn parse_key_names(frm: &[u8]) -> Option<Vec<String>> {
+    let keys = frm.get(number(frm, KEYS_OFFSET, 2)?..)?;
+    let mut count = number(keys, 0, 1)?;
+    let mut parts = number(keys, 1, 1)?;
+    if count >= MANY_KEYS {
+        count = count - MANY_KEYS + number(keys, 1, 1)? * MANY_KEYS;
+        parts = number(keys, 2, 2)?;
+    }
+    names(keys.get(KEYS_HEADER_SIZE + count * KEY_SIZE + parts * KEY_PART_SIZE..)?, count)
+}
+
 impl Frm {
+    /// `None` if the file is damaged, or is not that of an InnoDB table.
     pub fn parse(bytes: &[u8]) -> Option<Self> {
-        let form =
-            bytes.get(number(bytes, 64 + number(bytes, 4, 2)?, 4)?..).filter(|_| is_of_innodb(bytes))?;
-        let (count, described) = (number(form, 258, 2)?, form.get(288 + number(form, 260, 2)?..)?);
-        let (descriptions, listed) = described.split_at_checked(count * FIELD_SIZE)?;
-        let field = |(name, description): (String, &[u8])| {
-            let integer = INTEGERS.iter().find(|(code, _)| *code == description[13]).map(|(_, size)| *size);
-            let length = integer.or(number(description, 3, 2).filter(|_| description[13] == VARCHAR));
-            Field { name, is_nullable: description[9] & 0x80 != 0, length }
-        };
-        let fields =
-            names(listed, count)?.into_iter().zip(descriptions.chunks(FIELD_SIZE)).map(field).collect();
-        let keys = bytes.get(number(bytes, 6, 2)?..)?;
-        let (count, parts) = match (number(keys, 0, 1)?, number(keys, 1, 1)?) {
-            (low @ 0x80.., high) => (high << 7 | low & 0x7F, number(keys, 2, 2)?),
-            counts => counts,
-        };
+        if !is_of_innodb(bytes) {
+            return None;
+        }
         Some(Self {
-            fields,
+            fields: parse_fields(bytes)?,
+            keys: parse_key_names(bytes)?.into_iter().collect(),
             server_version: number(bytes, SERVER_VERSION, 4)?,
-            keys: names(keys.get(6 + 8 * count + 9 * parts..)?, count)?.into_iter().collect(),
         })
+    }
+
+    fn field_of(&self, column: &ColumnShape) -> Option<&Field> {
+        let name = lower_case(&column.name);
+        self.fields.iter().find(|field| field.name == name)
     }
 
     /// Whether it has as many columns as `shape`, which a server demands. Their names need not agree.
     pub fn has_columns(&self, shape: &Shape) -> bool {
-        let is_listed =
-            |column: &ColumnShape| self.fields.iter().any(|field| field.name == lower_case(&column.name));
-        let count = shape.columns.iter().filter(|column| !is_hidden(column) || is_listed(column)).count();
-        // Before 10.2, InnoDB was not told of virtual columns.
-        count == self.fields.len() || (count < self.fields.len() && self.server_version < 100_200)
+        let counts = |column: &&ColumnShape| !is_hidden(column) || self.field_of(column).is_some();
+        let count = shape.columns.iter().filter(counts).count();
+        // Earlier servers did not tell InnoDB of virtual columns.
+        count == self.fields.len() || (count < self.fields.len() && self.server_version < MARIADB_10_2)
     }
 
     /// `None` if it has other columns or indexes than `shape`, and otherwise how many columns differ in type.
     /// `hidden_keys` of its keys may have tables of their own.
     pub fn distance(&self, shape: &Shape, hidden_keys: usize) -> Option<usize> {
-        let find =
-            |column: &ColumnShape| self.fields.iter().find(|field| field.name == lower_case(&column.name));
-        let pairs = shape.columns.iter().filter(|column| find(column).is_some() || !is_hidden(column));
-        let pairs = pairs.map(|column| Some((find(column)?, column))).collect::<Option<Vec<_>>>()?;
+        let mut shared = 0;
+        let mut differing = 0;
+        for column in &shape.columns {
+            match self.field_of(column) {
+                Some(field) => {
+                    shared += 1;
+                    differing += usize::from(field.differs_from(column));
+                }
+                None if is_hidden(column) => {}
+                None => return None,
+            }
+        }
         let indexes: BTreeSet<_> = shape.indexes.iter().map(|name| lower_case(name)).collect();
-        let has_keys = indexes
-            .difference(&self.keys)
-            .all(|name| name == "gen_clust_index" || name == "fts_doc_id_index");
-        let differs = |(field, column): &&(&Field, &ColumnShape)| {
-            field.is_nullable != column.is_nullable
-                || field.length.is_some_and(|length| length != column.length)
-        };
-        (pairs.len() == self.fields.len()
-            && has_keys
-            && self.keys.difference(&indexes).count() == hidden_keys)
-            .then(|| pairs.iter().filter(differs).count())
+        let is_implicit = |name: &String| name == "gen_clust_index" || name == "fts_doc_id_index";
+        let has_same_keys = indexes.difference(&self.keys).all(is_implicit)
+            && self.keys.difference(&indexes).count() == hidden_keys;
+        if shared == self.fields.len() && has_same_keys { Some(differing) } else { None }
     }
 }

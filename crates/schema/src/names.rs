@@ -1,4 +1,13 @@
 //! Table names: InnoDB's, which are `schema/table` in the file name encoding, and those that people type.
+//!
+//! | InnoDB's name | What it is |
+//! |---|---|
+//! | `shop/orders` | A table |
+//! | `shop/orders#P#p0`, `shop/orders#P#p0#SP#p0sp0` | A partition, a subpartition |
+//! | `shop/orders#i#02` | The table of a vector index |
+//! | `shop/FTS_0000000000000012_CONFIG` | A part of the FULLTEXT indexes of table 0x12 |
+//! | `shop/#sql-alter-…`, `shop/orders#P#p0#TMP#` | A work table or partition of a DDL statement |
+//! | `SYS_FOREIGN` | A table of the dictionary |
 
 use recover_format::TableId;
 
@@ -6,6 +15,8 @@ use crate::encoding::decode_name;
 
 /// How many names are offered for one that matches nothing.
 const MOST_SUGGESTIONS: usize = 3;
+/// The hexadecimal digits of a table id in the name of a FULLTEXT table.
+const ID_DIGITS: usize = 16;
 
 /// Whether this is a work table or work partition of a DDL statement.
 pub fn is_intermediate(name: &str) -> bool {
@@ -14,8 +25,12 @@ pub fn is_intermediate(name: &str) -> bool {
 
 /// The table whose FULLTEXT index a table named `FTS_<table id>_…` is a part of.
 pub fn fulltext_parent(name: &str) -> Option<TableId> {
-    let (digits, rest) = name.split_once("/FTS_")?.1.split_at_checked(16)?;
-    u64::from_str_radix(digits, 16).ok().filter(|_| rest.starts_with('_')).map(TableId)
+    let (_, own_part) = name.split_once("/FTS_")?;
+    let (digits, rest) = own_part.split_at_checked(ID_DIGITS)?;
+    if !rest.starts_with('_') {
+        return None;
+    }
+    u64::from_str_radix(digits, 16).ok().map(TableId)
 }
 
 /// The table that a partition or the table of a vector index belongs to, or else `name`.
@@ -29,7 +44,7 @@ pub fn whole_table(name: &str) -> &str {
 pub fn visible_name(name: &[u8]) -> Option<String> {
     let name = String::from_utf8_lossy(name);
     let is_visible = name.contains('/') && !is_intermediate(&name) && fulltext_parent(&name).is_none();
-    is_visible.then(|| whole_table(&name).to_owned())
+    if is_visible { Some(whole_table(&name).to_owned()) } else { None }
 }
 
 /// `schema.table`, with the characters that SQL shows.
@@ -49,7 +64,8 @@ pub fn quoted_name(name: &str) -> String {
 pub fn names_table(typed: &str, name: &str) -> bool {
     let typed = typed.trim_start_matches("./").replace('`', "");
     let mut parts = name.strip_suffix(".ibd").unwrap_or(name).rsplit('/');
-    let (table, schema) = (parts.next().unwrap_or_default(), parts.next().unwrap_or_default());
+    let table = parts.next().unwrap_or_default();
+    let schema = parts.next().unwrap_or_default();
     let mut spellings = vec![format!("{schema}.*"), format!("{schema}/{table}.ibd"), format!("{table}.ibd")];
     for table in [table, whole_table(table)] {
         spellings.extend([table.to_owned(), format!("{schema}/{table}"), format!("{schema}.{table}")]);
@@ -63,7 +79,8 @@ pub fn warn_of_unknown<'a>(
     typed: &str,
     names: impl IntoIterator<Item = &'a str>,
 ) -> Option<String> {
-    let (wanted, mut scored) = (typed.replace('`', "").to_lowercase(), Vec::new());
+    let wanted = typed.replace('`', "").to_lowercase();
+    let mut scored = Vec::new();
     for name in names {
         if names_table(typed, name) {
             return None;

@@ -15,6 +15,7 @@ pub struct BadName(pub String);
 pub struct TableName(PathBuf);
 
 impl TableName {
+    /// From a name as the dictionary has it.
     pub fn new(name: &[u8]) -> Result<Self, BadName> {
         let is_plain = |part: &[u8]| !matches!(part, b"" | b"." | b"..") && !part.contains(&0);
         let parts: Vec<_> = name.split(|byte| *byte == b'/').collect();
@@ -31,7 +32,8 @@ impl TableName {
         let bad = || BadName(String::from_utf8_lossy(path).into_owned());
         let stem = path.strip_suffix(b".ibd").ok_or_else(bad)?;
         let mut parts = stem.rsplit(|byte| *byte == b'/');
-        let (table, schema) = (parts.next().ok_or_else(bad)?, parts.next().ok_or_else(bad)?);
+        let table = parts.next().ok_or_else(bad)?;
+        let schema = parts.next().ok_or_else(bad)?;
         Self::new(&[schema, b"/", table].concat())
     }
 
