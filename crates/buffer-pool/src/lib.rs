@@ -10,6 +10,8 @@
 mod page;
 mod pool;
 mod shard;
+#[cfg(test)]
+mod tests;
 
 pub use page::Page;
 pub use pool::{BufferPool, Taken};

@@ -35,6 +35,8 @@ mod staging;
 mod table_files;
 mod table_path;
 mod tablespaces;
+#[cfg(test)]
+mod tests;
 mod undo_files;
 
 pub use files::Files;

@@ -180,3 +180,48 @@ impl DdlLog {
         self.0.values().filter(|slot| slot.is_running()).flat_map(|head| self.steps_after(head))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const NAMES: usize = 56;
+
+    fn slot(state: u8, action: u8, next: u32, table: &str) -> Vec<u8> {
+        let mut bytes = vec![state, action, 0, 0];
+        bytes.extend(next.to_le_bytes());
+        bytes.resize(NAMES, 0);
+        for name in ["InnoDB", "shop", table, "", "attic", "old", "./path", "extra"] {
+            bytes.extend((name.len() as u16).to_le_bytes());
+            bytes.extend(name.bytes().chain([0]));
+        }
+        bytes.resize(SMALLEST_SLOT, 0);
+        bytes
+    }
+
+    fn log(slots: &[Vec<u8>]) -> DdlLog {
+        let mut bytes =
+            [&MAGIC[..], &(SMALLEST_SLOT as u16).to_le_bytes(), &(NAMES as u16).to_le_bytes()].concat();
+        bytes.resize(SMALLEST_SLOT, 0);
+        bytes.extend(slots.concat());
+        DdlLog::parse(&bytes[..]).unwrap()
+    }
+
+    #[test]
+    fn only_the_steps_of_a_running_statement_count() {
+        let log = log(&[slot(STEP, 5, 0, "renamed"), slot(STEP, 8, 0, "stale"), slot(RUNNING, 0, 1, "")]);
+        let [(1, step)] = log.running_steps().collect::<Vec<_>>()[..] else {
+            panic!("expected slot 1 alone")
+        };
+        assert_eq!(step.action, Action::RenameTable);
+        assert_eq!(
+            [&step.schema, &step.table, &step.old_schema, &step.old_table, &step.path, &step.extra],
+            ["shop", "renamed", "attic", "old", "./path", "extra"]
+        );
+    }
+
+    #[test]
+    fn a_circle_of_steps_ends() {
+        assert_eq!(log(&[slot(STEP, 8, 1, "again"), slot(RUNNING, 0, 1, "")]).running_steps().count(), 2);
+    }
+}

@@ -17,6 +17,8 @@ mod error;
 mod first_page;
 mod source;
 mod tablespace;
+#[cfg(test)]
+mod tests;
 
 pub use codec::{Codec, Fault, Origin};
 pub use data_files::DataFiles;
