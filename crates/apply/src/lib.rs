@@ -12,5 +12,7 @@ mod directory;
 mod effect;
 mod insert;
 mod redo;
+#[cfg(test)]
+mod tests;
 
 pub use redo::{Error, Totals, redo};

@@ -24,6 +24,8 @@ mod scan;
 mod segment;
 mod source;
 mod survey;
+#[cfg(test)]
+mod tests;
 mod window;
 
 pub use archiver::{Archiver, PATIENCE, Repair};

@@ -16,6 +16,8 @@ mod mapping;
 mod ownership;
 mod readable;
 mod storage;
+#[cfg(test)]
+mod tests;
 mod text;
 mod writable;
 mod write_behind;
@@ -26,6 +28,8 @@ pub use folder::list_folder;
 pub use likeness::{can_replace, free_space};
 pub use lock::{Access, Locks};
 pub use mapping::Mapping;
+/// What [`Device::map`] returns.
+pub use memmap2::Mmap;
 pub use ownership::Ownership;
 pub use readable::ReadableFile;
 pub use storage::Storage;
