@@ -34,13 +34,11 @@ pub(crate) struct Run {
 }
 
 impl Run {
-    #[inline]
     fn segment(self) -> usize {
         self.segment_and_member as usize / LARGEST_GROUP
     }
 
     /// The position of its page in its group.
-    #[inline]
     pub(crate) fn member(self) -> usize {
         self.segment_and_member as usize % LARGEST_GROUP
     }
@@ -108,7 +106,6 @@ impl Numbering {
     }
 
     /// Counts a run that starts at `start`, unless that is before its page's `floor`.
-    #[inline]
     fn add(&mut self, run: GatheredRun, start: Lsn, floor: impl Fn(PageId) -> Lsn) -> Option<NumberedRun> {
         let GatheredRun { page: id, segment, place } = run;
         let number = &mut self.recent[id.number.0.wrapping_add(id.space.0 << 6) as usize % RECENT_PAGES];
@@ -215,13 +212,11 @@ impl<'a> Batch<'a> {
     }
 
     /// The bytes go on beyond the run.
-    #[inline]
     pub(crate) fn records(&self, run: Run) -> &[u8] {
         &self.bytes[run.segment()][run.place.offset()..]
     }
 
     /// Each run would otherwise wait for memory.
-    #[inline]
     pub(crate) fn prefetch(&self, run: Run) {
         let bytes = self.bytes[run.segment()];
         // The same line twice costs less than a branch that cannot be foreseen.
@@ -241,7 +236,6 @@ impl<'a> Batch<'a> {
     }
 
     /// Whether a page at `lsn` has had this run. Mostly that shows without a look at the log.
-    #[inline]
     pub(crate) fn is_within(&self, run: Run, lsn: Lsn) -> bool {
         self.start(run) < lsn && (self.segments[run.segment()].end() <= lsn || self.end(run) <= lsn)
     }

@@ -19,7 +19,6 @@ pub(crate) const LARGEST_GROUP: u8 = 8;
 const SLOTS_AT_ONCE: usize = 16;
 
 /// Checks that this is an index page, and `origin` can be a record on it.
-#[inline]
 pub(crate) fn check_position(page: &[u8], format: RecordFormat, origin: usize) -> Result<(), Malformed> {
     let index = IndexPage(page);
     let slots = usize::from(index.slot_count());
@@ -40,7 +39,6 @@ pub(crate) fn check_position(page: &[u8], format: RecordFormat, origin: usize) -
 }
 
 /// The first record from `origin` on that owns a directory slot, and how many it owns.
-#[inline]
 pub(crate) fn find_owner(
     page: &[u8],
     format: RecordFormat,

@@ -12,7 +12,6 @@ const ALLOCATION_PAGES: u32 = 3;
 
 /// Applies one run of records to `page`, which has its physical size, and returns how many there were.
 /// The page's LSN is left to the caller.
-#[inline]
 pub(crate) fn apply_run(id: PageId, page: &mut [u8], run: &[u8]) -> Result<u64, Malformed> {
     let mut count = 0;
     for change in Changes::new(run) {
@@ -22,7 +21,6 @@ pub(crate) fn apply_run(id: PageId, page: &mut [u8], run: &[u8]) -> Result<u64, 
     Ok(count)
 }
 
-#[inline]
 fn apply(id: PageId, page: &mut [u8], change: Change<'_>) -> Result<(), Malformed> {
     match change {
         Change::Write { offset, bytes } => slice_mut(page, offset, bytes.len())?.copy_from_slice(bytes),

@@ -56,7 +56,6 @@ impl LogCipher {
     }
 
     /// Decrypts the records of one mini-transaction in place.
-    #[inline]
     pub(crate) fn decrypt(&self, records: &mut [u8], nonce: &[u8], scratch: &mut Vec<u8>) {
         self.transform(records, nonce, scratch, |iv, data| self.cipher.decrypt(self.mode, iv, data));
     }
@@ -73,7 +72,6 @@ impl LogCipher {
         self.transform(records, nonce, scratch, |iv, data| self.cipher.encrypt(self.mode, iv, data));
     }
 
-    #[inline]
     fn transform(
         &self,
         records: &mut [u8],
@@ -120,7 +118,6 @@ impl LogCipher {
 }
 
 /// Hands the first byte and the body of each record to `visit`. Lengths are never encrypted.
-#[inline]
 fn each_body(mut records: &mut [u8], mut visit: impl FnMut(u8, &mut [u8])) {
     while let Ok(Record { first, body, rest }) = split_record(records) {
         let length = body.len();

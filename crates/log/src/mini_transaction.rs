@@ -43,13 +43,11 @@ pub enum Item<'a> {
 }
 
 impl<'a> MiniTransaction<'a> {
-    #[inline(always)]
     pub(crate) fn new(range: Range<Lsn>, spacing: Spacing, records: &'a [u8], trailer: &'a [u8]) -> Self {
         Self { start: range.start, end: range.end, spacing, records, trailer }
     }
 
     /// How many bytes of its log lie between `earlier` and `lsn`.
-    #[inline]
     pub(crate) fn bytes_since(&self, earlier: Lsn, lsn: Lsn) -> usize {
         self.spacing.distance(earlier, lsn)
     }
@@ -68,12 +66,10 @@ impl<'a> MiniTransaction<'a> {
     }
 
     /// With plain records. `window` is the one that this was read from.
-    #[inline]
     pub fn revealed(self, window: &Window, scratch: &'a mut Scratch) -> Self {
         window.cipher().map_or(self, |cipher| self.decrypted(cipher, scratch))
     }
 
-    #[inline]
     pub(crate) fn decrypted(self, cipher: &LogCipher, scratch: &'a mut Scratch) -> Self {
         scratch.records.clear();
         scratch.records.extend_from_slice(self.records);
@@ -82,7 +78,6 @@ impl<'a> MiniTransaction<'a> {
     }
 
     /// Its parts, in order. Those of an encrypted log make sense only once it is [revealed](Self::revealed).
-    #[inline]
     pub fn items(&self) -> Items<'a> {
         Items { rest: self.records, length: self.records.len(), start: self.start, spacing: self.spacing }
     }
@@ -116,7 +111,6 @@ pub struct Items<'a> {
 }
 
 impl<'a> Items<'a> {
-    #[inline(always)]
     fn read(&mut self) -> Result<Option<Item<'a>>, Malformed> {
         while !self.rest.is_empty() {
             let all = self.rest;
@@ -151,7 +145,6 @@ impl<'a> Items<'a> {
 impl<'a> Iterator for Items<'a> {
     type Item = Result<Item<'a>, Malformed>;
 
-    #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
         self.read().inspect_err(|_| self.rest = &[]).transpose()
     }

@@ -25,7 +25,6 @@ const CACHE_LINE: usize = 64;
 /// A guess at the mean size of a run, in bytes.
 const USUAL_RUN: usize = 48;
 
-#[inline]
 fn shard_of(page: PageId) -> usize {
     if page.number.0 == 0 { 0 } else { 1 + page.shard(SHARDS - 1) }
 }
@@ -35,19 +34,16 @@ fn shard_of(page: PageId) -> usize {
 pub struct Place(u32);
 
 impl Place {
-    #[inline]
     fn new(offset: usize, length: usize) -> Self {
         Self((offset as u32) << 2 | (length / CACHE_LINE).min(3) as u32)
     }
 
     /// Where the run starts in [`OpenSegment::bytes`].
-    #[inline]
     pub fn offset(self) -> usize {
         (self.0 >> 2) as usize
     }
 
     /// How many times 64 bytes the run has, up to three.
-    #[inline]
     pub fn cache_lines(self) -> usize {
         (self.0 & 3) as usize
     }
@@ -64,7 +60,6 @@ struct PlacedRun {
 pub(crate) struct Runs(Vec<PlacedRun>);
 
 impl Runs {
-    #[inline]
     pub(crate) fn push(&mut self, page: PageId, offset: usize, records: &[u8]) {
         self.0.push(PlacedRun { page, place: Place::new(offset, records.len()) });
     }
@@ -214,13 +209,11 @@ impl OpenSegment {
     }
 
     /// An LSN that none of its mini-transactions ends after.
-    #[inline]
     pub fn end(&self) -> Lsn {
         self.window.end()
     }
 
     /// The LSN at which a run starts.
-    #[inline]
     pub fn start_of(&self, run: Place) -> Lsn {
         self.window.lsn_at(run.offset())
     }
@@ -231,7 +224,6 @@ impl OpenSegment {
     }
 
     /// Announces a call of [`Self::runs`].
-    #[inline]
     pub fn prefetch(&self, shard: usize) {
         let start = self.index.shard_starts[shard] as usize;
         for line in 0..4 {
@@ -241,7 +233,6 @@ impl OpenSegment {
     }
 
     /// The runs that change or initialise the pages of `shard`, in log order.
-    #[inline]
     pub fn runs(&self, shard: usize) -> impl ExactSizeIterator<Item = (PageId, Place)> {
         let RunIndex { references, shard_starts, spaces, is_by_reference } = &self.index;
         let range = shard_starts[shard] as usize..shard_starts[shard + 1] as usize;

@@ -71,7 +71,6 @@ pub enum RunKind {
 }
 
 impl RunKind {
-    #[inline]
     pub(crate) fn of(first: u8, payload: &[u8]) -> Self {
         match first >> 4 {
             FREE_PAGE => Self::Free,
@@ -171,12 +170,10 @@ impl<'a> Changes<'a> {
     const RESET_POSITION: usize = 24;
 
     /// `run` starts with a record that names its page, as the records of an [`Item::Run`](crate::Item::Run) do.
-    #[inline]
     pub fn new(run: &'a [u8]) -> Self {
         Self { rest: run, is_first: true, position: 0 }
     }
 
-    #[inline]
     fn read(&mut self) -> Result<Change<'a>, Malformed> {
         let Record { first, body, rest } = split_record(self.rest)?;
         self.rest = rest;
@@ -202,7 +199,6 @@ impl<'a> Changes<'a> {
         }
     }
 
-    #[inline]
     fn read_bytewise(&mut self, kind: u8, mut reader: Reader<'a>) -> Result<Change<'a>, Malformed> {
         let offset = self.position + reader.varint()? as usize;
         let length = if kind == WRITE { reader.rest().len() } else { reader.varint()? as usize };
@@ -226,7 +222,6 @@ impl<'a> Changes<'a> {
     }
 }
 
-#[inline]
 fn read_extended(mut reader: Reader<'_>) -> Result<Change<'_>, Malformed> {
     use RecordFormat::{Compact, Redundant};
     let subtype: u8 = reader.fixed()?;
@@ -275,7 +270,6 @@ fn read_extended(mut reader: Reader<'_>) -> Result<Change<'_>, Malformed> {
 impl<'a> Iterator for Changes<'a> {
     type Item = Result<Change<'a>, Malformed>;
 
-    #[inline]
     fn next(&mut self) -> Option<Self::Item> {
         let first = *self.rest.first()?;
         if !self.is_first && first & SAME_PAGE == 0 {

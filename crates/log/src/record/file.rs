@@ -40,7 +40,6 @@ pub enum FileRecord<'a> {
 }
 
 impl<'a> FileRecord<'a> {
-    #[inline]
     pub(crate) fn is_padding(first: u8, body: &[u8]) -> bool {
         first >> 4 == FILE_CHECKPOINT && is_zero(body)
     }

@@ -27,7 +27,6 @@ pub(crate) const LONGEST_RECORD: u64 = 64 << 10;
 pub(crate) const CRC_SIZE: usize = 4;
 
 /// Whether `byte`, where a record could start, ends the records of a mini-transaction instead.
-#[inline(always)]
 pub(crate) fn is_end_byte(byte: u8) -> bool {
     byte <= 1
 }
@@ -41,7 +40,6 @@ pub(crate) struct Record<'a> {
 }
 
 /// Splits off the record that `bytes` start with.
-#[inline(always)]
 pub(crate) fn split_record(bytes: &[u8]) -> Result<Record<'_>, Malformed> {
     let mut reader = Reader::new(bytes);
     let first: u8 = reader.fixed()?;

@@ -32,7 +32,6 @@ pub(crate) enum Spacing {
 
 impl Spacing {
     /// The LSN of the byte that lies `bytes` after the one at `start`.
-    #[inline]
     pub(crate) fn advance(self, start: Lsn, bytes: usize) -> Lsn {
         match self {
             Self::Dense => start + bytes as u64,
@@ -40,7 +39,6 @@ impl Spacing {
     }
 
     /// How many bytes lie from `start` to `end`; 0 if `end` comes first.
-    #[inline]
     pub(crate) fn distance(self, start: Lsn, end: Lsn) -> usize {
         match self {
             Self::Dense => (end - start) as usize,
@@ -77,7 +75,6 @@ impl Framing {
     }
 
     /// Finds the end byte of a mini-transaction that starts at `start`, without judging it.
-    #[inline(always)]
     pub(crate) fn find_end_byte(bytes: &[u8], start: usize) -> Option<usize> {
         let mut rest = bytes.get(start..)?;
         rest = &rest[..rest.len().min(MAXIMUM_RECORDS + 1)];
@@ -89,13 +86,11 @@ impl Framing {
     }
 
     /// Whether the end byte at `end` has the sequence bit of this lap.
-    #[inline(always)]
     pub(crate) fn is_of_this_lap(self, bytes: &[u8], end: usize) -> bool {
         self.end_byte.is_none_or(|bit| bytes[end] == bit ^ u8::from(end >= self.wrap))
     }
 
     /// Whether the bytes from `start` to the end byte at `end` have the right checksum.
-    #[inline(always)]
     pub(crate) fn is_intact(self, bytes: &[u8], start: usize, end: usize) -> bool {
         let Ok(stored) = read::<u32>(bytes, end + 1 + self.nonce) else { return false };
         let sum = crc(&bytes[start..end]);
@@ -103,7 +98,6 @@ impl Framing {
     }
 
     /// The size of the end byte, the nonce and the CRC.
-    #[inline]
     pub(crate) fn trailer(self) -> usize {
         1 + self.nonce + CRC_SIZE
     }

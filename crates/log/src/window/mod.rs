@@ -38,7 +38,6 @@ impl Window {
     }
 
     /// Its records and their trailers, without anything that the container adds.
-    #[inline]
     pub fn bytes(&self) -> &[u8] {
         match &self.bytes {
             Bytes::Mapped(mapping) => mapping.bytes(),
@@ -46,7 +45,6 @@ impl Window {
         }
     }
 
-    #[inline]
     pub(crate) fn lsn_at(&self, offset: usize) -> Lsn {
         self.framing.spacing.advance(self.start, offset)
     }

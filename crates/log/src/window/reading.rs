@@ -115,7 +115,6 @@ impl Window {
 }
 
 /// The end byte of a mini-transaction of few records that starts at `start`.
-#[inline]
 fn find_short_end(bytes: &[u8], start: usize) -> Option<usize> {
     let near = &bytes[..bytes.len().min(start + LONGEST_GUESS)];
     let mut rest = &near[start..];
@@ -147,7 +146,6 @@ impl MiniTransactions<'_> {
     }
 
     /// The end of the last mini-transaction read.
-    #[inline]
     pub fn lsn(&self) -> Lsn {
         self.framing.spacing.advance(self.start, self.offset)
     }
@@ -156,7 +154,6 @@ impl MiniTransactions<'_> {
 impl<'a> Iterator for MiniTransactions<'a> {
     type Item = MiniTransaction<'a>;
 
-    #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
         let Self { bytes, framing, offset, .. } = *self;
         // Each length leads to the next, and the processor's own look-ahead stops at every 4 KiB.
