@@ -2,6 +2,7 @@
 
 mod device;
 mod formats;
+mod reads;
 mod replacements;
 mod room;
 
