@@ -1,12 +1,10 @@
 //! A log that counts as a clean shutdown: a checkpoint whose marker is the last thing in it.
 
-use std::fs::File;
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use recover_format::Lsn;
 use recover_format::checksum::crc;
-use recover_storage::{FileError, WritableFile};
+use recover_storage::{FileError, Storage, WritableFile};
 use serde::{Deserialize, Serialize};
 
 use crate::log::Log;
@@ -85,13 +83,13 @@ impl CleanLog {
         file.sync()
     }
 
-    /// Whether the file at `path` is this log, and no server has added to it.
-    pub fn is_at(&self, path: &Path) -> bool {
-        let holds = |file: &File, Piece { offset, bytes: expected }: &Piece| {
-            let mut found = vec![0; expected.len()];
-            file.read_exact_at(&mut found, *offset).is_ok() && found == *expected
-        };
-        File::open(path).is_ok_and(|file| self.pieces().iter().all(|piece| holds(&file, piece)))
+    /// Whether the file at `path` is this log, and no server has added to it. One that cannot be read is not.
+    pub fn is_at(&self, storage: &Storage, path: &Path) -> bool {
+        let Ok(file) = storage.open_readable(path) else { return false };
+        self.pieces().iter().all(|piece| {
+            let mut found = vec![0; piece.bytes.len()];
+            file.read(piece.offset, &mut found).is_ok() && found == piece.bytes
+        })
     }
 }
 

@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use recover_config::{PreparedPolicy, Request, Target};
 use recover_format::Lsn;
 use recover_log::CleanLog;
+use recover_storage::Storage;
 use serde::{Deserialize, Serialize};
 
 use crate::Report;
@@ -86,10 +87,10 @@ impl Record {
 
     /// The record of a directory, if it has one that still holds. One that cannot be read is as good as
     /// none: running again on a finished directory finds nothing to do.
-    pub fn read(datadir: &Path, log_file: &Path) -> Option<Self> {
+    pub fn read(storage: &Storage, datadir: &Path, log_file: &Path) -> Option<Self> {
         let file = std::fs::File::open(datadir.join(Self::FILE_NAME)).ok()?;
         let record: Self = serde_json::from_reader(BufReader::new(file.take(LONGEST))).ok()?;
-        (record.version == VERSION && record.log.is_at(log_file)).then_some(record)
+        (record.version == VERSION && record.log.is_at(storage, log_file)).then_some(record)
     }
 
     /// Another binary log makes another request only if it could settle a doubt about the position.

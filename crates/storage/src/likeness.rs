@@ -13,7 +13,8 @@ const LONGEST: usize = 64 << 10;
 #[derive(PartialEq)]
 struct Traits {
     mount: u64,
-    owner: (u32, u32),
+    user: u32,
+    group: u32,
     /// With the type of the file.
     mode: u32,
     /// Such as "compressed" and "immutable".
@@ -23,7 +24,8 @@ struct Traits {
 }
 
 fn traits(path: &Path) -> Option<Traits> {
-    let (metadata, mut buffer) = (path.symlink_metadata().ok()?, vec![0; LONGEST]);
+    let metadata = path.symlink_metadata().ok()?;
+    let mut buffer = vec![0; LONGEST];
     let status = statx(CWD, path, AtFlags::SYMLINK_NOFOLLOW, StatxFlags::MNT_ID).ok()?;
     let names = match llistxattr(path, &mut buffer[..]) {
         Err(Errno::OPNOTSUPP) => Vec::new(),
@@ -34,9 +36,13 @@ fn traits(path: &Path) -> Option<Traits> {
         let length = lgetxattr(path, name, &mut buffer[..]).ok()?;
         attributes.insert(name.to_vec(), buffer[..length].to_vec());
     }
-    (status.stx_mask & StatxFlags::MNT_ID.bits() != 0).then(|| Traits {
+    if status.stx_mask & StatxFlags::MNT_ID.bits() == 0 {
+        return None;
+    }
+    Some(Traits {
         mount: status.stx_mnt_id,
-        owner: (metadata.uid(), metadata.gid()),
+        user: metadata.uid(),
+        group: metadata.gid(),
         mode: metadata.mode(),
         flags: status.stx_attributes.bits(),
         attributes,

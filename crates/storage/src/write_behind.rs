@@ -23,7 +23,10 @@ pub enum Scope {
     Ranges(Vec<Range<u64>>),
 }
 
-type Request = (Arc<WritableFile>, Scope);
+struct Request {
+    file: Arc<WritableFile>,
+    scope: Scope,
+}
 
 /// A thread that syncs what it is told has been written.
 pub struct WriteBehind {
@@ -42,7 +45,7 @@ impl WriteBehind {
     /// Queues the work and returns at once.
     pub fn request(&self, file: &Arc<WritableFile>, scope: Scope) {
         // This fails only after an error, which `finish` reports.
-        let _ = self.requests.send((Arc::clone(file), scope));
+        let _ = self.requests.send(Request { file: Arc::clone(file), scope });
     }
 
     /// Must be called before the files are trusted: the kernel reports a failed write to one sync only.
@@ -56,7 +59,7 @@ fn serve(requests: &Receiver<Request>) -> Result<(), FileError> {
     while let Ok(first) = requests.recv() {
         let mut synced = Vec::new();
         let waiting: Vec<_> = std::iter::once(first).chain(requests.try_iter()).collect();
-        for (file, scope) in waiting {
+        for Request { file, scope } in waiting {
             match scope {
                 Scope::File { .. } if synced.iter().any(|done| Arc::ptr_eq(done, &file)) => {}
                 Scope::File { is_read_again } => {

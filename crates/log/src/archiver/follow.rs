@@ -210,7 +210,7 @@ impl Archiver {
         // The end has lasted if the file is that old. A server that maps its log leaves the file's time alone.
         let age = self.ring.written().and_then(|time| time.elapsed().ok()).unwrap_or_default();
         let asked = if age > 2 * PATIENCE { Instant::now() + PATIENCE } else { asked };
-        let trusted = self.provisional.trusted(reading.look.is_sealed, asked);
+        let trusted = self.provisional.trusted(reading, asked);
         let window = &reading.look.window;
         let new = reading.bytes.get(window.offset_of(self.end())..window.offset_of(trusted));
         self.writer.append(new.unwrap_or_default())

@@ -89,11 +89,11 @@ impl Provisional {
         }
     }
 
-    /// How far the last reading, which began at the time `asked`, can be trusted.
-    pub(super) fn trusted(&self, is_sealed: bool, asked: Instant) -> Lsn {
+    /// How far `reading`, which is the last and began at the time `asked`, can be trusted.
+    pub(super) fn trusted(&self, reading: &Reading, asked: Instant) -> Lsn {
         let is_trusted = |entry: &&Entry| {
             let has_lasted = asked.saturating_duration_since(entry.since) >= PATIENCE;
-            (is_sealed && !entry.is_repeat) || (has_lasted && !entry.is_false)
+            (reading.look.is_sealed && !entry.is_repeat) || (has_lasted && !entry.is_false)
         };
         self.entries.iter().rfind(is_trusted).map_or(self.start, |entry| entry.mark.end)
     }

@@ -20,8 +20,9 @@ impl Surroundings<'_> {
         let locations = &self.settings.locations;
         self.backup_position(system).or_else(|| {
             let is_unmoved = self.base.marks.is_some() && self.settings.request.incremental_dirs.is_empty();
-            let report =
-                Record::read(&locations.datadir, &locations.log_file()).filter(|_| is_unmoved)?.report;
+            let report = Record::read(&self.settings.storage, &locations.datadir, &locations.log_file())
+                .filter(|_| is_unmoved)?
+                .report;
             // An exact position has its GTIDs. Releases that noted none did not look beyond InnoDB's position.
             Some(Known {
                 binlog: report.binlog?,
@@ -61,7 +62,7 @@ impl Surroundings<'_> {
         }
         if base.marks.is_some() && self.settings.request.incremental_dirs.is_empty() {
             let locations = &self.settings.locations;
-            let earlier = Record::read(&locations.datadir, &locations.log_file());
+            let earlier = Record::read(&self.settings.storage, &locations.datadir, &locations.log_file());
             let caveat = earlier.and_then(|record| record.report.binlog_caveat);
             if let Some(text) = caveat.filter(|text| text.starts_with(LACKS)) {
                 position.doubt(text, false);
