@@ -20,6 +20,8 @@ mod pages;
 mod record;
 mod source;
 mod space;
+#[cfg(test)]
+mod tests;
 mod tree;
 
 pub use blob::{BlobReference, blob_pages, next_blob_page, read_blob};

@@ -9,11 +9,12 @@ use recover_datadir::TableFiles;
 use recover_format::page::Address;
 use recover_format::{Malformed, PageId, SpaceFlags, SpaceId, Stored};
 use recover_schema::TableName;
+use recover_tablespace::Tablespace;
 
 use crate::{Error, Result};
 
-/// All that reading a tree, a BLOB or a list needs. The [`BufferPool`] is one such source; another may
-/// read a single `.ibd` file, and know nothing of a data directory.
+/// All that reading a tree, a BLOB or a list needs. The [`BufferPool`] has the pages of a whole data
+/// directory. A [`Tablespace`] has those of one `.ibd` file, and needs no other file.
 pub trait PageSource: Sync {
     /// A page that has passed its checksum, and is neither encrypted nor `PAGE_COMPRESSED` any more.
     fn page(&self, id: PageId) -> Result<PageBytes>;
@@ -91,4 +92,40 @@ impl PageSource for BufferPool<'_> {
     fn open_table(&self, space: SpaceId, name: &TableName) -> Result<bool> {
         Ok(TableFiles::of(self.spaces()).open(space, name)?.is_some())
     }
+}
+
+impl PageSource for Tablespace {
+    fn page(&self, id: PageId) -> Result<PageBytes> {
+        require_space(self, id.space)?;
+        let mut page = vec![0; self.page_size().bytes()];
+        self.read(id.number, &mut page)?;
+        Ok(PageBytes::Owned(page.into()))
+    }
+
+    fn flags(&self, space: SpaceId) -> Result<SpaceFlags> {
+        require_space(self, space)?;
+        Ok(self.flags()?)
+    }
+
+    fn page_count(&self, space: SpaceId) -> Result<u32> {
+        require_space(self, space)?;
+        Ok(self.size())
+    }
+
+    fn damage(&self, id: PageId, problem: &dyn Display) -> Error {
+        self.damaged(id.number, problem).into()
+    }
+
+    fn open_table(&self, space: SpaceId, _: &TableName) -> Result<bool> {
+        require_space(self, space)?;
+        Ok(true)
+    }
+}
+
+fn require_space(tablespace: &Tablespace, space: SpaceId) -> Result<()> {
+    if tablespace.id() == space {
+        return Ok(());
+    }
+    let path = tablespace.path().display();
+    Err(Error::unsupported(format_args!("{path} is tablespace {}, but {space} is needed", tablespace.id())))
 }

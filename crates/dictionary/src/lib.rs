@@ -17,6 +17,8 @@ mod field_map;
 mod rows;
 mod system;
 mod table;
+#[cfg(test)]
+mod tests;
 
 pub use dictionary::{AlteredColumns, AlteredMetadata, Dictionary};
 pub use rows::{IndexRow, TableRow};

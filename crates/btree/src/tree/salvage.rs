@@ -36,7 +36,8 @@ pub struct BadPage {
     pub error: Error,
 }
 
-/// How much of a tree a scan has seen.
+/// How much of a tree a scan has seen. A page that passes its checksum is believed: that it is an older
+/// version of itself does not show here.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[must_use]
 pub enum Coverage {
@@ -172,7 +173,7 @@ impl Scan<'_> {
     /// If `level` has a gap, deals with the pages in it. `end` is the page after the gap, or `None` for
     /// the right edge, and `end_node` is that page if it is good.
     fn bridge(&mut self, level: u16, end: Option<PageNumber>, end_node: Option<&Node>) -> Result<()> {
-        if !std::mem::take(&mut self.level(level).has_gap) || self.bridge_rightwards(level, end)? {
+        if !std::mem::take(&mut self.level(level).has_gap) || self.bridge_rightwards(level, end, end_node)? {
             return Ok(());
         }
         match end_node {
@@ -185,10 +186,15 @@ impl Scan<'_> {
     }
 
     /// Returns whether the links lead all the way to `end`.
-    fn bridge_rightwards(&mut self, level: u16, end: Option<PageNumber>) -> Result<bool> {
+    fn bridge_rightwards(
+        &mut self,
+        level: u16,
+        end: Option<PageNumber>,
+        end_node: Option<&Node>,
+    ) -> Result<bool> {
         while let Position::After { page, next } = self.level(level).position {
             if next == end {
-                return Ok(true);
+                return Ok(end_node.is_none_or(|end| PageHeader(end.page()).previous() == Some(page)));
             }
             let Some(next) = next else { break };
             if self.level(level).met.contains(&next) {
