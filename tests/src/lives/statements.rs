@@ -147,7 +147,10 @@ impl Author<'_> {
     /// One from which the server recovers if it is killed in it. It does not from those on partitions.
     pub(super) fn crash_safe(&mut self) -> Option<Sql> {
         let sql = self.logged().into_iter().next()?;
-        let mut named = self.contents.tables.iter().filter(|(name, _)| sql.text.contains(&name.to_string()));
+        let is_named = |name: &Name| {
+            sql.text.contains(&name.to_string()) || sql.text == format!("DROP DATABASE `{}`", name.schema)
+        };
+        let mut named = self.contents.tables.iter().filter(|(name, _)| is_named(name));
         let is_safe =
             !sql.text.contains("PARTITION") && named.all(|(_, table)| Shape::of(table) != Shape::Partitioned);
         is_safe.then_some(sql)

@@ -174,12 +174,13 @@ impl Follower<'_> {
             return;
         };
         let Some(bytes) = self.headers.get_mut(&page) else { return };
+        // From here on the log has all of the page, whatever the file holds.
+        if writes.is_empty() {
+            return bytes.fill(0);
+        }
         // The file is ahead of this point, so what the other bytes held is unknown.
         if lsn < PageHeader(&bytes[..]).lsn() {
             return;
-        }
-        if writes.is_empty() {
-            return bytes.fill(0);
         }
         for (offset, new) in writes {
             bytes.iter_mut().skip(offset).zip(new).for_each(|(old, new)| *old = new);

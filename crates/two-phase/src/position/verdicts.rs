@@ -129,9 +129,15 @@ impl Evidence<'_> {
     ) -> Verdict {
         let is_early = group.end <= self.anchor;
         let (frm, is_innodb) = (self.files.state(&format!("{name}.frm")), self.innodb_tables.contains(name));
+        // A statement that need not commit may have changed the .frm file alone, and the commit be another's.
+        let may_be_in_file =
+            statement.tables.iter().any(|table| table.name == name && table.fewest_commits == 0)
+                && frm.versions >= count
+                && frm.last_seen >= self.trail.last.as_ref().map(|last| last.lsn);
         match trace {
             Trace::Reached => Verdict::Held,
             Trace::Later | Trace::Unclear if is_early => Verdict::Held,
+            Trace::Later if may_be_in_file => Verdict::Unordered,
             Trace::Later => Verdict::Later,
             Trace::Unclear if group.end <= self.own.certainly && self.trail.next.is_none() => Verdict::Held,
             Trace::Unclear => Verdict::Unordered,

@@ -281,6 +281,26 @@ fn a_surplus_commit_of_an_earlier_statement_does_not_pass_for_the_next() -> Resu
 }
 
 #[test]
+fn positions_are_followed_through_undo_tablespaces_that_were_never_flushed() -> Result<()> {
+    let mut site = Site::new(Setup::small_newer()?.with(&BINLOG).with(&["--innodb-undo-tablespaces=0"]))?;
+    site.commit("SET GLOBAL innodb_fast_shutdown = 0")?;
+    site.scenario.restart(&["--innodb-undo-tablespaces=3"], |_| Ok(()))?;
+    site.commit("UPDATE t SET k = 0 WHERE id = 1")?;
+    let mut archiver = site.archiver()?;
+    let base = site.path("snapshot");
+    recover_tests::files::copy_datadir(&site.scenario.datadir(), &base)?;
+    site.commit("UPDATE t SET k = 0 WHERE id = 2")?;
+    site.catch_up(&mut archiver)?;
+    let (_, status) = mark(&mut site, "ALTER TABLE t ALTER k SET DEFAULT 7, COMMENT 'new'; DO SLEEP(0.3)")?;
+    let lsn = site.commit("DO 0")?.lsn;
+    site.commit("UPDATE t SET k = 0 WHERE id = 3; ALTER TABLE t FORCE")?;
+    site.catch_up(&mut archiver)?;
+    let report = restore(&mut site, &base, true, &[&target(lsn)])?;
+    assert_eq!((report.binlog.context("no position")?.offset, report.binlog_caveat), (status.offset, None));
+    Ok(())
+}
+
+#[test]
 fn a_triggers_write_to_another_engine_is_named_in_every_step() -> Result<()> {
     let mut site = Site::new(Setup::small()?.with(&BINLOG).with(&["--binlog-format=ROW"]))?;
     site.commit(
