@@ -3,6 +3,7 @@
 use std::fmt;
 
 use crate::cause::Cause;
+use crate::kind::ErrorKind;
 
 /// What has become of the directory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,6 +25,12 @@ pub struct Error {
 }
 
 impl Error {
+    /// What kind of thing went wrong. The message has the details.
+    pub fn kind(&self) -> ErrorKind {
+        ErrorKind::of(&self.cause)
+    }
+
+    /// What has become of the directory.
     pub fn aftermath(&self) -> Aftermath {
         self.aftermath
     }

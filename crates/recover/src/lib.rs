@@ -15,6 +15,7 @@ pub mod archive;
 mod cause;
 mod error;
 pub mod inspect;
+mod kind;
 pub mod listing;
 mod run;
 pub mod transactions;
@@ -23,6 +24,7 @@ mod view;
 mod workspace;
 
 pub use error::{Aftermath, Error};
+pub use kind::ErrorKind;
 pub use recover_config::{
     Destination, EncryptionAlgorithm, Options, PreparedPolicy, Secret, Target, parse_size,
 };

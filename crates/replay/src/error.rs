@@ -13,9 +13,6 @@ pub enum Error {
     /// The log or the files cannot be used.
     #[error(transparent)]
     History(recover_history::Error),
-    /// A record does not fit its page.
-    #[error(transparent)]
-    Redo(recover_apply::Error),
     /// A table got pages by `IMPORT TABLESPACE` that no input has.
     #[error(
         "table {table} got its pages by IMPORT TABLESPACE, and neither the log nor an increment has those, nor a backup \

@@ -6,7 +6,7 @@ use recover_history::Base;
 use recover_report::{Phase, Progress, Redo};
 
 use crate::damage::explain_damage;
-use crate::error::{Error, Result};
+use crate::error::Result;
 
 /// The state after redo.
 pub struct Redone<'a> {
@@ -44,7 +44,7 @@ pub(crate) fn redo_and_look<'a>(
             match recover_apply::redo(&pool, &stage.survey, budget.batch, &|bytes| progress.advance(bytes)) {
                 Ok(totals) => totals,
                 Err(recover_apply::Error::Tablespace(error)) => return Err(explain_damage(error, &pool)),
-                Err(other) => return Err(Error::Redo(other)),
+                Err(recover_apply::Error::Log(error)) => return Err(error.into()),
             };
         counts.records += totals.records;
         counts.pages += totals.pages;

@@ -16,6 +16,7 @@ mod fuzz;
 mod indexes;
 mod judge;
 mod kills;
+mod kinds;
 mod layouts;
 mod lives;
 mod log;

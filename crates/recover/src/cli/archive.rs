@@ -9,6 +9,7 @@ use indicatif::HumanBytes;
 use recover::archive::{ArchiveOptions, ArchiveStatus, archive};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
+use crate::failure::Failure;
 use crate::flags::ArchiveFlags;
 use crate::print;
 
@@ -19,12 +20,12 @@ fn describe(status: ArchiveStatus) -> String {
     format!("archived up to LSN {}; lag {lag}, largest backlog {backlog}", status.archived_lsn)
 }
 
-pub(crate) fn run(flags: &ArchiveFlags) -> Result<u8, String> {
+pub(crate) fn run(flags: &ArchiveFlags) -> Result<u8, Failure> {
     crate::meter::start_tracing(&flags.common);
     let stop = Arc::new(AtomicBool::new(false));
     for signal in [SIGINT, SIGTERM] {
         signal_hook::flag::register(signal, Arc::clone(&stop))
-            .map_err(|error| format!("cannot handle signals: {error}"))?;
+            .map_err(|error| Failure::of_system(format!("cannot handle signals: {error}")))?;
     }
     let mut options = ArchiveOptions::new(flags.common.options(), &flags.to);
     options.file_size = flags.file_size;
@@ -48,6 +49,6 @@ pub(crate) fn run(flags: &ArchiveFlags) -> Result<u8, String> {
             let _ = writeln!(std::io::stderr(), "{}", describe(status));
         }
     };
-    let status = archive(&options, &stop, &mut report).map_err(|error| error.to_string())?;
+    let status = archive(&options, &stop, &mut report)?;
     if flags.common.json { print::json(&status) } else { print::lines(&[describe(status)]) }.map(|()| 0)
 }

@@ -6,13 +6,13 @@ use recover::inspect::{Inspection, inspect};
 use recover::listing::{Filter, ListedMiniTransaction, list_log};
 use serde::Serialize;
 
+use crate::failure::Failure;
 use crate::flags::{Common, LogFlags};
 use crate::meter::Meter;
 use crate::print::{self, Stream, counted, or_dash};
 
-pub(crate) fn run_inspect(flags: &Common) -> Result<u8, String> {
-    let inspection =
-        inspect(&flags.options(), &Meter::for_listing(&flags.basic)).map_err(|error| error.to_string())?;
+pub(crate) fn run_inspect(flags: &Common) -> Result<u8, Failure> {
+    let inspection = inspect(&flags.options(), &Meter::for_listing(&flags.basic))?;
     inspection.warnings.iter().for_each(|text| print::warning(text));
     if flags.basic.json { print::json(&inspection) } else { print::lines(&describe(&inspection)) }.map(|()| 0)
 }
@@ -128,13 +128,12 @@ impl Statistics {
     }
 }
 
-pub(crate) fn run_log(flags: &LogFlags) -> Result<u8, String> {
+pub(crate) fn run_log(flags: &LogFlags) -> Result<u8, Failure> {
     let (common, mut filter) = (&flags.common, Filter::default());
     (filter.from_lsn, filter.to_lsn) = (flags.from_lsn.map(recover::Lsn), flags.to_lsn.map(recover::Lsn));
     (filter.table, filter.space, filter.page) = (flags.table.clone(), flags.space, flags.page);
     let list = |visit: &mut dyn FnMut(_) -> bool| {
-        list_log(&common.options(), &filter, &Meter::for_listing(&common.basic), visit)
-            .map_err(|error| error.to_string())
+        list_log(&common.options(), &filter, &Meter::for_listing(&common.basic), visit).map_err(Failure::from)
     };
     if flags.stats {
         let mut statistics = Statistics::default();

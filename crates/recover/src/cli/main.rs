@@ -2,6 +2,7 @@
 
 mod archive;
 mod browse;
+mod failure;
 mod flags;
 mod meter;
 mod print;
@@ -13,6 +14,7 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
 
+use crate::failure::Failure;
 use crate::flags::{Command, Flags};
 use crate::meter::Meter;
 
@@ -35,17 +37,20 @@ fn main() -> ExitCode {
         Some(Command::Archive(flags)) => archive::run(flags),
         None => run_recovery(&flags),
     };
-    ExitCode::from(outcome.unwrap_or_else(|message| {
-        print::error(&message, flags.basic().json);
+    ExitCode::from(outcome.unwrap_or_else(|failure| {
+        print::error(&failure.error);
+        if flags.basic().json {
+            let _ = print::json(&failure);
+        }
         FAILED
     }))
 }
 
-/// Returns the exit code, or the message of a failure.
-fn run_recovery(flags: &Flags) -> Result<u8, String> {
+/// Returns the exit code.
+fn run_recovery(flags: &Flags) -> Result<u8, Failure> {
     stop_on_signals()?;
     let meter = Meter::new(flags.basic());
-    let report = recover::recover(&flags.options(), &meter).map_err(|error| error.to_string());
+    let report = recover::recover(&flags.options(), &meter).map_err(Failure::from);
     drop(meter);
     let report = report?;
     print::report(&report, flags.basic())?;
@@ -56,15 +61,15 @@ fn run_recovery(flags: &Flags) -> Result<u8, String> {
 }
 
 /// A run can be killed at any moment, so there is nothing to wind down.
-fn stop_on_signals() -> Result<(), String> {
+fn stop_on_signals() -> Result<(), Failure> {
     use signal_hook::consts::{SIGINT, SIGTERM};
     let mut signals = signal_hook::iterator::Signals::new([SIGINT, SIGTERM])
-        .map_err(|error| format!("cannot handle signals: {error}"))?;
+        .map_err(|error| Failure::of_system(format!("cannot handle signals: {error}")))?;
     std::thread::spawn(move || {
         if signals.forever().next().is_some() {
             let message = "interrupted. Run the same command again to resume; until then the directory is either unchanged or \
                 such that no server starts on it.";
-            print::error(message, false);
+            print::error(message);
             std::process::exit(FAILED.into());
         }
     });

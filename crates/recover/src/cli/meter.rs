@@ -7,6 +7,8 @@ use std::time::{Duration, Instant};
 use indicatif::{HumanBytes, HumanCount, ProgressBar, ProgressStyle};
 use recover::{Phase, Progress};
 use tracing::Level;
+use tracing_subscriber::fmt::format::FmtSpan;
+use tracing_subscriber::fmt::time::Uptime;
 
 use crate::flags::Basic;
 
@@ -51,17 +53,17 @@ fn line(text: std::fmt::Arguments<'_>) {
 
 /// Sends what the library traces to standard error.
 pub(crate) fn start_tracing(flags: &Basic) {
-    let level = match flags.verbose {
-        0 => Level::WARN,
-        1 => Level::INFO,
-        _ => Level::DEBUG,
-    };
-    tracing_subscriber::fmt()
-        .with_max_level(level)
-        .with_writer(std::io::stderr)
-        .without_time()
-        .with_target(false)
-        .init();
+    let lines = tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false);
+    match flags.verbose {
+        0 => lines.with_max_level(Level::WARN).without_time().init(),
+        1 => lines.with_max_level(Level::INFO).without_time().init(),
+        // Each phase, batch and table says when it begins, and when it ends how long it took.
+        _ => lines
+            .with_max_level(Level::DEBUG)
+            .with_timer(Uptime::default())
+            .with_span_events(FmtSpan::NEW | FmtSpan::CLOSE)
+            .init(),
+    }
 }
 
 impl Meter {

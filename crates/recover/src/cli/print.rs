@@ -5,6 +5,7 @@ use std::io::{BufWriter, ErrorKind, Stdout, Write};
 use indicatif::HumanCount;
 use recover::{PreparedOutcome, Problem, Report, decode_name};
 
+use crate::failure::Failure;
 use crate::flags::Basic;
 
 /// The report lists no more transactions of one kind than this. JSON has them all.
@@ -23,34 +24,33 @@ pub(crate) fn escape(text: &str) -> String {
     escaped
 }
 
-pub(crate) fn results(text: &str) -> Result<(), String> {
+pub(crate) fn results(text: &str) -> Result<(), Failure> {
     let mut output = std::io::stdout().lock();
     written(output.write_all(text.as_bytes()).and_then(|()| output.flush()))
 }
 
 /// A reader that has gone away is no failure.
-fn written(outcome: std::io::Result<()>) -> Result<(), String> {
+fn written(outcome: std::io::Result<()>) -> Result<(), Failure> {
     match outcome {
         Err(error) if error.kind() != ErrorKind::BrokenPipe => {
-            Err(format!("cannot write to standard output: {error}"))
+            Err(Failure::of_system(format!("cannot write to standard output: {error}")))
         }
         _ => Ok(()),
     }
 }
 
-pub(crate) fn lines(lines: &[String]) -> Result<(), String> {
+pub(crate) fn lines(lines: &[String]) -> Result<(), Failure> {
     results(&lines.iter().map(|line| escape(line) + "\n").collect::<String>())
 }
 
-pub(crate) fn json(value: &impl serde::Serialize) -> Result<(), String> {
-    results(&(serde_json::to_string_pretty(value).map_err(|error| error.to_string())? + "\n"))
+pub(crate) fn json(value: &impl serde::Serialize) -> Result<(), Failure> {
+    results(
+        &(serde_json::to_string_pretty(value).map_err(|error| Failure::of_system(error.to_string()))? + "\n"),
+    )
 }
 
-pub(crate) fn error(message: &str, as_json: bool) {
+pub(crate) fn error(message: &str) {
     let _ = writeln!(std::io::stderr(), "recover: {}", escape(message));
-    if as_json {
-        let _ = json(&serde_json::json!({ "error": message }));
-    }
 }
 
 pub(crate) fn warning(text: &str) {
@@ -96,7 +96,7 @@ impl Stream {
     }
 
     /// `listing` is a failure, or what kept the list from going on, if anything did.
-    pub(crate) fn finish(mut self, listing: Result<Option<String>, String>) -> Result<u8, String> {
+    pub(crate) fn finish(mut self, listing: Result<Option<String>, Failure>) -> Result<u8, Failure> {
         listing?.iter().for_each(|obstacle| warning(obstacle));
         let started =
             if self.count == 0 { self.start() } else { std::mem::replace(&mut self.outcome, Ok(())) };
@@ -110,7 +110,7 @@ impl Stream {
     }
 }
 
-pub(crate) fn report(report: &Report, flags: &Basic) -> Result<(), String> {
+pub(crate) fn report(report: &Report, flags: &Basic) -> Result<(), Failure> {
     report.warnings.iter().for_each(|text| warning(text));
     if flags.json { json(report) } else { lines(&describe(report)) }
 }

@@ -5,6 +5,7 @@ use std::collections::HashSet;
 use recover::transactions::{Outcome, Statement, TableChanges, Transaction, list_transactions};
 use recover::{TrxId, decode_name};
 
+use crate::failure::Failure;
 use crate::flags::TrxFlags;
 use crate::meter::Meter;
 use crate::print::{Stream, or_dash};
@@ -94,7 +95,7 @@ impl Printer {
     }
 }
 
-pub(crate) fn run(flags: &TrxFlags) -> Result<u8, String> {
+pub(crate) fn run(flags: &TrxFlags) -> Result<u8, Failure> {
     let (common, table) = (&flags.common, flags.table.as_deref());
     let heading = line(["ID", "FIRST LSN", "COMMIT LSN", "TIME", "OUTCOME", "CHANGES"]);
     let mut stream = Stream::new(common.basic.json.then_some("transactions"), Some(heading));
@@ -104,5 +105,5 @@ pub(crate) fn run(flags: &TrxFlags) -> Result<u8, String> {
         stream.push(&transaction, || printer.describe(&transaction).into_iter().collect())
     };
     let outcome = list_transactions(&common.options(), table, &Meter::for_listing(&common.basic), &mut visit);
-    stream.finish(outcome.map_err(|error| error.to_string()))
+    stream.finish(outcome.map_err(Failure::from))
 }

@@ -3,14 +3,14 @@
 use recover::verify::{Verification, verify};
 use recover_schema::decode_name;
 
+use crate::failure::Failure;
 use crate::flags::Common;
 use crate::meter::Meter;
 use crate::print::{self, counted};
 
-/// Returns the exit code, or the message of a failure.
-pub(crate) fn run(flags: &Common) -> Result<u8, String> {
-    let verification =
-        verify(&flags.options(), &Meter::new(&flags.basic)).map_err(|error| error.to_string())?;
+/// Returns the exit code.
+pub(crate) fn run(flags: &Common) -> Result<u8, Failure> {
+    let verification = verify(&flags.options(), &Meter::new(&flags.basic))?;
     if flags.basic.json { print::json(&verification) } else { print::lines(&describe(&verification)) }?;
     Ok(if verification.sound { 0 } else { crate::FAILED })
 }

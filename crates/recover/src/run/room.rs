@@ -1,7 +1,6 @@
 //! How much room a run needs, for when a file system has turned out to be full.
 
 use std::collections::BTreeSet;
-use std::io::ErrorKind;
 use std::path::Path;
 
 use hashbrown::HashSet;
@@ -15,19 +14,15 @@ use recover_storage::{free_space, list_folder};
 use recover_trx::TransactionSystem;
 use recover_trx::audit::touched_tables;
 
+use crate::ErrorKind;
 use crate::cause::{Cause, Result};
 
 /// For the journal's header and manifest, and the small files.
 const OVERHEAD: u64 = 2 << 20;
 
-fn is_full(cause: &Cause) -> bool {
-    let source = std::error::Error::source(cause).and_then(|source| source.downcast_ref::<std::io::Error>());
-    source.is_some_and(|error| matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded))
-}
-
 /// If a file system was full, a sentence with the most that the run can need.
 pub(super) fn describe_need(cause: &Cause, base: &Base) -> Option<String> {
-    if !is_full(cause) {
+    if ErrorKind::of(cause) != ErrorKind::NoSpace {
         return None;
     }
     let settings = &base.settings;
