@@ -19,8 +19,10 @@ use crate::watch::Watcher;
 
 pub(crate) const LIST: &str = "recover-definitions.jsonl";
 const CONTENTS: &str = "recover-definitions";
+/// The most bytes that a definition file may have.
 pub const LONGEST: u64 = 16 << 20;
 
+/// One state of one definition file.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Version {
     /// Relative to the data directory.
@@ -40,6 +42,7 @@ pub struct Version {
 }
 
 impl Version {
+    /// Whether the file was gone in this state.
     pub fn is_removal(&self) -> bool {
         self.content.is_none()
     }
@@ -61,10 +64,12 @@ fn digest(bytes: &[u8]) -> String {
 /// The versions in an archive, by file, oldest first.
 pub struct Versions {
     folder: PathBuf,
+    /// By path, relative to the data directory.
     pub files: BTreeMap<PathBuf, Vec<Version>>,
 }
 
 impl Versions {
+    /// `None` if the archive in `folder` has no list of definitions.
     pub fn read(folder: &Path) -> Result<Option<Self>> {
         let mut files = BTreeMap::<_, Vec<_>>::new();
         let visit = |version: Version| {
@@ -75,6 +80,7 @@ impl Versions {
         Ok(side_file::read(&folder.join(LIST), visit)?.map(|_| Self { folder: folder.join(CONTENTS), files }))
     }
 
+    /// Empty for a file that the archiver has never seen.
     pub fn of(&self, path: &Path) -> &[Version] {
         self.files.get(path).map_or(&[], Vec::as_slice)
     }
@@ -92,6 +98,7 @@ impl Versions {
         drops
     }
 
+    /// The bytes of a version, checked against its SHA-1. `None` for a removal.
     pub fn content(&self, version: &Version) -> Result<Option<Vec<u8>>> {
         let Some(name) = &version.content else { return Ok(None) };
         let path = self.folder.join(name.replace('/', ""));
@@ -129,14 +136,17 @@ pub(crate) struct Keeper {
 
 impl Keeper {
     pub(crate) fn open(storage: &Storage, datadir: &Path, folder: &Path, end: Lsn) -> Result<Self> {
-        let (contents, mut known) = (folder.join(CONTENTS), BTreeMap::new());
+        let contents = folder.join(CONTENTS);
+        let mut known = BTreeMap::new();
         storage.create_directory(&contents, Ownership::of(folder)?)?;
         let list = Appender::open(storage, &folder.join(LIST), |version: Version| match version.content {
             Some(content) => drop(known.insert(version.path, content)),
             None => drop(known.remove(&version.path)),
         })?;
         let statements = Witness::open(storage, datadir, folder, end)?;
-        let (storage, watcher, datadir) = (storage.clone(), Watcher::new(datadir), datadir.to_owned());
+        let storage = storage.clone();
+        let watcher = Watcher::new(datadir);
+        let datadir = datadir.to_owned();
         Ok(Self {
             storage,
             datadir,

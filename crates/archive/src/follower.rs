@@ -19,6 +19,7 @@ use crate::{mend, times};
 const BETWEEN_POLLS: Duration = Duration::from_millis(20);
 const BETWEEN_SYNCS: Duration = Duration::from_millis(250);
 
+/// How far a running archiver has got.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
 #[non_exhaustive]
 pub struct ArchiveStatus {
@@ -93,7 +94,8 @@ impl Follower {
             .into());
         }
         storage.create_directories(to)?;
-        let (folder, mut locks) = (canonical(to)?, Locks::default());
+        let folder = canonical(to)?;
+        let mut locks = Locks::default();
         if !locks.lock_directory(&folder, Access::Write)? {
             return Err(recover_config::Error::Locked(folder).into());
         }
@@ -109,7 +111,8 @@ impl Follower {
     /// Archives until `stop` is set, and then saves all that can still be read. `report` is called after each sync.
     pub fn run(mut self, stop: &AtomicBool, report: &mut dyn FnMut(ArchiveStatus)) -> Result<ArchiveStatus> {
         // Once told to stop: since when, and how far the log went then.
-        let (mut last_sync, mut stopping) = (None, None::<(Instant, Lsn)>);
+        let mut last_sync = None;
+        let mut stopping = None::<(Instant, Lsn)>;
         loop {
             let must_stop = stop.load(Ordering::Relaxed);
             let polled = self.poll().or_else(|error| self.mend(error));
@@ -137,7 +140,8 @@ impl Follower {
 
     /// Definitions are read before the log, so that all log that preceded a change is known with it.
     fn poll(&mut self) -> Result<()> {
-        let (start, changes) = (self.writers.archiver.end(), self.writers.definitions.read_changes()?);
+        let start = self.writers.archiver.end();
+        let changes = self.writers.definitions.read_changes()?;
         let mut last_sync = Instant::now();
         while self.writers.archiver.copy(&mut |archived| self.lookout.note(archived))? {
             // A long backlog must not keep the archive from being synced.
@@ -147,7 +151,8 @@ impl Follower {
             }
         }
         let Writers { archiver, times, definitions } = &mut self.writers;
-        let (end, seen) = (archiver.end(), archiver.seen());
+        let end = archiver.end();
+        let seen = archiver.seen();
         self.status.largest_backlog_bytes = self.status.largest_backlog_bytes.max(end - start);
         if let Some(lsn) = archiver.take_retracted() {
             times.retract(lsn);

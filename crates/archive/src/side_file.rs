@@ -19,8 +19,9 @@ pub(crate) fn read<T: DeserializeOwned>(path: &Path, mut visit: impl FnMut(T)) -
     if !path.exists() {
         return Ok(None);
     }
-    let (mut reader, mut line, mut end) =
-        (BufReader::new(File::open(path).context("open", path)?), Vec::new(), 0);
+    let mut reader = BufReader::new(File::open(path).context("open", path)?);
+    let mut line = Vec::new();
+    let mut end = 0;
     for number in 1.. {
         line.clear();
         reader.by_ref().take(LONGEST_LINE).read_until(b'\n', &mut line).context("read", path)?;
@@ -49,9 +50,12 @@ pub(crate) fn rewrite<T: Serialize + DeserializeOwned>(
     }
     let unfinished = path.with_added_extension("unfinished");
     let file = storage.create(&unfinished, Some(Ownership::of(path)?))?;
-    let (mut new, mut written) = (Appender { file, length: 0, pending: FIRST_LINE.to_vec() }, Ok(()));
+    let mut new = Appender { file, length: 0, pending: FIRST_LINE.to_vec() };
+    let mut written = Ok(());
     read(path, |entry| {
-        edit(entry).iter().for_each(|entry| new.push(entry));
+        if let Some(entry) = edit(entry) {
+            new.push(&entry);
+        }
         if new.pending.len() > 1 << 20 && written.is_ok() {
             written = new.sync();
         }

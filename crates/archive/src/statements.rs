@@ -23,8 +23,11 @@ const FILE_NAME: &str = "recover-statements.jsonl";
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Step {
+    /// `CREATE TABLE`.
     Create(String),
+    /// One table of a `DROP TABLE` or `DROP DATABASE`.
     Drop(String),
+    /// `ALTER TABLE`.
     Alter(String),
     /// By its old name.
     Rename(String),
@@ -33,6 +36,7 @@ pub enum Step {
 }
 
 impl Step {
+    /// The table that the step is about.
     pub fn table(&self) -> &str {
         let (Self::Create(table)
         | Self::Drop(table)
@@ -45,8 +49,11 @@ impl Step {
 
 /// A statement that began after the log had reached one LSN, and was over before it had passed another.
 pub struct Witnessed {
+    /// The LSN from before it began.
     pub after: Lsn,
+    /// The LSN by which it was over.
     pub seen: Lsn,
+    /// In the order in which the server took them.
     pub steps: Vec<Step>,
 }
 
@@ -156,7 +163,8 @@ impl Witness {
         let mut known = std::mem::take(&mut self.chains);
         let mut ended = Vec::new();
         for (slot, chain) in find_chains(&DdlLog::read(datadir)) {
-            let (mut since, mut is_new) = (after, true);
+            let mut since = after;
+            let mut is_new = true;
             match known.remove(&slot) {
                 Some((old, old_since)) if old == chain => (since, is_new) = (old_since, false),
                 Some((old, old_since)) if old.is_running && chain.steps.starts_with(&old.steps) => {

@@ -56,7 +56,9 @@ impl TimeWriter {
 
     /// The log from `lsn` on that was noted as seen was false.
     pub(crate) fn retract(&mut self, lsn: Lsn) {
-        self.waiting.iter_mut().for_each(|sample| sample.lsn = sample.lsn.min(lsn));
+        for sample in &mut self.waiting {
+            sample.lsn = sample.lsn.min(lsn);
+        }
     }
 
     /// Notes how far the log is `seen` to go now. That counts once it is `archived` as far.
@@ -89,7 +91,9 @@ impl TimeWriter {
 
     /// If this `is_last`, it also notes until when the archiver ran.
     pub(crate) fn sync(&mut self, is_last: bool) -> Result<()> {
-        self.taken.filter(|_| is_last).into_iter().for_each(|sample| self.write(sample));
+        if is_last && let Some(sample) = self.taken {
+            self.write(sample);
+        }
         self.file.sync()
     }
 }
@@ -107,7 +111,7 @@ pub fn checked_lsn(folder: &Path) -> Result<Lsn> {
 
 /// Removes the samples that name false log. The archiver then counts as not running at their times.
 pub(crate) fn forget(storage: &Storage, folder: &Path, is_false: impl Fn(Lsn) -> bool) -> Result<()> {
-    let keep = |sample: Sample| (!is_false(sample.lsn)).then_some(sample);
+    let keep = |sample: Sample| if is_false(sample.lsn) { None } else { Some(sample) };
     side_file::rewrite(storage, &folder.join(FILE_NAME), keep)
 }
 
@@ -117,7 +121,8 @@ pub struct Times(Vec<Sample>);
 impl Times {
     /// Reads those from `start` on.
     pub fn read(folder: Option<&Path>, start: Lsn) -> Result<Self> {
-        let (mut samples, mut previous) = (Vec::<Sample>::new(), None::<Sample>);
+        let mut samples = Vec::<Sample>::new();
+        let mut previous = None::<Sample>;
         let visit = |sample: Sample| {
             // Only when the log had just got there, and only if the archiver was watching.
             if let Some(previous) =

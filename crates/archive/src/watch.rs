@@ -71,8 +71,8 @@ impl Watcher {
     /// The files that may have changed since the last call, or `None` if all must be looked at.
     pub(crate) fn changed(&mut self) -> Option<BTreeSet<PathBuf>> {
         let interval = if self.folders.is_empty() { Duration::from_millis(200) } else { BETWEEN_SCANS };
-        let (mut paths, mut needs_scan) =
-            (BTreeSet::new(), self.last_scan.is_none_or(|last| last.elapsed() >= interval));
+        let mut paths = BTreeSet::new();
+        let mut needs_scan = self.last_scan.is_none_or(|last| last.elapsed() >= interval);
         let mut buffer = [MaybeUninit::uninit(); 4096];
         if let Some(mut reader) = self.queue.as_ref().map(|queue| inotify::Reader::new(queue, &mut buffer)) {
             while let Ok(event) = reader.next() {
@@ -90,7 +90,10 @@ impl Watcher {
                 }
             }
         }
-        self.last_scan = needs_scan.then(Instant::now).or(self.last_scan);
-        (!needs_scan).then_some(paths)
+        if needs_scan {
+            self.last_scan = Some(Instant::now());
+            return None;
+        }
+        Some(paths)
     }
 }

@@ -93,7 +93,8 @@ impl Closing<'_> {
             self.add_log_problem(&path, "is empty or damaged", true);
             return Ok(());
         };
-        let (first, offset) = (control.field(CHECKPOINT_LOG, 3), control.field(CHECKPOINT_OFFSET, 4));
+        let first = control.field(CHECKPOINT_LOG, 3);
+        let offset = control.field(CHECKPOINT_OFFSET, 4);
         let mut last = control.field(LAST_LOG, 4);
         if self.base.is_backup() {
             // The control file is copied first, and so knows of no log that was begun during the backup.

@@ -24,11 +24,14 @@ pub fn check(
     absent_imports: &[AbsentImport],
     report: &mut Report,
 ) -> Result<()> {
-    let (dictionary, catalog) = (Dictionary::open(pool)?, Catalog::read(pool)?);
+    let dictionary = Dictionary::open(pool)?;
+    let catalog = Catalog::read(pool)?;
     // A server reads all of the dictionary sooner or later.
     for table in dictionary.system_tables() {
         table.clustered.scan(pool, &[], |_| Ok(()))?;
-        table.secondary.iter().try_for_each(|index| index.tree.scan(pool, &[], |_| Ok(())))?;
+        for index in &table.secondary {
+            index.tree.scan(pool, &[], |_| Ok(()))?;
+        }
     }
     let unfinished: BTreeSet<_> =
         TransactionSystem::scan(pool)?.unfinished.iter().map(|transaction| transaction.id).collect();

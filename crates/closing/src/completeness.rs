@@ -18,7 +18,8 @@ pub(crate) fn each_used_page(
 ) -> Result<()> {
     let flags = space.flags()?;
     let layout = SpaceLayout::new(flags);
-    let (mut descriptors, mut loaded) = (vec![0; flags.page_size().bytes()], PageNumber(0));
+    let mut descriptors = vec![0; flags.page_size().bytes()];
+    let mut loaded = PageNumber(0);
     space.read(loaded, &mut descriptors)?;
     for number in (pages.start..pages.end.min(SpaceHeader(&descriptors).free_limit())).map(PageNumber) {
         let at = layout.descriptor(number);

@@ -21,7 +21,8 @@ const FILE_NAME: &str = "innodb_corrupted_pages";
 
 impl Closing<'_> {
     pub(crate) fn check_corrupted_pages(&mut self) -> Result<()> {
-        let (request, datadir) = (&self.base.settings.request, &self.base.settings.locations.datadir);
+        let request = &self.base.settings.request;
+        let datadir = &self.base.settings.locations.datadir;
         let mut listed = std::collections::BTreeMap::<(Option<u32>, String), Vec<u32>>::new();
         for folder in [datadir].into_iter().chain(&request.incremental_dirs) {
             let path = folder.join(FILE_NAME);
@@ -30,7 +31,8 @@ impl Closing<'_> {
             }
             let lines = text_lines(&read_small_file(&path, 64 << 20)?);
             for [name, pages] in lines.as_chunks().0 {
-                let (name, pages) = (String::from_utf8_lossy(name), String::from_utf8_lossy(pages));
+                let name = String::from_utf8_lossy(name);
+                let pages = String::from_utf8_lossy(pages);
                 let (name, id) = name.rsplit_once(' ').unwrap_or((&name, ""));
                 let numbers = pages.split(' ').flat_map(str::parse::<u32>);
                 listed.entry((id.parse().ok(), name.to_owned())).or_default().extend(numbers);
@@ -87,7 +89,7 @@ impl Closing<'_> {
                 lost.push(*page);
             }
         }
-        Ok(Some(lost).filter(|lost| !lost.is_empty()))
+        Ok(if lost.is_empty() { None } else { Some(lost) })
     }
 }
 

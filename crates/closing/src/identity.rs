@@ -46,8 +46,10 @@ pub fn check_identity(base: &Base, pool: &BufferPool<'_>, before: Option<Counter
 }
 
 fn find_evidence(base: &Base, pool: &BufferPool<'_>, before: Option<Counters>) -> Result<Option<String>> {
-    let (spaces, catalog) = (pool.spaces(), Catalog::read(pool)?);
-    let (survey, now) = (base.survey(), Counters::of(&pool.get(DictionaryHeader::ID)?));
+    let spaces = pool.spaces();
+    let catalog = Catalog::read(pool)?;
+    let survey = base.survey();
+    let now = Counters::of(&pool.get(DictionaryHeader::ID)?);
     let mut known = catalog.spaces();
     known.extend(spaces.fixed_spaces());
     let creations = survey.files.iter().filter(|event| event.operation == FileOperation::Create);
@@ -69,7 +71,8 @@ fn find_evidence(base: &Base, pool: &BufferPool<'_>, before: Option<Counters>) -
             Err(_) => {}
         }
     }
-    let (names, mut strangers) = (catalog.names(), BTreeSet::new());
+    let names = catalog.names();
+    let mut strangers = BTreeSet::new();
     for (name, path) in spaces.files().list("ibd")? {
         if !names.contains(&name.to_string()) {
             let id = TableFiles::of(spaces).identify(&path)?.filter(|id| !known.contains(id));

@@ -22,7 +22,8 @@ impl Closing<'_> {
         if orphans.is_empty() {
             return Ok(());
         }
-        let (base, timeline) = (self.base, self.base.timeline()?);
+        let base = self.base;
+        let timeline = self.base.timeline()?;
         let in_log = timeline.names();
         for (name, files) in orphans {
             let shown: Vec<_> = files.iter().map(|file| self.show(file)).collect();
@@ -49,7 +50,8 @@ impl Closing<'_> {
     /// The files without a table, by the table that they would belong to.
     fn find_orphans(&mut self) -> Result<BTreeMap<String, Vec<PathBuf>>> {
         let mut orphans = BTreeMap::<_, Vec<_>>::new();
-        let (names, skipped) = (self.catalog.names(), TableFiles::of(self.spaces).skipped());
+        let names = self.catalog.names();
+        let skipped = TableFiles::of(self.spaces).skipped();
         let logged: BTreeSet<_> = self.base.survey().files.iter().map(|event| event.space).collect();
         let is_skipped = |row: &&recover_replay::Entry| {
             skipped.iter().any(|name| name.to_string() == row.row.display_name())
@@ -74,9 +76,9 @@ impl Closing<'_> {
         }
         let mut tables = BTreeMap::<_, Vec<_>>::new();
         for row in self.catalog.live() {
-            visible_name(&row.name)
-                .into_iter()
-                .for_each(|name| tables.entry(name).or_default().push(row.clone()));
+            if let Some(name) = visible_name(&row.name) {
+                tables.entry(name).or_default().push(row.clone());
+            }
         }
         for (name, path) in self.spaces.files().list("frm")? {
             let name = name.to_string();

@@ -7,6 +7,7 @@ use std::time::SystemTime;
 use recover_datadir::Space;
 use recover_format::{Lsn, PageNumber, SpaceId};
 use recover_schema::decode_name;
+use recover_storage::list_folder;
 use recover_tablespace::StoredPage;
 
 use crate::closing::Closing;
@@ -33,10 +34,10 @@ impl Closing<'_> {
     /// Only its time of change tells of a file without LSNs, and a server may write it without writing log.
     pub(crate) fn check_linked_schemas(&mut self) {
         let locations = &self.base.settings.locations;
-        let entries = |folder: &Path| std::fs::read_dir(folder).into_iter().flatten().flatten();
-        let (log_time, mut newer) = (modified(&locations.log_file()), Vec::new());
-        for schema in entries(&locations.datadir).filter(|schema| self.is_gathered(&schema.path())) {
-            for path in entries(&schema.path()).map(|file| file.path()) {
+        let log_time = modified(&locations.log_file());
+        let mut newer = Vec::new();
+        for schema in list_folder(&locations.datadir).iter().filter(|schema| self.is_gathered(schema)) {
+            for path in list_folder(schema) {
                 if path.extension().is_none_or(|extension| extension != "ibd") && modified(&path) > log_time {
                     newer.push(decode_name(&self.show(&path)));
                 }
@@ -55,7 +56,9 @@ impl Closing<'_> {
     /// This reads every page of such a file, which copying it does anyway.
     pub(crate) fn check_outside(&self, space: &Space) -> Result<()> {
         let Some(path) = space.source_paths().find(|path| self.is_gathered(path)) else { return Ok(()) };
-        space.source_paths().try_for_each(|path| self.spaces.files().expect_unchanged(path))?;
+        for path in space.source_paths() {
+            self.spaces.files().expect_unchanged(path)?;
+        }
         let mut newest = (Lsn(0), PageNumber(0));
         space.walk(0..space.pages_on_disk()?, |number, state| {
             let is_copy = space.id() == SpaceId::SYSTEM && self.spaces.is_doublewrite(number);

@@ -63,7 +63,8 @@ impl Closing<'_> {
                 _ => return Err(error.into()),
             },
         };
-        let (problem, table) = (format!("{} {harm}", self.show(&file)), row.display_name());
+        let problem = format!("{} {harm}", self.show(&file));
+        let table = row.display_name();
         let parent = fulltext_parent(&table).and_then(|id| self.catalog.live().find(|row| row.id == id));
         if let Some(parent) = parent.map(TableRow::display_name) {
             let remedy = format!(
@@ -86,7 +87,8 @@ impl Closing<'_> {
         if row.space != SpaceId::SYSTEM {
             self.check_outside(space)?;
             // A file that the run has opened gets its full length, and lacks nothing by then.
-            let (length, size) = (space.pages_on_disk()?, space.size());
+            let length = space.pages_on_disk()?;
+            let size = space.size();
             if length < size && self.spaces.space(row.space).is_err() {
                 return Ok(Some(format!("is cut short: it has {length} of its {size} pages")));
             }
@@ -117,7 +119,8 @@ impl Closing<'_> {
     /// For a table whose changes the run has dropped for want of its file. That is refused, unless a partial
     /// backup was told to leave it out.
     fn explain_void(&self, row: &TableRow, name: &TableName) -> Result<Problem> {
-        let (base, table) = (self.base, sql_name(&row.display_name()));
+        let base = self.base;
+        let table = sql_name(&row.display_name());
         if TableFiles::of(self.spaces).is_excluded(name) {
             return Ok(self.left_out(row, name.file(&self.base.settings.locations.datadir, "ibd")));
         }

@@ -164,8 +164,9 @@ impl Reader {
                 place.refuse(format_args!("the options that matter here are set over {MOST_ENTRIES} times"))
             );
         }
-        let (is_off, order, release) =
-            (switched_off.is_some(), self.entries.len(), release.map(str::to_owned));
+        let is_off = switched_off.is_some();
+        let order = self.entries.len();
+        let release = release.map(str::to_owned);
         self.entries.push(Entry { name, value: unquote(value), is_off, order, release, place });
         Ok(())
     }
@@ -173,7 +174,8 @@ impl Reader {
 
 /// The line up to a `#` outside quotes, and whether a quote is still open at its end.
 fn strip_comment(line: &[u8]) -> (&[u8], bool) {
-    let (mut quote, mut is_escaped) = (None, false);
+    let mut quote = None;
+    let mut is_escaped = false;
     for (position, byte) in line.iter().enumerate() {
         match (byte, quote) {
             (b'#', None) => return (&line[..position], false),
@@ -191,7 +193,8 @@ fn unquote(value: &[u8]) -> Vec<u8> {
         [first @ (b'"' | b'\''), inner @ .., last] if first == last => inner,
         _ => value,
     };
-    let (mut plain, mut bytes) = (Vec::new(), inner.iter().copied());
+    let mut plain = Vec::new();
+    let mut bytes = inner.iter().copied();
     while let Some(byte) = bytes.next() {
         match (byte == b'\\').then(|| bytes.next()).flatten() {
             None => plain.push(byte),
@@ -214,7 +217,9 @@ mod tests {
     fn read(files: &[(&str, &str)]) -> Result<Vec<String>, String> {
         let folder = tempfile::tempdir().unwrap();
         std::fs::create_dir(folder.path().join("conf.d")).unwrap();
-        files.iter().for_each(|(name, text)| std::fs::write(folder.path().join(name), text).unwrap());
+        for (name, text) in files.iter() {
+            std::fs::write(folder.path().join(name), text).unwrap();
+        }
         let mut reader = Reader::new(&[("innodb-undo-directory", 13)]);
         reader.read(&folder.path().join(files[0].0), 0).map_err(|error| error.to_string())?;
         Ok(reader.entries.iter().map(|entry| String::from_utf8_lossy(&entry.value).into_owned()).collect())

@@ -10,6 +10,7 @@ use recover_storage::Storage;
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Destination {
+    /// Into the directory itself, through a journal.
     #[default]
     InPlace,
     /// A new directory. The source is only read.
@@ -44,15 +45,21 @@ pub enum PreparedPolicy {
     /// User XA transactions stay prepared. The server's own are decided as it would decide them.
     #[default]
     Auto,
+    /// All stay prepared.
     Keep,
+    /// All are committed.
     Commit,
+    /// All are rolled back.
     Rollback,
 }
 
+/// The values of the server's `file_key_management_encryption_algorithm`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum EncryptionAlgorithm {
+    /// `aes_cbc`, the server's default.
     AesCbc,
+    /// `aes_ctr`.
     AesCtr,
 }
 
@@ -61,6 +68,7 @@ pub enum EncryptionAlgorithm {
 pub struct Secret(pub(crate) Vec<u8>);
 
 impl Secret {
+    /// From the value of the server's `file_key_management_filekey`.
     pub fn new(secret: impl Into<Vec<u8>>) -> Self {
         Self(secret.into())
     }
@@ -82,11 +90,15 @@ pub fn parse_size(text: &str) -> Option<u64> {
     digits.parse::<u64>().ok()?.checked_mul(1 << (10 * power))
 }
 
+/// Everything that can be asked of a command. Start from [`Options::new`], and set fields.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Options {
+    /// A copy of a data directory, or a backup.
     pub datadir: PathBuf,
+    /// Where the result goes.
     pub destination: Destination,
+    /// Where to stop.
     pub target: Target,
     /// A folder with later log: an `ib_logfile0`, or archive files. It is only read.
     pub log_dir: Option<PathBuf>,
@@ -100,6 +112,7 @@ pub struct Options {
     pub skip_tables: Vec<String>,
     /// If false, unfinished transactions stay as they are.
     pub rollback: bool,
+    /// What becomes of prepared transactions.
     pub prepared: PreparedPolicy,
     /// Where the binary log is, if not in `datadir`. It is only read.
     pub binlog_dir: Option<PathBuf>,
@@ -111,12 +124,17 @@ pub struct Options {
     pub temp_dir: Option<PathBuf>,
     /// A `my.cnf` to take the server options from. Those set here win.
     pub defaults_file: Option<PathBuf>,
-    /// The server options of the same names. Relative paths start at `datadir`.
+    /// This and the next six are the server options of the same names. Relative paths start at `datadir`.
     pub innodb_data_file_path: Option<String>,
+    /// The folder of the system tablespace.
     pub innodb_data_home_dir: Option<PathBuf>,
+    /// The folder of the undo tablespaces.
     pub innodb_undo_directory: Option<PathBuf>,
+    /// The folder of `ib_logfile0`.
     pub innodb_log_group_home_dir: Option<PathBuf>,
+    /// The key file.
     pub file_key_management_filename: Option<PathBuf>,
+    /// The secret, if the key file is encrypted.
     pub file_key_management_filekey: Option<Secret>,
     /// By default it is found out.
     pub file_key_management_encryption_algorithm: Option<EncryptionAlgorithm>,
@@ -128,6 +146,7 @@ pub struct Options {
 }
 
 impl Options {
+    /// A lower [`Self::memory`] counts as this.
     pub const MINIMUM_MEMORY: usize = 8 << 20;
 
     /// Recovers `datadir` in place, to the end of its log, with rollback, in 1 GiB.

@@ -40,8 +40,10 @@ fn how_to_unpack(path: &Path) -> Option<(&'static str, String)> {
             |file: &PathBuf| file.extension() == Some("qp".as_ref()) && !file.with_extension("").exists();
         let command = format!("mariadb-backup --decompress --remove-original --target-dir {}", quoted(path));
         let has_packed = files.iter().cloned().chain(in_schemas).any(|file| is_packed(&file));
-        return has_packed
-            .then_some(("a compressed backup, whose .qp files need the program qpress", command));
+        if !has_packed {
+            return None;
+        }
+        return Some(("a compressed backup, whose .qp files need the program qpress", command));
     }
     let has_log = files
         .iter()
@@ -55,7 +57,8 @@ fn how_to_unpack(path: &Path) -> Option<(&'static str, String)> {
 fn unpack_stream(path: &Path) -> Option<(&'static str, String)> {
     let mut start = Vec::new();
     std::fs::File::open(path).ok().filter(|_| path.is_file())?.take(8).read_to_end(&mut start).ok()?;
-    let (file, folder) = (quoted(path), quoted(&path.with_added_extension("unpacked")));
+    let file = quoted(path);
+    let folder = quoted(&path.with_added_extension("unpacked"));
     if start == STREAM_MAGIC {
         return Some(("a streamed backup", format!("mkdir {folder} && mbstream -x -C {folder} < {file}")));
     }

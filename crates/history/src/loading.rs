@@ -38,8 +38,8 @@ pub fn find_loads(timeline: &Timeline, base: &Base, lsn: Lsn) -> Result<Vec<Spli
                 if until <= lsn || is_intermediate(&name) || fulltext_parent(&name).is_some() {
                     continue;
                 }
-                let (span, file) =
-                    (commit.first_lsn.unwrap_or_default()..=commit.lsn.end, format!("/{name}.ibd"));
+                let span = commit.first_lsn.unwrap_or_default()..=commit.lsn.end;
+                let file = format!("/{name}.ibd");
                 let creation = base.survey().files.iter().find(|event| {
                     event.operation == FileOperation::Create
                         && span.contains(&event.lsn)

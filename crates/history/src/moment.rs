@@ -11,6 +11,7 @@ use recover_format::Lsn;
 
 use crate::timeline::Timeline;
 
+/// A target, as it divides the archived versions of definition files.
 pub struct Moment<'a> {
     target: Target,
     reached: Lsn,
@@ -19,6 +20,7 @@ pub struct Moment<'a> {
 }
 
 impl<'a> Moment<'a> {
+    /// `reached` is the LSN that `target` has led to.
     pub fn new(target: Target, reached: Lsn, timeline: &'a Timeline) -> Self {
         let drops = timeline.statements.iter().filter_map(|statement| {
             statement

@@ -21,7 +21,9 @@ const MOST_SUSPECTS: usize = 1 << 16;
 /// A reason why recovery cannot stop before some LSN.
 #[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Floor {
+    /// The earliest LSN that this reason allows.
     pub lsn: Lsn,
+    /// As a message gives it.
     pub reason: String,
 }
 
@@ -98,7 +100,9 @@ fn find_floor(
     let mut all = spaces.open_spaces();
     all.extend(TableFiles::of(spaces).examine_all()?);
     all.retain(|space| space.flags().is_ok());
-    let (mut tasks, mut bytes, mut floor) = (Vec::new(), 0, file_operation.unwrap_or_default());
+    let mut tasks = Vec::new();
+    let mut bytes = 0;
+    let mut floor = file_operation.unwrap_or_default();
     for space in &all {
         let count = space.pages_on_disk()?;
         tasks.extend(
@@ -131,10 +135,11 @@ fn find_floor(
             }
         },
     );
-    let (pages, suspects) = found?;
+    let (mut pages, suspects) = found?;
     // An earlier rollback has put its pages one beyond the log.
-    let pages =
-        Some(pages).filter(|pages| base.marks.is_none() || pages.lsn > base.page_lsn()).unwrap_or_default();
+    if base.marks.is_some() && pages.lsn <= base.page_lsn() {
+        pages = Floor::default();
+    }
     // On a tie, the reason that is easiest to understand.
     let floor = [pages, floor, marker].into_iter().max_by_key(|floor| floor.lsn).unwrap_or_default();
     Ok((floor, suspects))
@@ -150,7 +155,8 @@ struct PageChecker<'a> {
 impl PageChecker<'_> {
     fn check(&self, space: &Arc<Space>, pages: std::ops::Range<u32>) -> Result<(Floor, Suspects)> {
         let size = self.spaces.page_size().bytes();
-        let (mut newest, mut suspects) = ((Lsn(0), PageNumber(0), false), Vec::new());
+        let mut newest = (Lsn(0), PageNumber(0), false);
+        let mut suspects = Vec::new();
         space.walk(pages.clone(), |number, state| match state {
             _ if space.id() == SpaceId::SYSTEM && self.spaces.is_doublewrite(number) => {}
             StoredPage::Blank => {

@@ -30,7 +30,8 @@ pub fn resolve(settings: &Settings, progress: &dyn Progress) -> Result<Until> {
 /// The LSNs just before and just after a transaction ends, or the DDL statement that it is a part of.
 fn find_sides(id: TrxId, settings: &Settings, progress: &dyn Progress) -> Result<Range<Lsn>> {
     let mut base = Base::read(settings, Until::Obstacle, progress)?;
-    let (spaces, mut found) = (base.look_at_spaces()?, None);
+    let spaces = base.look_at_spaces()?;
+    let mut found = None;
     let timeline = Timeline::read_with(&base.stretches, &spaces, settings, |transaction| {
         if transaction.id == Some(id) && found.is_none() {
             found = Some(transaction.ending);

@@ -38,7 +38,8 @@ pub fn find(base: &Base) -> Result<Option<Lsn>> {
         }
         Ok(())
     };
-    let (mut before, mut is_found) = (base.own_end, false);
+    let mut before = base.own_end;
+    let mut is_found = false;
     for (log, range) in &base.stretches {
         scan_stretch(log, range, base.settings.budget.log_chunk, note, |signs| {
             for sign in signs {

@@ -11,17 +11,20 @@ use recover_history::Uncovered;
 
 use crate::Error;
 
+/// What to archive, and where to.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct ArchiveOptions {
     /// The live data directory, with its server options. It is only read.
     pub source: Options,
+    /// The archive's folder, which is created or continued.
     pub to: PathBuf,
     /// Of each archive file. It is rounded up to a multiple of 4 KiB, and to at least 4 MiB.
     pub file_size: u64,
 }
 
 impl ArchiveOptions {
+    /// With files of 64 MiB.
     pub fn new(source: Options, to: impl Into<PathBuf>) -> Self {
         Self { source, to: to.into(), file_size: 64 << 20 }
     }

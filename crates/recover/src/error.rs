@@ -9,6 +9,7 @@ use crate::kind::ErrorKind;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Aftermath {
+    /// Not a byte of it has changed.
     Unchanged,
     /// It is half written, and no server starts on it. The same command finishes the job.
     Interrupted,
@@ -18,6 +19,7 @@ pub enum Aftermath {
     OnlyRead,
 }
 
+/// A refusal or a failure. Its message says what is wrong, where, and what to do next.
 #[derive(Debug)]
 pub struct Error {
     cause: Box<Cause>,

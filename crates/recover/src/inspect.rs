@@ -15,11 +15,13 @@ use serde::Serialize;
 use crate::cause::Result;
 use crate::{Error, Options, Progress, view};
 
+/// What [`inspect`] has found.
 #[derive(Clone, Debug, Default, Serialize)]
 #[non_exhaustive]
 pub struct Inspection {
     /// The directory's own log, and then each that continues it.
     pub logs: Vec<LogInfo>,
+    /// Where redo would start.
     pub checkpoint_lsn: Lsn,
     /// The end of the log that can be read without a gap.
     pub end_lsn: Lsn,
@@ -27,65 +29,91 @@ pub struct Inspection {
     pub clean: bool,
     /// Whether it has been rolled back, so that no later log fits it.
     pub r#final: bool,
+    /// In bytes.
     pub page_size: usize,
+    /// In order of id.
     pub tablespaces: Vec<TablespaceInfo>,
     /// At the end of the log.
     pub open_transactions: Vec<TrxId>,
+    /// Those that are prepared at the end of the log.
     pub prepared_transactions: Vec<PreparedInfo>,
-    /// This and the next two are what a recovery to the end of the log would report.
+    /// The position that a recovery to the end of the log would report.
     pub binlog: Option<BinlogPosition>,
+    /// See [`crate::Report::gtid_position`].
     pub gtid_position: Option<String>,
+    /// See [`crate::Report::binlog_caveat`].
     pub binlog_caveat: Option<String>,
+    /// Log that is missing or damaged, with more log after it.
     pub gaps: Vec<GapInfo>,
     /// `None` if the data files are newer than the log.
     pub earliest_reachable_lsn: Option<Lsn>,
+    /// The end of the log, or of what it covers. `None` as for the earliest.
     pub latest_reachable_lsn: Option<Lsn>,
     /// What a recovery to the end would be refused for, as far as this has looked.
     pub problems: Vec<String>,
+    /// What is odd about the log, and keeps no recovery from working.
     pub warnings: Vec<String>,
 }
 
+/// One log: a file, or a run of archive files.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct LogInfo {
+    /// Of its first file.
     pub path: String,
     /// `ring`, `backup` or `archive`.
     pub format: &'static str,
+    /// Whether it was written with `innodb_encrypt_log`.
     pub encrypted: bool,
+    /// The program that wrote it, as its header says.
     pub creator: String,
+    /// The LSN at the start of its first file.
     pub first_lsn: Lsn,
     /// Those in its header; for an archive, the last few.
     pub checkpoints: Vec<CheckpointInfo>,
 }
 
+/// A checkpoint: the data files had all changes before its LSN.
 #[derive(Clone, Copy, Debug, Serialize)]
 #[non_exhaustive]
 pub struct CheckpointInfo {
+    /// Where redo starts from it.
     pub lsn: Lsn,
     /// Where its marker starts, which is what `--start-lsn` takes.
     pub end_lsn: Lsn,
 }
 
+/// One tablespace, as it would be at the end of the log.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct TablespaceInfo {
+    /// The id in its pages.
     pub id: SpaceId,
+    /// Of its first file, relative to the data directory if it is inside.
     pub path: String,
+    /// Its size, as page 0 has it.
     pub pages: u32,
+    /// Whether the log changes it.
     pub has_redo: bool,
 }
 
+/// A transaction between the two phases of its commit.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct PreparedInfo {
+    /// InnoDB's id for it.
     pub id: TrxId,
+    /// As `XA COMMIT` takes it.
     pub xid: String,
 }
 
+/// A span of log that cannot be read.
 #[derive(Clone, Copy, Debug, Serialize)]
 #[non_exhaustive]
 pub struct GapInfo {
+    /// The last LSN that can be reached before it.
     pub from_lsn: Lsn,
+    /// Where the log goes on.
     pub to_lsn: Lsn,
 }
 

@@ -11,6 +11,8 @@
 //! # Ok::<(), recover::Error>(())
 //! ```
 
+#![warn(missing_docs)]
+
 pub mod archive;
 mod cause;
 mod error;

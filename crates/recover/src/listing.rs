@@ -25,25 +25,35 @@ pub struct Filter {
     pub to_lsn: Option<Lsn>,
     /// `schema.table`, or the name of a file.
     pub table: Option<String>,
+    /// The records of this tablespace.
     pub space: Option<u32>,
+    /// The records of this page.
     pub page: Option<u32>,
 }
 
+/// A group of records that take effect together or not at all.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct ListedMiniTransaction {
+    /// The LSN of its first byte.
     pub start_lsn: Lsn,
+    /// The LSN after its last byte, which the pages that it changes get.
     pub end_lsn: Lsn,
+    /// Those that pass the filter.
     pub records: Vec<ListedRecord>,
 }
 
+/// One change to a page or a file.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct ListedRecord {
     /// The server's name for it, such as `WRITE` or `FILE_RENAME`.
     pub r#type: &'static str,
+    /// The tablespace that it is about.
     pub space: SpaceId,
+    /// The file of that tablespace at the time, if known.
     pub file: Option<String>,
+    /// `None` for a record about a file.
     pub page: Option<PageNumber>,
     /// Its operands, without any bytes of rows.
     pub detail: String,
@@ -129,15 +139,17 @@ impl Lister<'_> {
                         }
                         FileRecord::Checkpoint(lsn) => ("FILE_CHECKPOINT", format!("LSN {lsn}")),
                     };
-                    let (mut record, mut is_wanted) =
-                        (self.record(space, None, description), self.is_wanted(space, None));
+                    let mut record = self.record(space, None, description);
+                    let mut is_wanted = self.is_wanted(space, None);
                     match file_record {
                         FileRecord::Rename { to, .. } => self.name(space, to),
                         FileRecord::Checkpoint(_) => record.file = None,
                         _ => {}
                     }
                     is_wanted |= self.is_wanted(space, None);
-                    records.extend((is_in_range && is_wanted).then_some(record));
+                    if is_in_range && is_wanted {
+                        records.push(record);
+                    }
                 }
             }
         }
@@ -183,13 +195,15 @@ fn list(
         let mut names: Vec<_> =
             logged.chain(files.into_iter().map(|(name, _)| name)).map(|name| name.to_string()).collect();
         names.extend(lister.files.values().map(|(name, _)| name.clone()).filter(|name| !name.contains('/')));
-        warn_of_unknown("--table", table, names.iter().map(String::as_str))
-            .iter()
-            .for_each(|text| progress.warn(text));
+        if let Some(text) = warn_of_unknown("--table", table, names.iter().map(String::as_str)) {
+            progress.warn(&text);
+        }
     }
-    let (from, to) = (filter.from_lsn.unwrap_or_default(), filter.to_lsn.unwrap_or(Lsn::MAX));
+    let from = filter.from_lsn.unwrap_or_default();
+    let to = filter.to_lsn.unwrap_or(Lsn::MAX);
     for (log, range) in &base.stretches {
-        let (mut position, end) = (range.start, range.end.min(to));
+        let mut position = range.start;
+        let end = range.end.min(to);
         while position < end {
             let window = log.window(position, WINDOW.min(end - position))?;
             let mut reader = window.mini_transactions();

@@ -27,6 +27,7 @@ const BOOKKEEPING: [&str; 4] = [
     "mysql/gtid_slave_pos",
 ];
 
+/// One transaction, as the log shows it.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Transaction {
@@ -38,7 +39,9 @@ pub struct Transaction {
     pub commit_lsn: Option<Lsn>,
     /// When `recover archive` saw it end, in RFC 3339.
     pub time: Option<String>,
+    /// How it stands at the end of the log.
     pub outcome: Outcome,
+    /// Those whose rows it changed.
     pub tables: Vec<TableChanges>,
     /// The tables that it created, altered, renamed or dropped.
     pub ddl: Vec<String>,
@@ -48,6 +51,7 @@ pub struct Transaction {
     pub reachable: bool,
 }
 
+/// What a transaction did to the rows of one table.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct TableChanges {
@@ -57,6 +61,7 @@ pub struct TableChanges {
     pub sql_name: String,
     /// Whether the server changes it by itself, as for a FULLTEXT index or statistics.
     pub internal: bool,
+    /// How many it inserted, updated and deleted.
     #[serde(flatten)]
     pub rows: RowCounts,
 }
@@ -65,10 +70,13 @@ pub struct TableChanges {
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
 pub struct Statement {
+    /// Which statement it was.
     pub kind: StatementKind,
+    /// Those of all its transactions.
     pub ids: Vec<TrxId>,
     /// Like [`TableChanges::name`].
     pub tables: Vec<String>,
+    /// Where the first of them began. `None` if that was before the log.
     pub first_lsn: Option<Lsn>,
     /// The end of its last commit. `None` if it has not ended where the log does.
     pub commit_lsn: Option<Lsn>,
@@ -128,7 +136,9 @@ fn list(
     if let Some(wanted) = wanted {
         let current = lister.current.values().filter_map(|row| str::from_utf8(&row.name).ok());
         let names = current.chain(lister.timeline.names().iter().map(String::as_str));
-        warn_of_unknown("--table", wanted, names).iter().for_each(|warning| progress.warn(warning));
+        if let Some(warning) = warn_of_unknown("--table", wanted, names) {
+            progress.warn(&warning);
+        }
     }
     let is_wanted = |transaction: &Transaction| {
         let mut names = transaction.tables.iter().map(|table| &table.name).chain(&transaction.ddl);

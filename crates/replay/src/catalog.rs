@@ -11,6 +11,7 @@ use crate::error::Result;
 
 /// A row of `SYS_TABLES`.
 pub struct Entry {
+    /// The table's name, ids and flags.
     pub row: TableRow,
     /// False if the table was dropped or renamed, and purge has yet to remove the row.
     pub is_live: bool,
@@ -18,16 +19,21 @@ pub struct Entry {
     pub writer: TrxId,
 }
 
+/// All rows of `SYS_TABLES`, also those that are marked as deleted.
 pub struct Catalog(pub Vec<Entry>);
 
 impl Catalog {
+    /// Scans that table.
     pub fn read(pool: &BufferPool<'_>) -> Result<Self> {
         let dictionary = Dictionary::open(pool)?;
         let [tables, ..] = dictionary.system_tables();
-        let (tree, mut row, mut entries) = (&tables.clustered, Row::default(), Vec::new());
+        let tree = &tables.clustered;
+        let mut row = Row::default();
+        let mut entries = Vec::new();
         tree.scan(pool, &[], |record| {
             row.load(&tree.layout, record)?;
-            let (is_live, writer) = (!row.is_delete_marked(), row.trx_id());
+            let is_live = !row.is_delete_marked();
+            let writer = row.trx_id();
             entries.push(Entry { row: TableRow::new(&row), is_live, writer });
             Ok(())
         })?;
@@ -39,10 +45,12 @@ impl Catalog {
         self.0.iter().filter(|entry| entry.is_live).map(|entry| &entry.row)
     }
 
+    /// The tablespaces that any row names.
     pub fn spaces(&self) -> BTreeSet<SpaceId> {
         self.0.iter().map(|entry| entry.row.space).collect()
     }
 
+    /// InnoDB's names in all rows.
     pub fn names(&self) -> BTreeSet<String> {
         self.0.iter().map(|entry| entry.row.display_name()).collect()
     }

@@ -38,7 +38,8 @@ pub fn explain_damage(error: recover_tablespace::Error, pool: &BufferPool<'_>) -
 }
 
 fn is_torn(page: PageId, pool: &BufferPool<'_>) -> bool {
-    let (pages, mut state) = (page.number.0..page.number.0.saturating_add(1), StoredPage::Blank);
+    let pages = page.number.0..page.number.0.saturating_add(1);
+    let mut state = StoredPage::Blank;
     let walked =
         pool.spaces().space(page.space).and_then(|space| space.walk(pages, |_, found| state = found));
     walked.is_ok() && matches!(state, StoredPage::Torn(_))

@@ -27,7 +27,8 @@ pub fn revive_documents(
 ) -> Result<bool> {
     let tables = rolled_back.iter().flat_map(|transaction| &transaction.tables);
     let changed: BTreeSet<_> = tables.map(|table| table.name.as_bytes()).collect();
-    let (dictionary, mut has_revived) = (Dictionary::open(pages.pool)?, false);
+    let dictionary = Dictionary::open(pages.pool)?;
+    let mut has_revived = false;
     for row in dictionary.all_tables()? {
         let name = row.display_name();
         let is_list = name.ends_with("_DELETED") && !name.ends_with("_BEING_DELETED");
@@ -52,9 +53,12 @@ fn revive(pages: Pages<'_>, table: &Table, list: &Table, prepared: &BTreeSet<Trx
     if table.row_end.is_some() {
         return Ok(false);
     }
-    let (pool, tree) = (pages.pool, &list.clustered);
+    let pool = pages.pool;
+    let tree = &list.clustered;
     let is_alive = |document: &[u8]| {
-        let (mut entry, mut is_found, mut keys) = (Row::default(), false, Vec::new());
+        let mut entry = Row::default();
+        let mut is_found = false;
+        let mut keys = Vec::new();
         index.tree.scan(pool, &[Value::Inline(document)], |record| {
             entry.load(&index.tree.layout, record)?;
             is_found |= !entry.is_delete_marked();
@@ -77,7 +81,8 @@ fn revive(pages: Pages<'_>, table: &Table, list: &Table, prepared: &BTreeSet<Trx
     };
     let has_revived = AtomicBool::new(false);
     tree.edit(pages, Route::Everywhere, &|leaf, _| {
-        let (id, mut row) = (leaf.id, Row::default());
+        let id = leaf.id;
+        let mut row = Row::default();
         leaf.rewrite(|record, rewriter| {
             let Some(record) = record else { return Ok(()) };
             row.load(&tree.layout, record).map_err(|problem| pool.damaged(id, problem))?;

@@ -21,6 +21,7 @@ use crate::stages::redo_and_look;
 
 /// A tablespace whose imported file the directory lacks.
 pub struct AbsentImport {
+    /// The id that the dictionary has for it.
     pub space: SpaceId,
     /// As SQL shows it.
     pub table: String,
@@ -33,7 +34,8 @@ pub fn prepare_imports(base: &Base, spaces: &Tablespaces) -> Result<Vec<AbsentIm
     if !spaces.has_tables() || !may_have_imports(base, spaces)? {
         return Ok(Vec::new());
     }
-    let (reached, has_increments) = (base.survey().reached, base.stages().count() > 1);
+    let reached = base.survey().reached;
+    let has_increments = base.stages().count() > 1;
     let of_base;
     let timeline = if has_increments {
         of_base = Timeline::read(&base.first_stretch(), &base.look_at_spaces()?, &base.settings)?;
@@ -70,7 +72,7 @@ pub fn prepare_imports(base: &Base, spaces: &Tablespaces) -> Result<Vec<AbsentIm
             TableFiles::of(spaces).note_import(space, ImportState::Present(start));
         } else if !(is_own && row.is_discarded && !base.is_backup()) {
             let before = base.timeline()?.safe_before(base.own_end, import.before);
-            absent.insert(space, (import.end > base.own_end).then_some(before));
+            absent.insert(space, if import.end > base.own_end { Some(before) } else { None });
         }
     }
     let deletions = base.survey().files.iter().filter(|event| event.operation == FileOperation::Delete);

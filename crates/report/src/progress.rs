@@ -1,5 +1,6 @@
 //! How a run tells what it is doing.
 
+/// What a run is busy with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Phase {
@@ -21,6 +22,7 @@ pub enum Phase {
 pub trait Progress: Sync {
     /// A phase starts, and the one before it is over.
     fn begin(&self, phase: Phase, total: u64);
+    /// So much more of the phase's total is done.
     fn advance(&self, amount: u64);
     /// Something that the user should know, from a call that returns no report.
     fn warn(&self, _text: &str) {}

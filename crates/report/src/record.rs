@@ -21,8 +21,11 @@ const LONGEST: u64 = 64 << 20;
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct StoredRequest {
+    /// Where to stop.
     pub target: Target,
+    /// Whether to roll back.
     pub rollback: bool,
+    /// What to do with prepared transactions.
     pub prepared: PreparedPolicy,
     log_dir: Option<String>,
     binlog_dir: Option<String>,
@@ -56,17 +59,25 @@ impl StoredRequest {
 /// The directory that an output was made from, and how far its log went.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Origin {
+    /// Its absolute path.
     pub datadir: String,
+    /// Where redo started.
     pub checkpoint_lsn: Lsn,
+    /// Where the log ended.
     pub end_lsn: Lsn,
 }
 
+/// The contents of `recover.json`.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Record {
     version: u32,
+    /// What the run was asked for.
     pub request: StoredRequest,
+    /// Set in an output.
     pub origin: Option<Origin>,
+    /// The log that the run wrote.
     pub log: CleanLog,
+    /// What it reported, without its times.
     pub report: Report,
 }
 
@@ -74,6 +85,7 @@ impl Record {
     /// In the data directory.
     pub const FILE_NAME: &str = "recover.json";
 
+    /// For a run that is about to publish.
     pub fn new(request: &Request, origin: Option<Origin>, log: CleanLog, report: &Report) -> Self {
         // Times would make the files of two equal runs differ.
         Self {
@@ -90,7 +102,7 @@ impl Record {
     pub fn read(storage: &Storage, datadir: &Path, log_file: &Path) -> Option<Self> {
         let file = std::fs::File::open(datadir.join(Self::FILE_NAME)).ok()?;
         let record: Self = serde_json::from_reader(BufReader::new(file.take(LONGEST))).ok()?;
-        (record.version == VERSION && record.log.is_at(storage, log_file)).then_some(record)
+        if record.version == VERSION && record.log.is_at(storage, log_file) { Some(record) } else { None }
     }
 
     /// Another binary log makes another request only if it could settle a doubt about the position.
@@ -102,6 +114,7 @@ impl Record {
         self.request == request
     }
 
+    /// As the file has it.
     pub fn to_bytes(&self) -> Vec<u8> {
         serde_json::to_vec_pretty(self).unwrap_or_default()
     }

@@ -24,7 +24,7 @@ mod write_behind;
 
 pub use device::{Device, Disk, Operation};
 pub use error::{Context, FileError};
-pub use folder::list_folder;
+pub use folder::{list_folder, list_schema_files};
 pub use likeness::{can_replace, free_space};
 pub use lock::{Access, Locks};
 pub use mapping::Mapping;

@@ -28,7 +28,8 @@ const LONGEST_MARKER: u64 = 64;
 impl Surroundings<'_> {
     /// The position at the end of a backup that nothing has changed since.
     pub(crate) fn backup_position(&self, system: &TransactionSystem) -> Option<Known> {
-        let (base, notes) = (self.base, self.base.backup.as_ref()?);
+        let base = self.base;
+        let notes = self.base.backup.as_ref()?;
         let is_moved = base.marks.is_some() && self.settings.request.incremental_dirs.is_empty();
         if !base.is_backup() || is_moved || base.own_end > notes.last_lsn + LONGEST_MARKER {
             return None;
@@ -44,7 +45,8 @@ impl Surroundings<'_> {
         }
         let text = read("binlog_info")?;
         let mut fields = text.trim_end_matches('\n').split('\t');
-        let (name, offset) = (fields.next()?, fields.next()?.parse().ok()?);
+        let name = fields.next()?;
+        let offset = fields.next()?.parse().ok()?;
         let file = format!("{}{name}", prefix_for(name.rsplit_once('.')?.0, system));
         Some(Known {
             binlog: BinlogPosition { file, offset },

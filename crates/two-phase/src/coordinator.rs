@@ -49,8 +49,8 @@ fn read(
     wanted: &BTreeSet<u64>,
 ) -> Result<Reading, recover_binlog::Error> {
     let prepared = system.unfinished.iter().filter_map(|transaction| transaction.xid.clone());
-    let (mut found, mut xa_ends) =
-        (BTreeMap::<u32, Process>::new(), prepared.map(|xid| (xid, None)).collect::<Vec<_>>());
+    let mut found = BTreeMap::<u32, Process>::new();
+    let mut xa_ends = prepared.map(|xid| (xid, None)).collect::<Vec<_>>();
     let ending = series.binlog.walk(first, |group, _| {
         let process = found.entry(group.process).or_default();
         match group.content {
@@ -135,7 +135,8 @@ impl Surroundings<'_> {
             Some(latest) => binlog.xid_at(latest).and_then(|_| binlog.place_of(latest)),
             None => series.last_live_place(system, None),
         };
-        let (first, after) = (anchor.map_or(binlog.first, |place| place.file), anchor.unwrap_or_default());
+        let first = anchor.map_or(binlog.first, |place| place.file);
+        let after = anchor.unwrap_or_default();
         let mut reading = read(series, first, after, system, wanted).map_err(|error| error.to_string())?;
         if let Some(earlier) = reading.ending.checkpoint.filter(|file| *file < first) {
             reading = read(series, earlier, after, system, wanted).map_err(|error| error.to_string())?;
@@ -210,7 +211,8 @@ impl Surroundings<'_> {
             None => binlog.place_of(position).is_none(),
         };
         let foreign = match latest {
-            Some(latest) => Some(latest).filter(is_foreign),
+            Some(latest) if is_foreign(&latest) => Some(latest),
+            Some(_) => None,
             None => positions(system).find(is_foreign),
         };
         if let Some(position) = foreign.filter(|_| !is_named) {

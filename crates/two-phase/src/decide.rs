@@ -12,6 +12,7 @@ use crate::ruling::{Decision, Ruling, internal_number};
 use crate::surroundings::Surroundings;
 
 impl Surroundings<'_> {
+    /// Goes by `--prepared`, and otherwise as the server would. Nothing is changed yet.
     pub fn decide(&self, system: &TransactionSystem) -> Result<Ruling> {
         let prepared: Vec<_> =
             system.unfinished.iter().filter(|transaction| transaction.xid.is_some()).collect();

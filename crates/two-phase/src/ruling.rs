@@ -19,13 +19,17 @@ pub(crate) struct Answer {
 /// Where the binary log is to end.
 pub(crate) struct Cut(pub Place);
 
+/// What is to become of one prepared transaction.
 pub struct Decision {
+    /// As the rollback segments show it.
     pub transaction: Transaction,
+    /// What to do with it.
     pub outcome: PreparedOutcome,
     /// Where it ends in the binary log, if that commits it.
     pub position: Option<BinlogPosition>,
 }
 
+/// The decisions on all prepared transactions.
 #[derive(Default)]
 pub struct Ruling {
     /// One for each prepared transaction, in the order in which to commit them.

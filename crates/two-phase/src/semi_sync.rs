@@ -28,7 +28,8 @@ impl Cut {
     pub(crate) fn find(series: &Series, answer: &mut Answer) -> Result<Option<Self>, Error> {
         let ends: Vec<_> = answer.commits.values().filter_map(Place::of).collect();
         let Some(first) = ends.iter().min() else { return Ok(None) };
-        let (mut cut, mut obstacle) = (None, None);
+        let mut cut = None;
+        let mut obstacle = None;
         let walk = series.binlog.walk(first.file, |group, _| {
             match group.content {
                 _ if ends.contains(&group.end) => _ = cut.get_or_insert(group.start),

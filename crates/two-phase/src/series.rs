@@ -45,7 +45,8 @@ impl Series {
         settings: &Settings,
         system: &TransactionSystem,
     ) -> Result<Self, String> {
-        let (wanted, datadir) = (&settings.binlog, &settings.locations.datadir);
+        let wanted = &settings.binlog;
+        let datadir = &settings.locations.datadir;
         if wanted.is_on == Some(false) && given.is_none() {
             return Err("the option file switches the binary log off".to_owned());
         }
@@ -92,14 +93,17 @@ impl Series {
         let is_in_copy = folder == *datadir || (folder == wanted.folder && folder.starts_with(datadir));
         let index =
             wanted.index.clone().filter(|index| index.starts_with(datadir) == is_in_copy && given.is_none());
-        index.iter().for_each(|index| binlog.follow_index(index));
+        if let Some(index) = &index {
+            binlog.follow_index(index);
+        }
         let index = index.unwrap_or_else(|| folder.join(format!("{}.index", binlog.base)));
         Ok(Self { prefix: prefix_for(&binlog.base, system), binlog, index, is_in_copy, neighbours })
     }
 
     /// Whether this has other contents under the name of a file in `own`, as after `RESET MASTER`.
     pub(crate) fn replaces(&self, own: &Self, system: &TransactionSystem) -> bool {
-        let (ours, theirs) = (&self.binlog, &own.binlog);
+        let ours = &self.binlog;
+        let theirs = &own.binlog;
         let times = ours.begun(theirs.last).zip(theirs.begun(theirs.last));
         let differs =
             |position| ours.xid_at(position).zip(theirs.xid_at(position)).is_some_and(|(a, b)| a != b);

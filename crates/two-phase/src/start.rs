@@ -33,7 +33,8 @@ impl Surroundings<'_> {
                 .problems
                 .extend(check_index(index, folder, checkpoint).map(|fault| self.describe(index, fault)));
         }
-        let (datadir, settings) = (&self.settings.locations.datadir, &self.settings.binlog);
+        let datadir = &self.settings.locations.datadir;
+        let settings = &self.settings.binlog;
         let has_binlog =
             settings.is_on.unwrap_or(index.is_some() || self.settings.request.binlog_dir.is_some());
         if has_binlog || !datadir.join("tc.log").exists() || has_usable_coordinator_log(datadir) {
@@ -57,7 +58,8 @@ impl Surroundings<'_> {
 
     /// The index that a server on the copy would read, and the folder of its files, if both are in the copy.
     fn index_in_use(&self) -> Option<(PathBuf, PathBuf)> {
-        let (datadir, settings) = (&self.settings.locations.datadir, &self.settings.binlog);
+        let datadir = &self.settings.locations.datadir;
+        let settings = &self.settings.binlog;
         let is_elsewhere = self.settings.request.binlog_dir.is_some()
             && !self.series.as_ref().is_ok_and(|series| series.is_in_copy);
         if settings.is_on == Some(false) || !settings.folder.starts_with(datadir) || is_elsewhere {
@@ -82,7 +84,8 @@ impl Surroundings<'_> {
             StartFault::File { path, error } => {
                 let state =
                     if matches!(error, Error::Missing(_)) { "is missing" } else { "has no valid header" };
-                let (path, index) = (relative(&path), relative(index));
+                let path = relative(&path);
+                let index = relative(index);
                 let remedy = format!(
                     "Put the file back; or remove {} to begin a new binary log, whose GTIDs start anew",
                     index.display()
@@ -105,7 +108,7 @@ impl Surroundings<'_> {
 /// The index of a binary log that has no readable file left, if it names files in `folder`.
 fn lone_index(folder: &Path) -> Option<PathBuf> {
     let read = |path: &Path| recover_storage::read_small_file(path, 16 << 20).unwrap_or_default();
-    let paths: Vec<_> = std::fs::read_dir(folder).ok()?.flatten().map(|entry| entry.path()).collect();
+    let paths = recover_storage::list_folder(folder);
     // A replica starts without its relay log, which has an index too.
     let name = |path: &Path| path.file_name().unwrap_or_default().to_string_lossy().into_owned();
     let notes = paths.iter().filter(|path| name(path).starts_with("relay-log")).flat_map(|path| read(path));

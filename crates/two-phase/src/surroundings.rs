@@ -17,6 +17,7 @@ pub struct Surroundings<'a> {
 }
 
 impl<'a> Surroundings<'a> {
+    /// Looks for the binary log. If there is none, that matters only once a decision or a position needs it.
     pub fn new(base: &'a Base, system: &TransactionSystem) -> Self {
         let settings = &base.settings;
         let series = Series::find(settings.request.binlog_dir.as_deref(), settings, system);

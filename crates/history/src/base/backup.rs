@@ -21,10 +21,12 @@ pub enum BackupPages {
     Corrupted,
 }
 
+/// What `mariadb_backup_checkpoints` or `xtrabackup_checkpoints` says.
 pub struct BackupNotes {
     is_partial: bool,
     path: PathBuf,
     entries: Vec<(String, String)>,
+    /// An increment has the pages that are newer than this. It is 0 in a full backup.
     pub from_lsn: Lsn,
     /// The checkpoint at the end of the backup. The next increment has the pages that are newer.
     pub to_lsn: Lsn,

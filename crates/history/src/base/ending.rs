@@ -26,7 +26,8 @@ pub(super) fn usable_end(ending: Ending, is_own: bool) -> Lsn {
 }
 
 pub(super) fn warning(log: &Log, ending: Ending, is_own: bool) -> Option<String> {
-    let (copy, end) = (ending.copy?, ending.end);
+    let copy = ending.copy?;
+    let end = ending.end;
     let consequence = if ending.is_proven {
         "The server never wrote it there, so it is left out"
     } else if log.is_archive() {

@@ -56,9 +56,11 @@ pub(super) fn fit(log: &Log, position: Lsn) -> Result<Fit> {
     };
     // The server writes whole blocks, so a ring is overwritten a little beyond its end.
     let oldest = oldest(if log.is_archive() { end } else { end + 4096 });
-    Ok(match () {
-        () if position < oldest => Fit::StartsAt(oldest),
-        () if position >= end => Fit::EndsAt(end),
-        () => Fit::Differs,
+    Ok(if position < oldest {
+        Fit::StartsAt(oldest)
+    } else if position >= end {
+        Fit::EndsAt(end)
+    } else {
+        Fit::Differs
     })
 }

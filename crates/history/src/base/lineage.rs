@@ -44,7 +44,8 @@ enum Claim {
 
 fn compare(base: &Base, spaces: &Tablespaces, log: &Log, lsn: Lsn, claim: Claim) -> Result<()> {
     let Some(first) = log.chain_before(lsn)?.first().copied() else { return Ok(()) };
-    let (window, mut last_changes) = (log.plain_window(first.start..lsn)?, BTreeMap::new());
+    let window = log.plain_window(first.start..lsn)?;
+    let mut last_changes = BTreeMap::new();
     let mut files = spaces.open_spaces();
     // Nothing else vouches for such a checkpoint, and the undo pages before it may all have been freed since.
     if claim == Claim::ChosenCheckpoint {
@@ -70,7 +71,8 @@ fn compare(base: &Base, spaces: &Tablespaces, log: &Log, lsn: Lsn, claim: Claim)
             && (survey.resets.contains_key(&id)
                 || survey.freed_later.contains_key(&id)
                 || !survey.trims.is_empty());
-        let (space, mut state) = (&files[&id.space], StoredPage::Blank);
+        let space = &files[&id.space];
+        let mut state = StoredPage::Blank;
         if is_void
             || space.flags().is_err()
             || (id.space == SpaceId::SYSTEM && spaces.is_doublewrite(id.number))

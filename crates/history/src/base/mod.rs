@@ -22,8 +22,11 @@ use crate::timeline::{Stretch, Timeline};
 
 /// Log to apply, after the increment that it belongs to, if any.
 pub struct Stage {
+    /// The folder of that increment.
     pub increment: Option<PathBuf>,
+    /// Where its redo starts.
     pub start: Lsn,
+    /// What its log holds.
     pub survey: Survey,
 }
 
@@ -32,6 +35,7 @@ pub struct Stage {
 pub enum Until {
     /// At the end of the log. Damage or a gap on the way is refused.
     End,
+    /// At this LSN. What lies beyond may be damaged.
     Lsn(Lsn),
     /// At the end, or at any damage or gap, which is only noted.
     Obstacle,
@@ -46,9 +50,11 @@ pub struct Base {
     timeline: OnceLock<Timeline>,
     /// The directory's own log, if it has one.
     pub log: Option<Arc<Log>>,
+    /// Where redo starts.
     pub checkpoint: Checkpoint,
     /// Set if the log is one that we wrote and no server has added to.
     pub marks: Option<Marks>,
+    /// Those of the backup, or of its last increment.
     pub backup: Option<BackupNotes>,
     earlier_stages: Vec<Stage>,
     last_stage: Stage,
@@ -76,6 +82,7 @@ impl Base {
         Ok(self.timeline.get_or_init(|| timeline))
     }
 
+    /// Oldest first. There is at least one.
     pub fn stages(&self) -> impl Iterator<Item = &Stage> {
         self.earlier_stages.iter().chain([&self.last_stage])
     }
@@ -90,6 +97,7 @@ impl Base {
         self.survey().reached + u64::from(self.marks.is_some_and(|marks| marks.is_final))
     }
 
+    /// Whether the directory's own log is one of `mariadb-backup`, on which no server has been started.
     pub fn is_backup(&self) -> bool {
         self.log.as_ref().is_some_and(|log| log.header().is_backup())
     }

@@ -31,19 +31,21 @@ impl Marks {
 
     /// The server drops a backup's unfinished work tables only if the creator starts with `Backup `.
     pub fn creator(self, is_backup: bool, release: Option<String>) -> String {
-        let words = [
-            is_backup.then_some("Backup"),
-            Some("recover"),
-            release.as_deref(),
-            self.is_cut.then_some("cut"),
-            self.is_final.then_some("final"),
-        ];
-        words.into_iter().flatten().collect::<Vec<_>>().join(" ")
+        let mut words = if is_backup { vec!["Backup", "recover"] } else { vec!["recover"] };
+        words.extend(release.as_deref());
+        if self.is_cut {
+            words.push("cut");
+        }
+        if self.is_final {
+            words.push("final");
+        }
+        words.join(" ")
     }
 }
 
 pub(super) fn open(settings: &Settings, later_logs: &[Arc<Log>]) -> Result<(Option<Arc<Log>>, Checkpoint)> {
-    let (locations, start) = (&settings.locations, settings.request.start_lsn.filter(|lsn| lsn.0 > 0));
+    let locations = &settings.locations;
+    let start = settings.request.start_lsn.filter(|lsn| lsn.0 > 0);
     let log = match Log::open_in(&settings.storage, &locations.log_file(), &settings.keys) {
         Err(missing @ recover_log::Error::Missing(_)) => {
             match Log::open_folder(&settings.storage, &locations.log_directory, &settings.keys)?.pop() {

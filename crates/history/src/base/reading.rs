@@ -12,6 +12,7 @@ use super::{BackupNotes, Base, Marks, Stage, Until, ending, later, own_log};
 use crate::error::{Error, Gap, Result};
 
 impl Base {
+    /// Surveys all the log that `settings` name, in one pass.
     pub fn read(settings: &Settings, until: Until, progress: &dyn Progress) -> Result<Self> {
         let later_logs = later::open(settings)?;
         let (log, checkpoint) = own_log::open(settings, &later_logs)?;
@@ -85,7 +86,8 @@ impl Base {
     /// Reads on in `log`, which must be valid up to `known_end` at least.
     fn extend(&mut self, log: &Arc<Log>, known_end: Lsn, progress: &dyn Progress) -> Result<()> {
         let is_own = self.stretches.is_empty() && self.marks.is_none() && self.log.is_some();
-        let (survey, mut ending) = (&mut self.last_stage.survey, None::<Ending>);
+        let survey = &mut self.last_stage.survey;
+        let mut ending = None::<Ending>;
         let start = survey.end;
         let choose_end =
             |last| Ok(ending::usable_end(*ending.insert(ending::judge(log, last, known_end)?), is_own));
@@ -192,9 +194,11 @@ impl Base {
     }
 
     fn continue_with_later_logs(&mut self, progress: &dyn Progress) -> Result<()> {
-        let (mut is_continued, mut latest_end) = (false, None);
+        let mut is_continued = false;
+        let mut latest_end = None;
         for log in self.later_logs.clone() {
-            let (position, path) = (self.survey().end, log.path().to_owned());
+            let position = self.survey().end;
+            let path = log.path().to_owned();
             match fit(&log, position)? {
                 Fit::Continues(known_end) if self.agrees_with(&log)? => {
                     self.extend(&log, known_end, progress)?;
@@ -220,7 +224,8 @@ impl Base {
         // The marker of a prepared backup is made up. Its pages are checked instead.
         let is_made_up = self.is_backup() && self.is_clean();
         let Some((previous, range)) = self.stretches.last().filter(|_| !is_made_up) else { return Ok(true) };
-        let (ours, theirs) = (previous.chain_before(range.end)?, log.chain_before(range.end)?);
+        let ours = previous.chain_before(range.end)?;
+        let theirs = log.chain_before(range.end)?;
         Ok(ours.iter().rev().zip(theirs.iter().rev()).all(|(ours, theirs)| ours == theirs))
     }
 }

@@ -38,8 +38,9 @@ impl Base {
     /// The files before redo. Changed pages go to `staging`, and `output` is where the result will be, if not in place.
     pub fn open_spaces(&self, staging: StagingPlace, output: Option<PathBuf>) -> Result<Tablespaces> {
         let settings = &self.settings;
-        let (locations, keys, is_backup) =
-            (settings.locations.clone(), Arc::clone(&settings.keys), self.is_backup());
+        let locations = settings.locations.clone();
+        let keys = Arc::clone(&settings.keys);
+        let is_backup = self.is_backup();
         let skipped = settings.request.skip_tables.clone();
         let rule = move |name: &TableName| skipped.iter().any(|typed| names_table(typed, &name.to_string()));
         let skip_rule = (!settings.request.skip_tables.is_empty()).then(|| Arc::new(rule) as SkipRule);
@@ -87,7 +88,8 @@ fn check_system_length(
     last: Option<&std::path::PathBuf>,
 ) -> Result<()> {
     let system = spaces.space(SpaceId::SYSTEM)?;
-    let (expected, found) = (system.size(), system.pages_on_disk()?);
+    let expected = system.size();
+    let found = system.pages_on_disk()?;
     if found < expected && !survey.trims.iter().any(|trim| trim.space == SpaceId::SYSTEM) {
         return Err(Error::ShortSystemTablespace {
             last: last.cloned().unwrap_or_default(),

@@ -52,7 +52,8 @@ pub(crate) fn imported(changes: &[DictionaryChange]) -> Option<&[u8]> {
 
 impl Commit {
     pub(crate) fn new(transaction: &LoggedTransaction, lsn: Range<Lsn>) -> Self {
-        let (mut lost, mut gained) = (BTreeSet::new(), BTreeSet::new());
+        let mut lost = BTreeSet::new();
+        let mut gained = BTreeSet::new();
         for change in &transaction.dictionary {
             let Some(name) = change.name().map(|name| String::from_utf8_lossy(name).into_owned()) else {
                 continue;
@@ -66,8 +67,9 @@ impl Commit {
             }
         }
         let changes = transaction.dictionary.clone();
-        let (id, first_lsn, verb) =
-            (transaction.id, transaction.first_lsn, find_verb(&changes, &lost, &gained));
+        let id = transaction.id;
+        let first_lsn = transaction.first_lsn;
+        let verb = find_verb(&changes, &lost, &gained);
         Self { id, first_lsn, lsn, changes, verb, lost, gained, last_use: None, helpers: Vec::new() }
     }
 

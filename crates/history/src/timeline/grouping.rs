@@ -38,7 +38,8 @@ impl Evidence<'_> {
 
     /// Whether anything shows that `previous` was over before `next` began.
     fn separates(&self, previous: &Statement, next: &Commit) -> bool {
-        let (end, tables) = (previous.end(), previous.whole_tables());
+        let end = previous.end();
+        let tables = previous.whole_tables();
         let is_about_it = |step: &Step| tables.iter().any(|table| decode_name(table) == step.table());
         let from = self.witnessed.partition_point(|witnessed| witnessed.seen < end);
         let mut ended = self.witnessed[from..].iter().take_while(|witnessed| witnessed.seen < next.lsn.end);
@@ -54,18 +55,29 @@ impl Evidence<'_> {
 
 pub(super) fn group(commits: Vec<Commit>, evidence: &Evidence<'_>) -> Vec<Statement> {
     let mut grouper = Grouper::default();
-    commits.into_iter().for_each(|commit| grouper.add(commit, evidence));
+    for commit in commits {
+        grouper.add(commit, evidence);
+    }
     for position in grouper.unfinished.keys() {
-        grouper.slots[*position].iter_mut().for_each(|statement| statement.is_unfinished = true);
+        if let Some(statement) = &mut grouper.slots[*position] {
+            statement.is_unfinished = true;
+        }
     }
     let mut slots = grouper.slots;
-    evidence.witnessed.iter().for_each(|witnessed| join_witnessed(&mut slots, witnessed));
-    evidence.witnessed.iter().for_each(|witnessed| join_failed_creation(&mut slots, witnessed));
-    evidence.versions.iter().for_each(|versions| join_schema_drops(&mut slots, versions, evidence));
+    for witnessed in &evidence.witnessed {
+        join_witnessed(&mut slots, witnessed);
+    }
+    for witnessed in &evidence.witnessed {
+        join_failed_creation(&mut slots, witnessed);
+    }
+    if let Some(versions) = evidence.versions {
+        join_schema_drops(&mut slots, versions, evidence);
+    }
     let mut statements: Vec<_> = slots.into_iter().flatten().collect();
     statements.sort_by_key(Statement::before);
     for position in 1..statements.len() {
-        let (previous, next) = (&statements[position - 1], &statements[position]);
+        let previous = &statements[position - 1];
+        let next = &statements[position];
         let may_be_one = matches!(
             (previous.verb(), next.verb()),
             (Some(Verb::Drop), Some(Verb::Drop)) | (Some(Verb::Rename), Some(Verb::Rename))
@@ -131,12 +143,16 @@ impl Grouper {
         }
         left.work_tables.retain(|name| !commit.lost.contains(name));
         left.work_tables.extend(commit.gained.iter().filter(|name| is_intermediate(name)).cloned());
-        commit.indexes().for_each(|index| _ = left.indexes.remove(&index));
+        for index in commit.indexes() {
+            left.indexes.remove(&index);
+        }
         left.indexes.extend(commit.begun_indexes());
         let own = self.slots.len();
         self.slots.push(Some(Statement::new(commit)));
         let position = owners.first().copied().unwrap_or(own);
-        owners.into_iter().chain([own]).for_each(|other| merge(&mut self.slots, position, other));
+        for other in owners.into_iter().chain([own]) {
+            merge(&mut self.slots, position, other);
+        }
         let tables =
             names.iter().filter(|name| !name.contains("/#sql")).map(|name| whole_table(name).to_owned());
         self.latest.extend(tables.map(|table| (table, position)));
@@ -166,7 +182,8 @@ fn continues(previous: &Statement, next: &Commit) -> bool {
     if (last.verb, next.verb) == (Verb::Create, Verb::Import) {
         return true;
     }
-    let (earlier, names) = (last.names(), next.names());
+    let earlier = last.names();
+    let names = next.names();
     let is_part = |name: &String| !name.contains("/#sql") && whole_table(name) != name;
     let wholes = |names: &BTreeSet<String>| -> BTreeSet<String> {
         names.iter().filter(|name| !name.contains("/#sql")).map(|name| whole_table(name).to_owned()).collect()
@@ -215,7 +232,9 @@ fn join_witnessed(slots: &mut Slots, witnessed: &Witnessed) {
     }
     let Some(first) = found.last().copied() else { return };
     let is_joined = found.len() > 1;
-    found.into_iter().for_each(|other| merge(slots, first, other));
+    for other in found {
+        merge(slots, first, other);
+    }
     let Some(statement) = &mut slots[first] else { return };
     statement.is_witnessed = true;
     statement.over = witnessed.seen;

@@ -33,15 +33,19 @@ pub type Stretch = (Arc<Log>, Range<Lsn>);
 
 /// The transaction of an `IMPORT TABLESPACE`.
 pub struct Import {
+    /// As InnoDB has it.
     pub name: Vec<u8>,
+    /// The table's id, if the transaction shows it.
     pub table: Option<TableId>,
     /// `None` if it began before the log.
     pub start: Option<Lsn>,
     /// The last LSN before its statement.
     pub before: Lsn,
+    /// The end of its commit, or the highest LSN if the log has none.
     pub end: Lsn,
 }
 
+/// All DDL in a span of log.
 #[derive(Default)]
 pub struct Timeline {
     /// In the order of their first commits.
@@ -112,7 +116,8 @@ impl Reader {
         if let Some(name) = commit::imported(&transaction.dictionary)
             && transaction.outcome != Outcome::RolledBack
         {
-            let (start, end) = (transaction.first_lsn, committed.unwrap_or(Lsn::MAX));
+            let start = transaction.first_lsn;
+            let end = committed.unwrap_or(Lsn::MAX);
             let table = transaction.dictionary.iter().find_map(DictionaryChange::table);
             timeline.imports.push(Import {
                 name: name.to_vec(),
@@ -164,8 +169,8 @@ impl Timeline {
             true
         })?;
         let Reader { mut timeline, commits, .. } = reader;
-        let (folder, start) =
-            (settings.request.log_dir.as_deref(), stretches.first().map_or(Lsn(0), |(_, range)| range.start));
+        let folder = settings.request.log_dir.as_deref();
+        let start = stretches.first().map_or(Lsn(0), |(_, range)| range.start);
         timeline.versions = folder.map(Versions::read).transpose()?.flatten();
         if commits.is_empty() {
             return Ok(timeline);
@@ -185,10 +190,12 @@ impl Timeline {
         Ok(timeline)
     }
 
+    /// In the order in which they end.
     pub fn imports(&self) -> &[Import] {
         &self.imports
     }
 
+    /// Whether the log has any `DISCARD TABLESPACE`.
     pub fn has_discards(&self) -> bool {
         self.has_discards
     }
@@ -252,7 +259,9 @@ impl Timeline {
                 }
             }
         }
-        steps.values_mut().for_each(|steps| steps.sort_by_key(|step| step.after));
+        for steps in steps.values_mut() {
+            steps.sort_by_key(|step| step.after);
+        }
         steps
     }
 

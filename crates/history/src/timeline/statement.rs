@@ -13,14 +13,23 @@ use super::commit::{Commit, Verb};
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum StatementKind {
+    /// With or without `SELECT`.
     CreateTable,
+    /// Both its drop and its creation.
     CreateOrReplaceTable,
+    /// Of any kind, also on partitions.
     AlterTable,
+    /// Of one table or several.
     RenameTable,
+    /// Also `ALTER TABLE … TRUNCATE PARTITION`.
     TruncateTable,
+    /// Of one table or several.
     DropTable,
+    /// With all its tables.
     DropDatabase,
+    /// The table loses its file.
     DiscardTablespace,
+    /// The table gets a file whose pages are in no log.
     ImportTablespace,
 }
 
@@ -43,7 +52,9 @@ impl StatementKind {
 
 /// A statement that a target would split.
 pub struct Split {
+    /// One that it is about, as InnoDB names it.
     pub table: String,
+    /// The last LSN at which none of it has committed.
     pub before: Lsn,
     /// `None` if it does not end in this log.
     pub after: Option<Lsn>,
@@ -56,6 +67,7 @@ pub struct Step {
     pub first_lsn: Lsn,
     /// The start of its first commit's mini-transaction, and the end of its last one's.
     pub before: Lsn,
+    /// The end of its last commit, or the highest LSN if it is unfinished.
     pub after: Lsn,
     /// It was over, and had changed all its files, before the log passed this LSN. The highest if unknown.
     pub over: Lsn,
@@ -67,6 +79,7 @@ pub struct Step {
     pub builds_nothing: bool,
 }
 
+/// One DDL statement.
 pub struct Statement {
     /// Never empty, and in order.
     pub(crate) commits: Vec<Commit>,
@@ -112,10 +125,12 @@ impl Statement {
         self.commits.last().map_or(Lsn(0), |commit| commit.lsn.end)
     }
 
+    /// Whether it has work tables or half-built indexes where the log ends.
     pub fn is_unfinished(&self) -> bool {
         self.is_unfinished
     }
 
+    /// Those of its commits, and of the transactions that fill its internal tables.
     pub fn ids(&self) -> Vec<TrxId> {
         let ids = self.commits.iter().flat_map(|commit| commit.id.iter().chain(&commit.helpers));
         ids.copied().collect()
@@ -126,7 +141,8 @@ impl Statement {
         let verb = self.commits.first()?.verb;
         let has_work_tables =
             |commit: &Commit| commit.lost.union(&commit.gained).any(|name| is_intermediate(name));
-        self.commits.iter().all(|commit| commit.verb == verb && !has_work_tables(commit)).then_some(verb)
+        let is_uniform = self.commits.iter().all(|commit| commit.verb == verb && !has_work_tables(commit));
+        if is_uniform { Some(verb) } else { None }
     }
 
     /// The names that it takes from tables and partitions.
@@ -134,6 +150,7 @@ impl Statement {
         self.commits.iter().flat_map(|commit| &commit.lost)
     }
 
+    /// The names that it gives to tables and partitions.
     pub fn gained(&self) -> impl Iterator<Item = &String> {
         self.commits.iter().flat_map(|commit| &commit.gained)
     }

@@ -16,7 +16,8 @@ use crate::print;
 const BETWEEN_LINES: Duration = Duration::from_secs(10);
 
 fn describe(status: ArchiveStatus) -> String {
-    let (lag, backlog) = (HumanBytes(status.lag_bytes), HumanBytes(status.largest_backlog_bytes));
+    let lag = HumanBytes(status.lag_bytes);
+    let backlog = HumanBytes(status.largest_backlog_bytes);
     format!("archived up to LSN {}; lag {lag}, largest backlog {backlog}", status.archived_lsn)
 }
 
@@ -29,7 +30,8 @@ pub(crate) fn run(flags: &ArchiveFlags) -> Result<u8, Failure> {
     }
     let mut options = ArchiveOptions::new(flags.common.options(), &flags.to);
     options.file_size = flags.file_size;
-    let (mut last_line, mut last_lsn) = (None::<Instant>, None);
+    let mut last_line = None::<Instant>;
+    let mut last_lsn = None;
     let mut repaired = 0;
     let mut report = |status: ArchiveStatus| {
         let bytes = status.repaired_bytes - std::mem::replace(&mut repaired, status.repaired_bytes);

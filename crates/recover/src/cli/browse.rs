@@ -13,7 +13,9 @@ use crate::print::{self, Stream, counted, or_dash};
 
 pub(crate) fn run_inspect(flags: &Common) -> Result<u8, Failure> {
     let inspection = inspect(&flags.options(), &Meter::for_listing(&flags.basic))?;
-    inspection.warnings.iter().for_each(|text| print::warning(text));
+    for text in &inspection.warnings {
+        print::warning(text);
+    }
     if flags.basic.json { print::json(&inspection) } else { print::lines(&describe(&inspection)) }.map(|()| 0)
 }
 
@@ -32,9 +34,9 @@ fn describe(inspection: &Inspection) -> Vec<String> {
                 log.first_lsn
             ),
         );
-        log.checkpoints.iter().for_each(|checkpoint| {
+        for checkpoint in &log.checkpoints {
             row("", format!("checkpoint at LSN {}, end_lsn {}", checkpoint.lsn, checkpoint.end_lsn))
-        });
+        }
     }
     row("Checkpoint LSN", inspection.checkpoint_lsn.to_string());
     row("End of log", inspection.end_lsn.to_string());
@@ -46,7 +48,9 @@ fn describe(inspection: &Inspection) -> Vec<String> {
             if inspection.r#final { ", rolled back" } else { "" }
         ),
     );
-    inspection.gaps.iter().for_each(|gap| row("Gap", format!("LSN {} to {}", gap.from_lsn, gap.to_lsn)));
+    for gap in &inspection.gaps {
+        row("Gap", format!("LSN {} to {}", gap.from_lsn, gap.to_lsn));
+    }
     let reachable = inspection.earliest_reachable_lsn.zip(inspection.latest_reachable_lsn);
     row(
         "Reachable LSNs",
@@ -55,11 +59,12 @@ fn describe(inspection: &Inspection) -> Vec<String> {
         }),
     );
     row("Open", counted(inspection.open_transactions.len() as u64, "transaction"));
-    inspection.open_transactions.iter().for_each(|id| row("", format!("transaction {id}")));
-    inspection
-        .prepared_transactions
-        .iter()
-        .for_each(|prepared| row("Prepared", format!("transaction {}, XID {}", prepared.id, prepared.xid)));
+    for id in &inspection.open_transactions {
+        row("", format!("transaction {id}"));
+    }
+    for prepared in inspection.prepared_transactions.iter() {
+        row("Prepared", format!("transaction {}, XID {}", prepared.id, prepared.xid));
+    }
     row(
         "Binlog position",
         or_dash(inspection.binlog.as_ref().map(|binlog| format!("{}:{}", binlog.file, binlog.offset))),
@@ -86,7 +91,9 @@ fn describe(inspection: &Inspection) -> Vec<String> {
             ),
         );
     }
-    inspection.problems.iter().for_each(|problem| row("Problem", problem.clone()));
+    for problem in &inspection.problems {
+        row("Problem", problem.clone());
+    }
     lines
 }
 
@@ -107,7 +114,9 @@ impl Statistics {
         for record in listed.records {
             self.records += 1;
             *self.by_type.entry(record.r#type).or_default() += 1;
-            record.file.into_iter().for_each(|file| *self.by_file.entry(file).or_default() += 1);
+            if let Some(file) = record.file {
+                *self.by_file.entry(file).or_default() += 1;
+            }
         }
         true
     }
@@ -129,7 +138,8 @@ impl Statistics {
 }
 
 pub(crate) fn run_log(flags: &LogFlags) -> Result<u8, Failure> {
-    let (common, mut filter) = (&flags.common, Filter::default());
+    let common = &flags.common;
+    let mut filter = Filter::default();
     (filter.from_lsn, filter.to_lsn) = (flags.from_lsn.map(recover::Lsn), flags.to_lsn.map(recover::Lsn));
     (filter.table, filter.space, filter.page) = (flags.table.clone(), flags.space, flags.page);
     let list = |visit: &mut dyn FnMut(_) -> bool| {
@@ -137,7 +147,9 @@ pub(crate) fn run_log(flags: &LogFlags) -> Result<u8, Failure> {
     };
     if flags.stats {
         let mut statistics = Statistics::default();
-        list(&mut |listed| statistics.add(listed))?.iter().for_each(|obstacle| print::warning(obstacle));
+        if let Some(obstacle) = list(&mut |listed| statistics.add(listed))? {
+            print::warning(&obstacle);
+        }
         return if common.basic.json {
             print::json(&statistics)
         } else {

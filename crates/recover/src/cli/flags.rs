@@ -298,11 +298,9 @@ pub(crate) fn normalise(arguments: impl Iterator<Item = OsString>) -> impl Itera
     arguments.map(|argument| {
         let mut bytes = argument.into_vec();
         if bytes.starts_with(b"--") {
-            bytes
-                .iter_mut()
-                .take_while(|byte| **byte != b'=')
-                .filter(|byte| **byte == b'_')
-                .for_each(|byte| *byte = b'-');
+            for byte in bytes.iter_mut().take_while(|byte| **byte != b'=').filter(|byte| **byte == b'_') {
+                *byte = b'-';
+            }
         }
         if bytes.starts_with(b"--loose-") {
             bytes.drain(2..8);

@@ -75,7 +75,8 @@ impl Stream {
     fn start(&mut self) -> std::io::Result<()> {
         match (self.json, &self.heading) {
             (Some(name), _) => write!(self.output, "{{\"{name}\": ["),
-            (None, heading) => heading.iter().try_for_each(|heading| writeln!(self.output, "{heading}")),
+            (None, Some(heading)) => writeln!(self.output, "{heading}"),
+            (None, None) => Ok(()),
         }
     }
 
@@ -97,7 +98,9 @@ impl Stream {
 
     /// `listing` is a failure, or what kept the list from going on, if anything did.
     pub(crate) fn finish(mut self, listing: Result<Option<String>, Failure>) -> Result<u8, Failure> {
-        listing?.iter().for_each(|obstacle| warning(obstacle));
+        if let Some(obstacle) = listing? {
+            warning(&obstacle);
+        }
         let started =
             if self.count == 0 { self.start() } else { std::mem::replace(&mut self.outcome, Ok(())) };
         let ending = if self.json.is_some() { "\n]}\n" } else { "" };
@@ -111,7 +114,9 @@ impl Stream {
 }
 
 pub(crate) fn report(report: &Report, flags: &Basic) -> Result<(), Failure> {
-    report.warnings.iter().for_each(|text| warning(text));
+    for text in &report.warnings {
+        warning(text);
+    }
     if flags.json { json(report) } else { lines(&describe(report)) }
 }
 
@@ -126,7 +131,8 @@ pub(crate) fn counted(count: u64, noun: &str) -> String {
 fn describe(report: &Report) -> Vec<String> {
     let mut lines = Vec::new();
     let mut row = |title: &str, text: String| lines.push(format!("{title:<17}{text}"));
-    let (redo, seconds) = (report.redo, report.seconds);
+    let redo = report.redo;
+    let seconds = report.seconds;
     row("Checkpoint LSN", report.checkpoint_lsn.to_string());
     row("LSN reached", report.reached_lsn.to_string());
     if let Some(time) = report.reached_time.as_ref().and_then(|time| time.parse::<jiff::Timestamp>().ok()) {
@@ -195,22 +201,20 @@ fn describe(report: &Report) -> Vec<String> {
         );
         row("Time", format!("{:.2} s ({phases})", seconds.total));
     }
-    let closing = match () {
-        () if report.dry_run && !report.already_done => "This was a dry run. Nothing was changed.",
-        () if report.already_done && report.problems.is_empty() => {
-            "The directory was already recovered as asked. Nothing was changed."
-        }
-        () if report.already_done => "Nothing was changed. An earlier run has found the problems above.",
-        () if report.problems.iter().any(|problem| problem.prevents_start) => {
-            "Recovery is done, but no server will start on the directory until the problems above are mended."
-        }
-        () if !report.problems.is_empty() => {
-            "Recovery is done as far as the files allow; see the problems above."
-        }
-        () if !report.left_for_server.is_empty() || !report.not_rolled_back.is_empty() => {
-            "A server can start on the directory, and will roll back the transactions that are left."
-        }
-        () => "A server can start on the directory.",
+    let closing = if report.dry_run && !report.already_done {
+        "This was a dry run. Nothing was changed."
+    } else if report.already_done && report.problems.is_empty() {
+        "The directory was already recovered as asked. Nothing was changed."
+    } else if report.already_done {
+        "Nothing was changed. An earlier run has found the problems above."
+    } else if report.problems.iter().any(|problem| problem.prevents_start) {
+        "Recovery is done, but no server will start on the directory until the problems above are mended."
+    } else if !report.problems.is_empty() {
+        "Recovery is done as far as the files allow; see the problems above."
+    } else if !report.left_for_server.is_empty() || !report.not_rolled_back.is_empty() {
+        "A server can start on the directory, and will roll back the transactions that are left."
+    } else {
+        "A server can start on the directory."
     };
     lines.push(closing.to_owned());
     lines

@@ -17,7 +17,8 @@ fn line([id, first_lsn, commit_lsn, time, outcome, changes]: [&str; 6]) -> Strin
 }
 
 fn describe_rows(table: &TableChanges) -> String {
-    let (rows, mut parts) = (table.rows, Vec::new());
+    let rows = table.rows;
+    let mut parts = Vec::new();
     for (count, verb) in [(rows.inserted, "inserted"), (rows.updated, "updated"), (rows.deleted, "deleted")] {
         if count > 0 {
             parts.push(format!("{count} {verb}"));
@@ -96,7 +97,8 @@ impl Printer {
 }
 
 pub(crate) fn run(flags: &TrxFlags) -> Result<u8, Failure> {
-    let (common, table) = (&flags.common, flags.table.as_deref());
+    let common = &flags.common;
+    let table = flags.table.as_deref();
     let heading = line(["ID", "FIRST LSN", "COMMIT LSN", "TIME", "OUTCOME", "CHANGES"]);
     let mut stream = Stream::new(common.basic.json.then_some("transactions"), Some(heading));
     let names_internal = table.is_some_and(|table| table.contains("FTS_") || table.starts_with("mysql"));

@@ -26,7 +26,8 @@ pub fn settle_definitions(base: &Base, pool: &BufferPool<'_>) -> Result<Vec<Stri
     if reached == base.own_end {
         return Ok(Vec::new());
     }
-    let (timeline, dictionary) = (base.timeline()?, Dictionary::open(pool)?);
+    let timeline = base.timeline()?;
+    let dictionary = Dictionary::open(pool)?;
     let current: BTreeMap<TableId, _> =
         dictionary.all_tables()?.into_iter().map(|row| (row.id, row)).collect();
     let start = if base.goes_further() { base.own_end } else { Lsn(0) };
@@ -35,7 +36,9 @@ pub fn settle_definitions(base: &Base, pool: &BufferPool<'_>) -> Result<Vec<Stri
     for (name, row) in current.into_values().filter_map(|row| Some((visible_name(&row.name)?, row))) {
         state.tables.entry(name).or_default().push(row);
     }
-    let (mut stale, mut doubtful, mut warnings) = (Vec::new(), Vec::new(), Vec::new());
+    let mut stale = Vec::new();
+    let mut doubtful = Vec::new();
+    let mut warnings = Vec::new();
     if base.goes_further() {
         // Its entries are for statements of the base's time.
         spaces.files().set(Path::new(recover_schema::ddl_log::FILE_NAME), None)?;

@@ -55,8 +55,8 @@ pub(super) fn restore(
         if let Some(next) = state.steps_of(&name).1.first().filter(|_| !request.rollback)
             && !request.accept_stale_definitions
         {
-            let (before, after) =
-                (next.first_lsn.max(state.start), Some(next.after).filter(|lsn| *lsn < Lsn::MAX));
+            let before = next.first_lsn.max(state.start);
+            let after = Some(next.after).filter(|lsn| *lsn < Lsn::MAX);
             return Err(Error::InsideDdl { table: sql_name(&name), reached: state.reached, before, after });
         }
         stale.push(name);
@@ -84,7 +84,8 @@ fn stem(path: &Path) -> String {
 impl Restorer<'_> {
     /// The contents that a table's file can have had at the LSN reached, the likeliest first.
     fn candidates(&self, name: &str, extension: &str) -> Result<Vec<Candidate>> {
-        let (state, path) = (self.state, file_of(name, extension));
+        let state = self.state;
+        let path = file_of(name, extension);
         let ((done, coming), (seen, unseen)) =
             (state.steps_of(name), self.moment.divide(self.versions.of(&path)));
         let read = |version: &Version| Ok((self.versions.content(version)?, version.seen));
@@ -139,7 +140,9 @@ impl Restorer<'_> {
 
     /// False if no version fits.
     fn restore_table(&mut self, name: &str) -> Result<bool> {
-        let (state, frm, par) = (self.state, file_of(name, "frm"), file_of(name, "par"));
+        let state = self.state;
+        let frm = file_of(name, "frm");
+        let par = file_of(name, "par");
         let candidates = self.candidates(name, "frm")?;
         let Some(stored) = state.stored(name)? else {
             let current = state.spaces.files().read(&frm)?;

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use recover_archive::definitions::{LONGEST, Versions, is_definition};
 use recover_config::Target;
 use recover_schema::decode_name;
-use recover_storage::read_small_file;
+use recover_storage::{list_schema_files, read_small_file};
 
 use super::engines::list;
 use super::state::State;
@@ -34,7 +34,8 @@ fn show(paths: &[PathBuf]) -> String {
 
 /// For a target in a stretch of log that the archiver has copied only later. Call this before any file is set.
 pub(super) fn in_archive(state: &State<'_>, versions: &Versions) -> Result<Doubts> {
-    let (mut doubts, mut paths) = (Doubts::default(), Vec::new());
+    let mut doubts = Doubts::default();
+    let mut paths = Vec::new();
     for (path, all) in &versions.files {
         let Some(position) = all.iter().position(|version| {
             version.unwatched && version.after <= state.reached && state.reached < version.seen
@@ -74,13 +75,12 @@ pub(super) fn in_archive(state: &State<'_>, versions: &Versions) -> Result<Doubt
 
 /// For later log without an archive of definitions. `folder` has that log, and may be a whole data directory.
 pub(super) fn without_archive(state: &State<'_>, folder: Option<&Path>, target: Target) -> Result<Doubts> {
-    let (mut doubts, mut paths) = (Doubts::default(), Vec::new());
-    let entries = |folder: &Path| std::fs::read_dir(folder).into_iter().flatten().flatten();
-    for schema in folder.into_iter().flat_map(entries) {
-        for file in entries(&schema.path()) {
-            let path = Path::new(&schema.file_name()).join(file.file_name());
+    let mut doubts = Doubts::default();
+    let mut paths = Vec::new();
+    if let Some(folder) = folder {
+        for path in list_schema_files(folder) {
             if is_definition(&path)
-                && read_small_file(&file.path(), LONGEST).ok() != state.spaces.files().read(&path)?
+                && read_small_file(&folder.join(&path), LONGEST).ok() != state.spaces.files().read(&path)?
             {
                 paths.push(path);
             }

@@ -43,15 +43,18 @@ impl Evidence<'_> {
 
     fn first_absent(&self, entries: &[Entry], traces: &[Vec<(String, Trace)>]) -> Option<usize> {
         // Going backwards: the files and schemas that a later statement may have made or removed.
-        let (mut settled, mut schemas) = (BTreeSet::new(), BTreeSet::new());
-        let (mut has_drop, mut first) = (false, None);
+        let mut settled = BTreeSet::new();
+        let mut schemas = BTreeSet::new();
+        let mut has_drop = false;
+        let mut first = None;
         for (index, Entry { group, .. }) in entries.iter().enumerate().rev() {
             let Content::Statement(statement) = &group.content else { continue };
             let mut is_absent = group.start > self.opens && self.lacks_commit(statement, &traces[index]);
             let mut files: Vec<_> =
                 statement.files.iter().map(|file| (file.name.clone(), Some(file.exists_after))).collect();
             if statement.is_create || statement.is_drop || statement.tables.len() > 1 {
-                let exists = (statement.is_create || statement.is_drop).then_some(statement.is_create);
+                let exists =
+                    if statement.is_create || statement.is_drop { Some(statement.is_create) } else { None };
                 files.extend(statement.tables.iter().map(|table| (format!("{}.frm", table.name), exists)));
             }
             for (name, exists) in files {

@@ -36,7 +36,10 @@ impl Search<'_> {
         });
         let is_confirmed =
             trail.first_after_base.as_ref().is_some_and(|first| self.place_of(first).is_some());
-        (place.offset <= length && !is_reset && (!lacks_last || is_confirmed)).then_some(place)
+        if place.offset > length || is_reset || (lacks_last && !is_confirmed) {
+            return None;
+        }
+        Some(place)
     }
 
     /// Exactly where the directory's own files stand in this binary log, if that is known.

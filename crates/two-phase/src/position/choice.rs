@@ -73,7 +73,8 @@ pub(super) fn choose(
         // A transaction can also have changed other engines, whose files may be on the other side.
         let other_part =
             writes_other_engines(group, evidence.innodb_tables).then(|| evidence.of_own_files(group));
-        let (is_before, what) = (group.end <= place, || describe(series, group));
+        let is_before = group.end <= place;
+        let what = || describe(series, group);
         for verdict in std::iter::once(*verdict).chain(other_part) {
             match verdict {
                 Verdict::Held if !is_before => position.doubt(

@@ -63,7 +63,8 @@ pub(super) fn logged_name(name: &[u8]) -> Option<(String, bool)> {
 
 impl Effects {
     pub(super) fn read(base: &Base, before: &Tablespaces, chunk_size: u64) -> Result<Self> {
-        let (mut effects, mut beyond) = (Self { horizon: Lsn::MAX, ..Self::default() }, 0);
+        let mut effects = Self { horizon: Lsn::MAX, ..Self::default() };
+        let mut beyond = 0;
         let visit = |transaction: LoggedTransaction| {
             let Some(lsn) = transaction.ending.map(|ending| ending.end) else { return true };
             if transaction.outcome == Outcome::Committed && !transaction.dictionary.is_empty() {
@@ -96,7 +97,9 @@ impl Effects {
         let count = self.changes.partition_point(|change| change.lsn < lsn).max(self.placed);
         // Those just before the first commit of a new binary log may be in it.
         let after = if is_reset && is_reached { Place::default() } else { self.place };
-        self.changes[self.placed..count].iter_mut().for_each(|change| change.after = after);
+        for change in self.changes[self.placed..count].iter_mut() {
+            change.after = after;
+        }
         (self.placed, self.place) = if is_reset && is_reached {
             self.changes.drain(..self.placed);
             (count - self.placed, place)
@@ -131,20 +134,25 @@ impl Effects {
                 }
             }
         }
-        last.into_iter().for_each(|(id, name)| names.entry(id).or_default().push((Lsn::MAX, name)));
+        for (id, name) in last {
+            names.entry(id).or_default().push((Lsn::MAX, name));
+        }
         names
     }
 
     /// Those after `start`, one for each statement as far as that can be told. `current` is the dictionary at the
     /// LSN reached.
     pub(super) fn by_table(&self, start: Lsn, current: &[TableRow]) -> BTreeMap<String, TableEffects> {
-        let (mut tables, mut unfinished) = (BTreeMap::<String, TableEffects>::new(), BTreeSet::new());
+        let mut tables = BTreeMap::<String, TableEffects>::new();
+        let mut unfinished = BTreeSet::new();
         let names = self.names(current);
         let name_at = |id: &TableId, lsn: Lsn| {
             names.get(id)?.iter().find(|(until, _)| *until >= lsn).map(|(_, name)| *name)
         };
         for change in self.changes[..self.placed].iter().filter(|change| change.lsn > start) {
-            let (mut named, mut unnamed, mut touched) = (BTreeSet::new(), BTreeSet::new(), BTreeSet::new());
+            let mut named = BTreeSet::new();
+            let mut unnamed = BTreeSet::new();
+            let mut touched = BTreeSet::new();
             let mut has_backup = false;
             for part in &change.changes {
                 match part {
@@ -163,7 +171,8 @@ impl Effects {
             }
             touched.extend(named.union(&unnamed).cloned());
             for key in touched {
-                let (is_named, is_unnamed) = (named.contains(&key), unnamed.contains(&key));
+                let is_named = named.contains(&key);
+                let is_unnamed = unnamed.contains(&key);
                 let was_unfinished = unfinished.remove(&key.0);
                 let counts = match (is_named, is_unnamed) {
                     // A copying ALTER TABLE moves the old table aside, and then the new one into its place.
@@ -178,7 +187,9 @@ impl Effects {
                 };
                 let table = tables.entry(key.0).or_default();
                 table.has_parts |= key.1;
-                table.effects.extend(counts.then_some(Effect { lsn: change.lsn, after: change.after }));
+                if counts {
+                    table.effects.push(Effect { lsn: change.lsn, after: change.after });
+                }
             }
         }
         tables

@@ -7,7 +7,7 @@ use recover_archive::definitions::Versions;
 use recover_format::Lsn;
 use recover_history::Moment;
 use recover_schema::decode_name;
-use recover_storage::read_small_file;
+use recover_storage::{list_schema_files, read_small_file};
 
 use crate::error::Result;
 
@@ -44,15 +44,11 @@ impl Files {
         next: Lsn,
     ) -> Result<Self> {
         let mut files = BTreeMap::new();
-        let list = |folder: &Path| std::fs::read_dir(folder).into_iter().flatten().flatten();
-        for schema in list(folder) {
-            for file in list(&schema.path()) {
-                let path = Path::new(&schema.file_name()).join(file.file_name());
-                files.insert(
-                    logged_name(&path),
-                    FileState { is_in_base: true, is_in_result: true, ..FileState::default() },
-                );
-            }
+        for path in list_schema_files(folder) {
+            files.insert(
+                logged_name(&path),
+                FileState { is_in_base: true, is_in_result: true, ..FileState::default() },
+            );
         }
         let Some(versions) = archive.map(Versions::read).transpose()?.flatten() else {
             return Ok(Self(files));

@@ -38,7 +38,8 @@ impl Surroundings<'_> {
         ruling: &Ruling,
         pool: &BufferPool<'_>,
     ) -> Result<Position> {
-        let (base, known) = (self.base, self.known_position(system));
+        let base = self.base;
+        let known = self.known_position(system);
         let commits =
             || ruling.decisions.iter().filter(|decision| decision.outcome == PreparedOutcome::Committed);
         let mut position = match (&known, &self.series) {
@@ -124,11 +125,13 @@ impl Surroundings<'_> {
         if system.binlog.is_none() && known.is_none() {
             let is_expected =
                 self.settings.request.binlog_dir.is_some() || self.settings.binlog.is_on == Some(true);
-            let doubt = Doubt { text: format!("{problem}; {GIVE_BINLOG}"), may_repeat: true };
-            return Ok(Position { doubt: is_expected.then_some(doubt), ..Position::default() });
+            if !is_expected {
+                return Ok(Position::default());
+            }
+            return Ok(Position::doubtful(None, format!("{problem}; {GIVE_BINLOG}"), true));
         }
-        let (base, decided) =
-            (self.base, ruling.decisions.iter().filter_map(|decision| decision.position.clone()).max());
+        let base = self.base;
+        let decided = ruling.decisions.iter().filter_map(|decision| decision.position.clone()).max();
         let trail = (base.survey().reached != base.own_end).then(|| self.read_trail(system)).transpose()?;
         let logged = match &trail {
             Some(trail) => trail

@@ -48,7 +48,10 @@ pub(super) struct Reading {
 }
 
 pub(super) fn read(series: &Series, bounds: &Bounds<'_>) -> Result<Reading, Error> {
-    let (mut reading, mut run, mut beyond, mut examples) = (Reading::default(), 0, 0, 0);
+    let mut reading = Reading::default();
+    let mut run = 0;
+    let mut beyond = 0;
+    let mut examples = 0;
     let ending = series.binlog.walk(bounds.start.file.max(series.binlog.first), |group, gtids| {
         if group.end == bounds.anchor {
             reading.anchor_gtids = Some(gtids.clone());
@@ -57,7 +60,8 @@ pub(super) fn read(series: &Series, bounds: &Bounds<'_>) -> Result<Reading, Erro
             return true;
         }
         reading.straddles_start |= group.start < bounds.start;
-        let (end, is_transaction) = (group.end, matches!(group.content, Content::Transaction(_)));
+        let end = group.end;
+        let is_transaction = matches!(group.content, Content::Transaction(_));
         let is_near = end > bounds.anchor && reading.first_lacking.is_none();
         let is_kept = match &group.content {
             _ if is_near => true,

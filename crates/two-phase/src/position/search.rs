@@ -62,7 +62,8 @@ impl Surroundings<'_> {
                 .filter_map(|decision| decision.transaction.xid.clone())
                 .collect(),
         };
-        let (base, is_own) = (self.base, self.is_own(series));
+        let base = self.base;
+        let is_own = self.is_own(series);
         if is_own && base.survey().reached == base.own_end && !base.is_cut() {
             match search
                 .at_own_end(ruling.cut.as_ref().map(|cut| cut.0), series.binlog.last.saturating_sub(1))
@@ -94,9 +95,12 @@ impl Search<'_> {
         cut: Option<Place>,
         from: u32,
     ) -> Result<Option<(Position, bool)>, recover_binlog::Error> {
-        let (series, binlog) = (self.series, &self.series.binlog);
+        let series = self.series;
+        let binlog = &self.series.binlog;
         let anchor = series.last_live_place(self.system, None);
-        let (mut last, mut is_plain, mut ends_with_ddl) = (None, true, false);
+        let mut last = None;
+        let mut is_plain = true;
+        let mut ends_with_ddl = false;
         let earliest = anchor.map_or(binlog.first, |place| place.file);
         let first = if cut.is_some() { earliest } else { earliest.max(from) };
         let ending = binlog.walk(first, |group, gtids| {
@@ -151,7 +155,8 @@ impl Search<'_> {
         pool: &BufferPool<'_>,
     ) -> Found {
         let Self { surroundings, series, .. } = *self;
-        let (base, binlog) = (surroundings.base, &series.binlog);
+        let base = surroundings.base;
+        let binlog = &series.binlog;
         let (anchor, lacking) = match self.anchor(trail, known, own) {
             Ok(anchor) => (anchor, None),
             Err(lacking) => (Place::default(), lacking),

@@ -70,20 +70,28 @@ pub(super) fn pair(entries: &[Entry], tables: &BTreeMap<String, TableEffects>, s
         }
     }
     let mut pairing = Pairing { traces: vec![Vec::new(); entries.len()], has_unexplained: false };
-    let (nothing, mut offered) = (TableEffects::default(), BTreeMap::new());
+    let nothing = TableEffects::default();
+    let mut offered = BTreeMap::new();
     for (name, mut mentions) in mentions {
         let table = tables.get(name).unwrap_or(&nothing);
         if table.has_parts {
-            mentions.iter_mut().for_each(|mention| mention.most = MANY);
+            for mention in mentions.iter_mut() {
+                mention.most = MANY;
+            }
         }
         let count = |lsn: Lsn| table.effects.partition_point(|effect| effect.lsn <= lsn);
-        let (mut start, mut end, mut late_run) = (0, 0, None::<u64>);
+        let mut start = 0;
+        let mut end = 0;
+        let mut late_run = None::<u64>;
         for run in mentions.chunk_by_mut(|left, right| entries[left.entry].run == entries[right.entry].run) {
             let may_switch = |mention: &Mention| matches!(&entries[mention.entry].group.content, Content::Statement(statement) if statement.may_switch_engine);
             if run.iter().any(may_switch) {
-                run.iter_mut().for_each(|mention| mention.fewest = 0);
+                for mention in run.iter_mut() {
+                    mention.fewest = 0;
+                }
             }
-            let (first, last) = (&entries[run[0].entry].group, &entries[run[run.len() - 1].entry].group);
+            let first = &entries[run[0].entry].group;
+            let last = &entries[run[run.len() - 1].entry].group;
             let previous_end = end;
             end = table.effects.partition_point(|effect| effect.after < last.end).max(start);
             // Commits from before the anchor then belong to the earlier statement, if this run has its own.
@@ -104,7 +112,7 @@ pub(super) fn pair(entries: &[Entry], tables: &BTreeMap<String, TableEffects>, s
                 || late_run.is_some_and(|late| number - late < MOST_PASSING))
                 && (commits.reached < commits.all || commits.may_lack_last);
             let is_late = |mention: &Mention| matches!(&entries[mention.entry].group.content, Content::Statement(statement) if statement.may_commit_late);
-            late_run = run.iter().any(is_late).then_some(number);
+            late_run = if run.iter().any(is_late) { Some(number) } else { None };
             for (mention, trace) in run.iter().zip(commits.traces(run)) {
                 let trace = if may_be_earlier && trace == Trace::Reached { Trace::Unclear } else { trace };
                 pairing.traces[mention.entry].push((name.to_owned(), trace));
@@ -137,11 +145,13 @@ impl Commits {
         let Self { all, reached, .. } = *self;
         let (fewest, most) =
             run.iter().fold((0, 0), |(fewest, most), next| (fewest + next.fewest, most + next.most));
-        let (mut fewest_before, mut most_before, mut traces) = (0, 0, Vec::new());
+        let mut fewest_before = 0;
+        let mut most_before = 0;
+        let mut traces = Vec::new();
         for mention in run {
             // How many commits belong to the statements before this one, counted from either end of the run.
-            let (low_from_start, high_from_start) =
-                (if self.may_lack_first { 0 } else { fewest_before }, most_before);
+            let low_from_start = if self.may_lack_first { 0 } else { fewest_before };
+            let high_from_start = most_before;
             let low_from_end = all.saturating_sub(most - most_before);
             let high_from_end =
                 if self.may_lack_last { all } else { all.saturating_sub(fewest - fewest_before) };
@@ -156,19 +166,24 @@ impl Commits {
             let must_commit = (all >= most && mention.most > 0)
                 || (mention.fewest > 0 && (low > 0 || !self.may_lack_first));
             let is_short = all < fewest && !self.may_lack_first && !self.may_lack_last;
-            traces.push(match () {
-                () if all == 0 => Trace::Silent,
+            traces.push(if all == 0 {
+                Trace::Silent
+            } else if is_short && reached > 0 {
                 // Some are on a table of another engine that had the same name.
-                () if is_short && reached > 0 => Trace::Unclear,
-                () if high < reached && low + mention.fewest > reached && !self.may_lack_first => {
-                    Trace::Unclear
-                }
-                () if high < reached => Trace::Reached,
-                () if low > reached || (low == reached && must_commit) => Trace::Later,
+                Trace::Unclear
+            } else if high < reached && low + mention.fewest > reached && !self.may_lack_first {
+                Trace::Unclear
+            } else if high < reached {
+                Trace::Reached
+            } else if low > reached || (low == reached && must_commit) {
+                Trace::Later
+            } else if low == reached && mention.most == MANY && all > reached {
                 // On partitions a statement may commit any number of times, so those to come may be its own.
-                () if low == reached && mention.most == MANY && all > reached => Trace::Unclear,
-                () if low == reached && !self.may_lack_first => Trace::Silent,
-                () => Trace::Unclear,
+                Trace::Unclear
+            } else if low == reached && !self.may_lack_first {
+                Trace::Silent
+            } else {
+                Trace::Unclear
             });
             (fewest_before, most_before) = (fewest_before + mention.fewest, most_before + mention.most);
         }

@@ -23,7 +23,8 @@ impl Surroundings<'_> {
         ruling: &Ruling,
         position: &mut Position,
     ) -> Result<()> {
-        let (binlog, reported) = (&series.binlog, position.binlog.as_ref().and_then(Place::of));
+        let binlog = &series.binlog;
+        let reported = position.binlog.as_ref().and_then(Place::of);
         let is_past_end = |noted: &BinlogPosition| {
             binlog.place_of(noted).is_some_and(|place| place.file >= binlog.last && Some(place) > reported)
                 && binlog.xid_at(noted).is_none()
@@ -47,7 +48,8 @@ impl Surroundings<'_> {
         let live = series.last_live_place(system, None).filter(|place| !is_decided(place));
         let latest = last_logged_position(self.base, system)?;
         let lost = match &latest {
-            Some(latest) => Some(latest).filter(|latest| is_past_end(latest)),
+            Some(latest) if is_past_end(latest) => Some(latest),
+            Some(_) => None,
             // Only the order in which the segments were used tells what came last.
             None => {
                 let of_live = system.positions.iter().find(|segment| {

@@ -183,7 +183,9 @@ impl Follower<'_> {
             return;
         }
         for (offset, new) in writes {
-            bytes.iter_mut().skip(offset).zip(new).for_each(|(old, new)| *old = new);
+            for (old, new) in bytes.iter_mut().skip(offset).zip(new) {
+                *old = new;
+            }
         }
         if let Some(position) = RollbackSegmentPage(&bytes[..]).binlog_position() {
             self.add(Commit { lsn, position, xid });
@@ -191,7 +193,8 @@ impl Follower<'_> {
     }
 
     fn add(&mut self, commit: Commit) {
-        let (trail, place) = (&mut self.trail, Place::of(&commit.position).unwrap_or_default());
+        let trail = &mut self.trail;
+        let place = Place::of(&commit.position).unwrap_or_default();
         let is_reset = self.previous.replace(commit.position.clone()).is_some_and(|previous| {
             series_of(&previous) != series_of(&commit.position) || Place::of(&previous) >= Some(place)
         });
@@ -225,7 +228,8 @@ impl Trail {
         system: &TransactionSystem,
         chunk_size: u64,
     ) -> Result<Self> {
-        let (filter, mut headers) = (Filter::new(system, system.page_size), BTreeMap::new());
+        let filter = Filter::new(system, system.page_size);
+        let mut headers = BTreeMap::new();
         for page in system.segments() {
             let mut bytes = vec![0; system.page_size];
             if before.space(page.space).and_then(|space| space.read(page.number, &mut bytes)).is_err() {
@@ -238,7 +242,9 @@ impl Trail {
         let mut follower = Follower { trail, base, headers, prepared: BTreeMap::new(), previous: None };
         for (log, range) in &base.stretches {
             let note = |steps: Vec<Step>| {
-                steps.into_iter().for_each(|step| follower.note(step));
+                for step in steps {
+                    follower.note(step);
+                }
                 true
             };
             scan_stretch(log, range, chunk_size, |steps, next| filter.add(steps, next), note)?;

@@ -63,10 +63,12 @@ pub(super) fn writes_other_engines(group: &Group, innodb_tables: &BTreeSet<Strin
 impl Evidence<'_> {
     /// For what only the directory's own files can hold.
     pub(super) fn of_own_files(&self, group: &Group) -> Verdict {
-        match () {
-            () if group.end <= self.own.certainly => Verdict::Held,
-            () if group.end <= self.own.possibly => Verdict::Unknown,
-            () => Verdict::Missing,
+        if group.end <= self.own.certainly {
+            Verdict::Held
+        } else if group.end <= self.own.possibly {
+            Verdict::Unknown
+        } else {
+            Verdict::Missing
         }
     }
 
@@ -76,11 +78,15 @@ impl Evidence<'_> {
         traces: &[Vec<(String, Trace)>],
         limit: Place,
     ) -> Vec<Verdict> {
-        let (by_files, by_xa) = (self.judge_files(entries, limit), self.judge_xa(entries));
-        let (mut verdicts, mut mentions) = (Vec::new(), BTreeMap::<&str, usize>::new());
+        let by_files = self.judge_files(entries, limit);
+        let by_xa = self.judge_xa(entries);
+        let mut verdicts = Vec::new();
+        let mut mentions = BTreeMap::<&str, usize>::new();
         let mut totals = BTreeMap::<&str, usize>::new();
         for (_, names) in entries.iter().zip(traces).filter(|(entry, _)| entry.group.end <= limit) {
-            names.iter().for_each(|(name, _)| *totals.entry(name).or_default() += 1);
+            for (name, _) in names.iter() {
+                *totals.entry(name).or_default() += 1;
+            }
         }
         for (index, Entry { group, .. }) in entries.iter().enumerate() {
             let is_own = group.end <= self.own.certainly;
@@ -128,7 +134,8 @@ impl Evidence<'_> {
         (count, rest): (usize, usize),
     ) -> Verdict {
         let is_early = group.end <= self.anchor;
-        let (frm, is_innodb) = (self.files.state(&format!("{name}.frm")), self.innodb_tables.contains(name));
+        let frm = self.files.state(&format!("{name}.frm"));
+        let is_innodb = self.innodb_tables.contains(name);
         // A statement that need not commit may have changed the .frm file alone, and the commit be another's.
         let may_be_in_file =
             statement.tables.iter().any(|table| table.name == name && table.fewest_commits == 0)
@@ -176,16 +183,17 @@ impl Evidence<'_> {
 
     /// By entry, a verdict for each file that it names. What comes after `limit` is not in the files.
     fn judge_files(&self, entries: &[Entry], limit: Place) -> BTreeMap<usize, Vec<Verdict>> {
-        let (mut verdicts, mut by_file) = (BTreeMap::<_, Vec<_>>::new(), BTreeMap::<&str, Vec<_>>::new());
+        let mut verdicts = BTreeMap::<_, Vec<_>>::new();
+        let mut by_file = BTreeMap::<&str, Vec<_>>::new();
         for (index, Entry { group, .. }) in entries.iter().enumerate() {
             let Content::Statement(statement) = &group.content else { continue };
             for file in &statement.files {
-                match () {
-                    () if group.end <= self.own.certainly => {
-                        verdicts.entry(index).or_default().push(Verdict::Held)
-                    }
-                    () if group.end > limit => verdicts.entry(index).or_default().push(Verdict::Missing),
-                    () => by_file.entry(&file.name).or_default().push((index, group, file.exists_after)),
+                if group.end <= self.own.certainly {
+                    verdicts.entry(index).or_default().push(Verdict::Held)
+                } else if group.end > limit {
+                    verdicts.entry(index).or_default().push(Verdict::Missing)
+                } else {
+                    by_file.entry(&file.name).or_default().push((index, group, file.exists_after))
                 }
             }
         }
@@ -254,7 +262,9 @@ impl Evidence<'_> {
             }
         }
         let mut counts = BTreeMap::<&[u8], usize>::new();
-        self.trail.xa_steps.iter().for_each(|step| *counts.entry(step).or_default() += 1);
+        for step in &self.trail.xa_steps {
+            *counts.entry(step).or_default() += 1;
+        }
         let mut verdicts = BTreeMap::new();
         for (key, steps) in by_xid {
             let (early, late) = steps.split_at(steps.partition_point(|step| step.1 <= self.anchor));
@@ -272,17 +282,15 @@ impl Evidence<'_> {
             // The redo log leaves out leading zeros.
             let zeros = key.iter().take_while(|byte| **byte == 0).count();
             let seen = counts.get(&key[zeros..]).copied().unwrap_or(0).min(late.len());
-            let done = match () {
-                () if first_end <= self.opens => {
-                    let is_all_own =
-                        late.iter().all(|step| step.1 <= self.own.certainly) && self.trail.next.is_none();
-                    (0..=late.len()).rfind(|count| fits(*count)).filter(|_| is_all_own || late.len() == 1)
-                }
-                () if fits(seen) => Some(seen),
+            let done = if first_end <= self.opens {
+                let is_all_own =
+                    late.iter().all(|step| step.1 <= self.own.certainly) && self.trail.next.is_none();
+                (0..=late.len()).rfind(|count| fits(*count)).filter(|_| is_all_own || late.len() == 1)
+            } else if fits(seen) {
+                Some(seen)
+            } else {
                 // The first step in InnoDB came before the anchor, or before the redo log named the transaction.
-                () => {
-                    Some(seen + 1).filter(|count| (seen == 0 || !starts_with_prepare) && *count <= late.len())
-                }
+                Some(seen + 1).filter(|count| (seen == 0 || !starts_with_prepare) && *count <= late.len())
             };
             for (number, (index, ..)) in late.iter().enumerate() {
                 let verdict = done.map(|done| if number < done { Verdict::Held } else { Verdict::Later });
