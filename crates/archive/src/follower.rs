@@ -122,11 +122,14 @@ impl Follower {
                 let (since, goal) = *stopping.get_or_insert((Instant::now(), archiver.seen()));
                 archiver.end() >= goal.min(archiver.seen()) || since.elapsed() > 4 * PATIENCE
             };
+            if is_last {
+                self.writers.times.note_stop();
+            }
             if is_last
                 || polled.is_err()
                 || last_sync.is_none_or(|last: Instant| last.elapsed() >= BETWEEN_SYNCS)
             {
-                let synced = self.sync(is_last);
+                let synced = self.sync();
                 polled.and(synced)?;
                 report(self.status);
                 last_sync = Some(Instant::now());
@@ -166,7 +169,7 @@ impl Follower {
         if !matches!(error, Error::Log(recover_log::Error::Diverged { .. })) {
             return Err(error);
         }
-        self.sync(false)?;
+        self.sync()?;
         match mend::mend(&self.settings, &self.folder)? {
             0 => return Err(error),
             bytes => self.status.repaired_bytes += bytes,
@@ -175,13 +178,13 @@ impl Follower {
         self.poll()
     }
 
-    fn sync(&mut self, is_last: bool) -> Result<()> {
+    fn sync(&mut self) -> Result<()> {
         let Writers { archiver, times, definitions } = &mut self.writers;
         self.status.lag_bytes = archiver.seen() - archiver.synced();
         archiver.sync()?;
         self.status.archived_lsn = archiver.synced();
         self.status.coverage_ends_lsn = self.lookout.warn().or(self.status.coverage_ends_lsn);
         definitions.sync()?;
-        times.sync(is_last)
+        times.sync()
     }
 }

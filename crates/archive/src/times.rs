@@ -89,11 +89,14 @@ impl TimeWriter {
         self.written = Some(sample);
     }
 
-    /// If this `is_last`, it also notes until when the archiver ran.
-    pub(crate) fn sync(&mut self, is_last: bool) -> Result<()> {
-        if is_last && let Some(sample) = self.taken {
+    /// Notes until when the archiver ran.
+    pub(crate) fn note_stop(&mut self) {
+        if let Some(sample) = self.taken {
             self.write(sample);
         }
+    }
+
+    pub(crate) fn sync(&mut self) -> Result<()> {
         self.file.sync()
     }
 }

@@ -10,6 +10,7 @@
 use std::path::{Path, PathBuf};
 
 use crc_fast::{CrcAlgorithm, checksum};
+use recover_report::Problem;
 use recover_schema::frm;
 
 use crate::closing::Closing;
@@ -90,7 +91,7 @@ impl Closing<'_> {
         // Without one, the server starts a new log.
         let Some((_, bytes)) = self.spaces.files().read_start(&path, 1024)? else { return Ok(()) };
         let Some(control) = Control::parse(&bytes) else {
-            self.add_log_problem(&path, "is empty or damaged", true);
+            self.add_log_problem(&path, "is empty or damaged").prevents_start = true;
             return Ok(());
         };
         let first = control.field(CHECKPOINT_LOG, 3);
@@ -115,22 +116,21 @@ impl Closing<'_> {
             };
             let needed = if number == first { u64::from(offset).max(LOG_PAGE_SIZE) } else { LOG_PAGE_SIZE };
             if length < needed {
-                self.add_log_problem(&path, "is cut short", true);
+                self.add_log_problem(&path, "is cut short").prevents_start = true;
             } else if start != LOG_MAGIC {
-                self.add_log_problem(&path, "has no header", false);
+                self.add_log_problem(&path, "has no header");
             }
         }
         Ok(())
     }
 
-    fn add_log_problem(&mut self, path: &Path, harm: &str, prevents_start: bool) {
+    fn add_log_problem(&mut self, path: &Path, harm: &str) -> &mut Problem {
         let remedy = format!(
             "Move {CONTROL} and all aria_log.* files out of the directory. The server then starts a new log; \
              Aria's tables, which include the grants, may lose their last changes, so run CHECK TABLE on them"
         );
-        let mut problem = self.problem(None, path, format!("this file of Aria's log {harm}"), remedy);
-        problem.prevents_start = prevents_start;
-        self.problems.push(problem);
+        let problem = self.problem(None, path, format!("this file of Aria's log {harm}"), remedy);
+        self.problems.push_mut(problem)
     }
 
     fn check_system_tables(&mut self) -> Result<()> {

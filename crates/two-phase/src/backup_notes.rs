@@ -15,7 +15,7 @@ use recover_storage::read_small_file;
 use recover_trx::TransactionSystem;
 
 use crate::error::Result;
-use crate::position::{Known, Position};
+use crate::position::{Known, Position, Risk};
 use crate::ruling::Ruling;
 use crate::series::prefix_for;
 use crate::surroundings::Surroundings;
@@ -68,7 +68,7 @@ impl Surroundings<'_> {
         if !self.base.is_backup() {
             return Ok(());
         }
-        let is_usable = position.doubt.as_ref().is_none_or(|doubt| !doubt.may_repeat);
+        let is_usable = position.doubt.as_ref().is_none_or(|doubt| doubt.risk == Risk::MayMiss);
         let new = position.binlog.as_ref().filter(|_| is_usable).map(|binlog| {
             let name = binlog.file.rsplit('/').next().unwrap_or_default();
             (name, binlog.offset, position.gtids.as_deref().unwrap_or_default())

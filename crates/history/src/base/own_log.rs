@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use recover_config::Settings;
 use recover_format::Lsn;
-use recover_log::{Checkpoint, Log, find_checkpoint, read_marker};
+use recover_log::{Checkpoint, Header, Log, find_checkpoint, read_marker};
 
 use crate::error::{Error, Result};
 
@@ -29,8 +29,11 @@ impl Marks {
         Ok(Some(Self { is_cut: has("cut"), is_final: has("final") }))
     }
 
+    /// For a log that takes the place of one with the header `old`.
     /// The server drops a backup's unfinished work tables only if the creator starts with `Backup `.
-    pub fn creator(self, is_backup: bool, release: Option<String>) -> String {
+    pub fn creator(self, old: Option<&Header>) -> String {
+        let is_backup = old.is_some_and(Header::is_backup);
+        let release = old.and_then(Header::release);
         let mut words = if is_backup { vec!["Backup", "recover"] } else { vec!["recover"] };
         words.extend(release.as_deref());
         if self.is_cut {

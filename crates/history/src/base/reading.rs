@@ -7,6 +7,7 @@ use recover_format::Lsn;
 use recover_log::{Checkpoint, Ending, Log, Survey, check_end, find_checkpoint};
 use recover_report::{Phase, Progress};
 
+use super::ending::Role;
 use super::later::{Fit, fit};
 use super::{BackupNotes, Base, Marks, Stage, Until, ending, later, own_log};
 use crate::error::{Error, Gap, Result};
@@ -86,11 +87,12 @@ impl Base {
     /// Reads on in `log`, which must be valid up to `known_end` at least.
     fn extend(&mut self, log: &Arc<Log>, known_end: Lsn, progress: &dyn Progress) -> Result<()> {
         let is_own = self.stretches.is_empty() && self.marks.is_none() && self.log.is_some();
+        let role = if is_own { Role::Own } else { Role::Later };
         let survey = &mut self.last_stage.survey;
         let mut ending = None::<Ending>;
         let start = survey.end;
         let choose_end =
-            |last| Ok(ending::usable_end(*ending.insert(ending::judge(log, last, known_end)?), is_own));
+            |last| Ok(ending::usable_end(*ending.insert(ending::judge(log, last, known_end)?), role));
         let advance = |bytes| progress.advance(bytes);
         let malformed = match survey.extend_with(log, self.settings.budget.log_chunk, &advance, choose_end) {
             Err(error @ recover_log::Error::Malformed { .. }) => Some(error),
@@ -102,7 +104,7 @@ impl Base {
         if end > start {
             self.warnings.clear();
         }
-        self.warnings.extend(ending.and_then(|ending| ending::warning(log, ending, is_own)));
+        self.warnings.extend(ending.and_then(|ending| ending::warning(log, ending, role)));
         if end < known_end && is_own {
             return Err(recover_log::Error::EndsBeforeMarker {
                 path: log.path().to_owned(),

@@ -3,7 +3,9 @@
 //! A [`Commit`] is one transaction on InnoDB's dictionary. A [`Statement`] is all that one SQL statement made.
 
 pub(crate) mod commit;
+mod evidence;
 mod grouping;
+mod joining;
 mod statement;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -175,7 +177,7 @@ impl Timeline {
         if commits.is_empty() {
             return Ok(timeline);
         }
-        let evidence = grouping::Evidence {
+        let evidence = evidence::Evidence {
             witnessed: folder.map(|folder| statements::read(folder, start)).transpose()?.unwrap_or_default(),
             times: Times::read(folder, start)?,
             versions: timeline.versions.as_ref(),

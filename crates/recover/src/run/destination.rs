@@ -121,8 +121,7 @@ pub(super) fn origin_of(base: &Base) -> Origin {
 /// The log of the result, which starts at `lsn`.
 fn new_log(base: &Base, lsn: Lsn) -> CleanLog {
     let marks = Marks { is_cut: base.is_cut(), is_final: lsn > base.survey().reached };
-    let release = base.log.as_ref().and_then(|log| log.header().release());
-    let log = CleanLog::new(lsn, &marks.creator(base.is_backup(), release));
+    let log = CleanLog::new(lsn, &marks.creator(base.log.as_ref().map(|log| log.header())));
     // After an early stop, nothing of the abandoned future may stay in the file.
     let ends_with_own_log = !base.stops_early() && !base.goes_further() && !base.is_backup();
     let settings = &base.settings;

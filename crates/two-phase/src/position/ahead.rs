@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 
 use recover_binlog::{Content, Statement};
 
+use super::evidence::{Evidence, Verdict};
 use super::reading::Entry;
 use super::tables::Trace;
-use super::verdicts::{Evidence, Verdict};
 
 impl Evidence<'_> {
     /// Corrects `verdicts`, which take the files to be as new as the binary log, if there is a sign against that.

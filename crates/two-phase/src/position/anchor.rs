@@ -6,7 +6,7 @@ use recover_binlog::Place;
 use recover_format::SpaceId;
 use recover_format::page::BinlogPosition;
 
-use super::outcome::{Known, Position};
+use super::outcome::{Known, Position, Risk};
 use super::reading::Reading;
 use super::search::{END, Search};
 use super::trail::{Commit, Trail};
@@ -119,7 +119,7 @@ impl Search<'_> {
                 "InnoDB has no note of whether it holds the transaction that ends at {}; compare that with the data",
                 self.series.show(lacking)
             );
-            position.doubt(text, true);
+            position.doubt(text, Risk::MayRepeat);
         }
     }
 

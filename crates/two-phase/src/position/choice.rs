@@ -2,9 +2,10 @@
 
 use recover_binlog::{Content, Error, Group, GtidPosition, Place};
 
-use super::outcome::{LACKS, Position};
+use super::evidence::{Evidence, Verdict};
+use super::outcome::{LACKS, Position, Risk};
 use super::reading::Reading;
-use super::verdicts::{Evidence, Verdict, writes_other_engines};
+use super::verdicts::writes_other_engines;
 use crate::series::Series;
 
 pub(super) fn describe(series: &Series, group: &Group) -> String {
@@ -66,7 +67,7 @@ pub(super) fn choose(
     };
     if reading.is_too_long && reading.first_lacking.is_none() {
         let text = "too many statements lie between the base and the position to follow them; a later base avoids that";
-        position.doubt(text.to_owned(), true);
+        position.doubt(text.to_owned(), Risk::MayRepeat);
     }
     for (index, (entry, verdict)) in entries.iter().zip(verdicts).enumerate() {
         let group = &entry.group;
@@ -82,7 +83,7 @@ pub(super) fn choose(
                         "the data already hold {}, which lies after it; leave out of a replay what they hold",
                         what()
                     ),
-                    true,
+                    Risk::MayRepeat,
                 ),
                 Verdict::Missing if is_before => position.doubt(
                     format!(
@@ -90,18 +91,18 @@ pub(super) fn choose(
                          apply such statements by hand, or use a later base",
                         what()
                     ),
-                    false,
+                    Risk::MayMiss,
                 ),
                 Verdict::Unordered if !is_before && index < stop => position.doubt(
                     format!(
                         "it is not known whether the data hold {}; if they do, leave it out of a replay",
                         what()
                     ),
-                    true,
+                    Risk::MayRepeat,
                 ),
                 Verdict::Unknown => position.doubt(
                     format!("it is not known whether the data hold {}; compare that with the data", what()),
-                    !is_before,
+                    if is_before { Risk::MayMiss } else { Risk::MayRepeat },
                 ),
                 _ => {}
             }

@@ -34,6 +34,14 @@ pub(super) struct Effects {
     horizon: Lsn,
 }
 
+/// How the position of a commit follows that of the one before it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Continuity {
+    SameBinlog,
+    ResetBeforeTarget,
+    ResetAfterTarget,
+}
+
 /// One commit, as it concerns one table.
 #[derive(Clone, Copy)]
 pub(super) struct Effect {
@@ -93,20 +101,18 @@ impl Effects {
     }
 
     /// Takes note of a commit with a position. Returns whether all changes before it are known.
-    pub(super) fn follow(&mut self, lsn: Lsn, place: Place, is_reset: bool, is_reached: bool) -> bool {
+    pub(super) fn follow(&mut self, lsn: Lsn, place: Place, continuity: Continuity) -> bool {
         let count = self.changes.partition_point(|change| change.lsn < lsn).max(self.placed);
         // Those just before the first commit of a new binary log may be in it.
-        let after = if is_reset && is_reached { Place::default() } else { self.place };
-        for change in self.changes[self.placed..count].iter_mut() {
+        let after = if continuity == Continuity::ResetBeforeTarget { Place::default() } else { self.place };
+        for change in &mut self.changes[self.placed..count] {
             change.after = after;
         }
-        (self.placed, self.place) = if is_reset && is_reached {
-            self.changes.drain(..self.placed);
-            (count - self.placed, place)
-        } else {
-            (count, place)
-        };
-        lsn <= self.horizon && (is_reached || !is_reset)
+        let forgotten = if continuity == Continuity::ResetBeforeTarget { self.placed } else { 0 };
+        self.changes.drain(..forgotten);
+        self.placed = count - forgotten;
+        self.place = place;
+        lsn <= self.horizon && continuity != Continuity::ResetAfterTarget
     }
 
     pub(super) fn has_any(&self, after: Lsn, until: Lsn) -> bool {

@@ -8,7 +8,7 @@ use recover_report::{PreparedOutcome, Record};
 use recover_schema::ddl_log::{DdlLog, Slot};
 use recover_trx::TransactionSystem;
 
-use super::outcome::{Doubt, GIVE_BINLOG, Known, LACKS, Position};
+use super::outcome::{Doubt, GIVE_BINLOG, Known, LACKS, Position, Risk};
 use super::trail::{Trail, last_logged_position};
 use crate::error::Result;
 use crate::ruling::Ruling;
@@ -66,22 +66,22 @@ impl Surroundings<'_> {
             let earlier = Record::read(&self.settings.storage, &locations.datadir, &locations.log_file());
             let caveat = earlier.and_then(|record| record.report.binlog_caveat);
             if let Some(text) = caveat.filter(|text| text.starts_with(LACKS)) {
-                position.doubt(text, false);
+                position.doubt(text, Risk::MayMiss);
             }
         }
         if ruling.departs_from_binlog {
             let text = "--prepared has decided transactions without the binary log's consent; recover a fresh copy without that flag";
-            position.doubt = Some(Doubt { text: text.to_owned(), may_repeat: true });
+            position.doubt = Some(Doubt { text: text.to_owned(), risk: Risk::MayRepeat });
         }
         if ruling.keeps_internal() && !base.is_cut() {
             let text = "a server will commit the prepared transactions that its binary log has after the position; \
                         run again without --no-rollback and --prepared to decide them";
-            position.doubt(text.to_owned(), true);
+            position.doubt(text.to_owned(), Risk::MayRepeat);
         }
         if !base.goes_further() && DdlLog::read(self.base_folder()).0.values().any(Slot::is_running) {
             let text = "a DDL statement was under way, which the server finishes or reverts when it starts; \
                         after that start, compare its table with the binary log around the position";
-            position.doubt(text.to_owned(), true);
+            position.doubt(text.to_owned(), Risk::MayRepeat);
         }
         Ok(position)
     }
@@ -97,7 +97,7 @@ impl Surroundings<'_> {
                  only a copy from before the reset can be replayed from there",
                 folder.display()
             );
-            return Position::doubtful(None, text, true);
+            return Position::doubtful(None, text, Risk::MayRepeat);
         }
         Position {
             binlog: Some(known.binlog.clone()),
@@ -128,7 +128,7 @@ impl Surroundings<'_> {
             if !is_expected {
                 return Ok(Position::default());
             }
-            return Ok(Position::doubtful(None, format!("{problem}; {GIVE_BINLOG}"), true));
+            return Ok(Position::doubtful(None, format!("{problem}; {GIVE_BINLOG}"), Risk::MayRepeat));
         }
         let base = self.base;
         let decided = ruling.decisions.iter().filter_map(|decision| decision.position.clone()).max();
@@ -146,7 +146,7 @@ impl Surroundings<'_> {
             let text = format!(
                 "it is that of InnoDB's last transaction, which DDL and writes to other engines do not move, and {problem}; {GIVE_BINLOG}"
             );
-            return Ok(Position::doubtful(engine, text, true));
+            return Ok(Position::doubtful(engine, text, Risk::MayRepeat));
         };
         if trail.is_reset_later
             || trail
@@ -158,7 +158,7 @@ impl Surroundings<'_> {
                 "the data stand at or after {file}:{offset} of a binary log that was reset afterwards; \
                  only --binlog-dir with a copy from before the reset gives a position"
             );
-            return Ok(Position::doubtful(None, text, true));
+            return Ok(Position::doubtful(None, text, Risk::MayRepeat));
         }
         let since = trail.last.as_ref().map_or(base.own_end, |last| last.lsn);
         let lags = trail.effects.has_any(since, base.survey().reached) || !trail.xa_steps.is_empty();
@@ -170,6 +170,6 @@ impl Surroundings<'_> {
                 "statements that InnoDB does not see may lie on the wrong side of it, and {problem}; {GIVE_BINLOG}"
             ),
         };
-        Ok(Position::doubtful(engine, text, lags))
+        Ok(Position::doubtful(engine, text, if lags { Risk::MayRepeat } else { Risk::MayMiss }))
     }
 }

@@ -8,6 +8,7 @@ mod ahead;
 mod anchor;
 mod choice;
 mod effects;
+mod evidence;
 mod files;
 mod locate;
 mod outcome;
@@ -17,6 +18,7 @@ mod tables;
 mod tail;
 mod trail;
 mod verdicts;
+mod xa;
 
-pub(crate) use outcome::{Known, Position};
+pub(crate) use outcome::{Known, Position, Risk};
 pub(crate) use trail::last_logged_position;

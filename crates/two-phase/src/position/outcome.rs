@@ -26,8 +26,14 @@ pub(crate) struct Position {
 pub(crate) struct Doubt {
     /// Why the position may not be exact, and what to do.
     pub text: String,
-    /// There is a sign that a replay would repeat something.
-    pub may_repeat: bool,
+    pub risk: Risk,
+}
+
+/// What a replay from a doubtful position may do. The later is the graver.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Risk {
+    MayMiss,
+    MayRepeat,
 }
 
 /// A position that a backup or an earlier run has noted, and that is exact.
@@ -40,14 +46,14 @@ pub(crate) struct Known {
 }
 
 impl Position {
-    pub(crate) fn doubtful(binlog: Option<BinlogPosition>, text: String, may_repeat: bool) -> Self {
-        Self { binlog, doubt: Some(Doubt { text, may_repeat }), ..Self::default() }
+    pub(crate) fn doubtful(binlog: Option<BinlogPosition>, text: String, risk: Risk) -> Self {
+        Self { binlog, doubt: Some(Doubt { text, risk }), ..Self::default() }
     }
 
     /// Keeps an earlier doubt, unless this one is graver.
-    pub(crate) fn doubt(&mut self, text: String, may_repeat: bool) {
-        if self.doubt.as_ref().is_none_or(|doubt| may_repeat && !doubt.may_repeat) {
-            self.doubt = Some(Doubt { text, may_repeat });
+    pub(crate) fn doubt(&mut self, text: String, risk: Risk) {
+        if self.doubt.as_ref().is_none_or(|doubt| risk > doubt.risk) {
+            self.doubt = Some(Doubt { text, risk });
         }
     }
 }

@@ -12,12 +12,13 @@ use recover_trx::TransactionSystem;
 
 use super::choice::{choose, describe};
 use super::effects::logged_name;
+use super::evidence::{Evidence, OwnFiles};
 use super::files::Files;
-use super::outcome::{GIVE_BINLOG, Known, Position};
+use super::outcome::{GIVE_BINLOG, Known, Position, Risk};
 use super::reading::{Bounds, Reading, read};
 use super::tables::{Span, pair};
 use super::trail::{Commit, Trail};
-use super::verdicts::{Evidence, OwnFiles, writes_other_engines};
+use super::verdicts::writes_other_engines;
 use crate::error::Result;
 use crate::ruling::Ruling;
 use crate::series::Series;
@@ -222,7 +223,7 @@ impl Search<'_> {
                  {GIVE_BINLOG}, as it was before any reset",
                 binlog.folder.display()
             );
-            return Ok(Ok(Position::doubtful(None, text, true)));
+            return Ok(Ok(Position::doubtful(None, text, Risk::MayRepeat)));
         }
         let after_base = live(&trail.first_after_base).map(|(place, _)| place);
         let possibly = match own {
@@ -281,7 +282,7 @@ impl Search<'_> {
                  that statement was undone under sql_log_bin=0, a replay repeats it and what follows",
                 describe(series, &reading.entries[index].group)
             );
-            position.doubt(text, false);
+            position.doubt(text, Risk::MayMiss);
             position.lacks_statement = true;
         }
         let is_whole = lacking.is_none()
@@ -290,7 +291,7 @@ impl Search<'_> {
         if !is_whole && (own != Some(END) || base.stops_early()) {
             let text = "the binary log does not go back to the base, because it was reset or purged, so that statements which InnoDB \
                         does not see may be missed; a base from after the start of this binary log avoids that";
-            position.doubt(text.to_owned(), false);
+            position.doubt(text.to_owned(), Risk::MayMiss);
         }
         let ends_early = trail.next.is_some() || is_from_before || pairing.has_unexplained;
         if reading.first_lacking.is_none() && ends_early && (own != Some(END) || trail.next.is_some()) {
@@ -298,7 +299,7 @@ impl Search<'_> {
                 "the binary log in {} may end before the data do; {GIVE_BINLOG}",
                 binlog.folder.display()
             );
-            position.doubt(text, pairing.has_unexplained);
+            position.doubt(text, if pairing.has_unexplained { Risk::MayRepeat } else { Risk::MayMiss });
         }
         self.check_anchor(trail, own, next, &reading, &mut position);
         Ok(Ok(position))

@@ -7,7 +7,7 @@ use recover_binlog::Place;
 use recover_format::page::BinlogPosition;
 use recover_trx::TransactionSystem;
 
-use super::outcome::{Doubt, Position};
+use super::outcome::{Doubt, Position, Risk};
 use super::trail::last_logged_position;
 use crate::error::Result;
 use crate::ruling::Ruling;
@@ -74,14 +74,14 @@ impl Surroundings<'_> {
             let text = "the binary log ends early, so this is the position of InnoDB's last transaction, which DDL and writes to \
                         other engines do not move; it holds only in a whole copy of the binary log, which --binlog-dir can name";
             (position.binlog, position.gtids) = (Some(lost.clone()), None);
-            position.doubt = Some(Doubt { text: text.to_owned(), may_repeat: true });
+            position.doubt = Some(Doubt { text: text.to_owned(), risk: Risk::MayRepeat });
         } else if live.is_some() || Place::of(lost).is_some_and(|place| place.file == binlog.last) {
             let text = format!(
                 "InnoDB has noted a commit at {file}:{offset}, past the end of {}. Unless the binary log was reset after \
                  that commit, it ends early, and a replay from a whole copy must start no earlier than there",
                 path.display()
             );
-            position.doubt(text, true);
+            position.doubt(text, Risk::MayRepeat);
         }
         Ok(())
     }

@@ -15,7 +15,7 @@ use recover_history::Base;
 use recover_log::{Change, Changes, Item, MiniTransaction, RunKind, scan_stretch};
 use recover_trx::TransactionSystem;
 
-use super::effects::Effects;
+use super::effects::{Continuity, Effects};
 use crate::error::Result;
 
 /// In an undo page.
@@ -205,7 +205,12 @@ impl Follower<'_> {
             trail.last_of_base = Some(commit.clone());
         }
         let is_reached = commit.lsn <= self.base.survey().reached;
-        if !trail.is_reset_later && trail.effects.follow(commit.lsn, place, is_reset, is_reached) {
+        let continuity = match (is_reset, is_reached) {
+            (false, _) => Continuity::SameBinlog,
+            (true, true) => Continuity::ResetBeforeTarget,
+            (true, false) => Continuity::ResetAfterTarget,
+        };
+        if !trail.is_reset_later && trail.effects.follow(commit.lsn, place, continuity) {
             trail.covered = place;
         }
         if is_reached {
@@ -251,7 +256,7 @@ impl Trail {
         }
         let mut trail = follower.trail;
         if !trail.is_reset_later {
-            trail.effects.follow(Lsn::MAX, Place::default(), false, false);
+            trail.effects.follow(Lsn::MAX, Place::default(), Continuity::SameBinlog);
         }
         // The last commit is the one that must be right, even if its page was torn.
         let latest = last_logged_position(base, system)?;

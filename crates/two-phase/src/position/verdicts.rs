@@ -3,49 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use recover_binlog::{Content, Group, Place, Statement};
-use recover_format::page::Xid;
 
-use super::files::Files;
+use super::evidence::{Evidence, Verdict};
 use super::reading::Entry;
 use super::tables::Trace;
-use super::trail::Trail;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Verdict {
-    Held,
-    /// It came after the LSN reached.
-    Later,
-    /// The result lacks it wherever it came, because redo does not bring it.
-    Missing,
-    /// To repeat it changes nothing, and neither does leaving it out.
-    Harmless,
-    /// Held if it came before the LSN reached, which its neighbours may tell.
-    Unordered,
-    Unknown,
-}
-
-/// Up to where the directory's own files have the binary log: definitions, accounts, tables of other engines.
-#[derive(Clone, Copy)]
-pub(super) struct OwnFiles {
-    pub certainly: Place,
-    pub possibly: Place,
-}
-
-pub(super) struct Evidence<'a> {
-    pub trail: &'a Trail,
-    pub anchor: Place,
-    pub own: OwnFiles,
-    /// Redo has taken InnoDB beyond the directory's own files.
-    pub goes_further: bool,
-    /// Statements up to here may be older than the redo log.
-    pub opens: Place,
-    /// InnoDB has changed a table since the anchor that no statement is known to name.
-    pub has_unexplained: bool,
-    pub innodb_tables: &'a BTreeSet<String>,
-    pub files: &'a Files,
-    pub prepared: &'a [Xid],
-    pub holds: &'a dyn Fn(&Group) -> bool,
-}
+use super::xa::judge_xa;
 
 /// Whether a group changes rows outside InnoDB. A sequence is InnoDB's, though its writes are not transactional.
 pub(super) fn writes_other_engines(group: &Group, innodb_tables: &BTreeSet<String>) -> bool {
@@ -79,7 +41,7 @@ impl Evidence<'_> {
         limit: Place,
     ) -> Vec<Verdict> {
         let by_files = self.judge_files(entries, limit);
-        let by_xa = self.judge_xa(entries);
+        let by_xa = judge_xa(self, entries);
         let mut verdicts = Vec::new();
         let mut mentions = BTreeMap::<&str, usize>::new();
         let mut totals = BTreeMap::<&str, usize>::new();
@@ -243,61 +205,6 @@ impl Evidence<'_> {
 
     fn may_replace(&self, group: &Group) -> bool {
         matches!(&group.content, Content::Statement(statement) if statement.may_replace)
-    }
-
-    /// By entry. XA transactions note no position, but each of their steps is in the redo log, and the result shows
-    /// which of them are prepared.
-    fn judge_xa(&self, entries: &[Entry]) -> BTreeMap<usize, Verdict> {
-        let mut by_xid = BTreeMap::<Vec<u8>, Vec<_>>::new();
-        for (index, Entry { group, .. }) in entries.iter().enumerate() {
-            if let Content::XaPrepare(xid) | Content::XaEnd { xid, .. } = &group.content {
-                let is_prepare = matches!(group.content, Content::XaPrepare(_));
-                let key = [&xid.global[..], &xid.branch[..]].concat();
-                by_xid.entry(key).or_default().push((
-                    index,
-                    group.end,
-                    is_prepare,
-                    self.prepared.contains(xid),
-                ));
-            }
-        }
-        let mut counts = BTreeMap::<&[u8], usize>::new();
-        for step in &self.trail.xa_steps {
-            *counts.entry(step).or_default() += 1;
-        }
-        let mut verdicts = BTreeMap::new();
-        for (key, steps) in by_xid {
-            let (early, late) = steps.split_at(steps.partition_point(|step| step.1 <= self.anchor));
-            let is_prepared = steps[0].3;
-            // The binary log has its end, and InnoDB was yet to follow.
-            if let (Some((index, _, false, _)), true, None) =
-                (early.last(), is_prepared, counts.get(&key[..]))
-            {
-                verdicts.insert(*index, Verdict::Missing);
-            }
-            let Some(&(_, first_end, starts_with_prepare, _)) = late.first() else { continue };
-            let fits = |count: usize| {
-                is_prepared == count.checked_sub(1).map_or(!starts_with_prepare, |last| late[last].2)
-            };
-            // The redo log leaves out leading zeros.
-            let zeros = key.iter().take_while(|byte| **byte == 0).count();
-            let seen = counts.get(&key[zeros..]).copied().unwrap_or(0).min(late.len());
-            let done = if first_end <= self.opens {
-                let is_all_own =
-                    late.iter().all(|step| step.1 <= self.own.certainly) && self.trail.next.is_none();
-                (0..=late.len()).rfind(|count| fits(*count)).filter(|_| is_all_own || late.len() == 1)
-            } else if fits(seen) {
-                Some(seen)
-            } else {
-                // The first step in InnoDB came before the anchor, or before the redo log named the transaction.
-                Some(seen + 1).filter(|count| (seen == 0 || !starts_with_prepare) && *count <= late.len())
-            };
-            for (number, (index, ..)) in late.iter().enumerate() {
-                let verdict = done.map(|done| if number < done { Verdict::Held } else { Verdict::Later });
-                verdicts.insert(*index, verdict.unwrap_or(Verdict::Unordered));
-            }
-        }
-        verdicts
     }
 }
 
