@@ -110,7 +110,8 @@ fn a_read_error_at_any_point_reaches_the_caller() {
 
 #[test]
 fn a_page_that_is_reused_torn_or_absent_only_hides_the_id() {
-    let states: [fn(PageId) -> Result<Vec<u8>>; 3] = [
+    type Read = fn(PageId) -> Result<Vec<u8>>;
+    let states: [Read; 3] = [
         |_| Ok(vec![0; 16 << 10]),
         |page| {
             Err(Problem::Damaged { path: "undo001".into(), page, problem: "torn".into(), owner: None }.into())

@@ -91,7 +91,8 @@ impl Reader<'_, '_> {
         let space = self.ownership.space;
         let size = header.size();
         let limit = header.free_limit();
-        let is_possible = limit > 0 && limit % layout.extent == 0 && limit <= size.max(layout.extent);
+        let is_possible =
+            limit > 0 && limit.is_multiple_of(layout.extent) && limit <= size.max(layout.extent);
         self.ownership.require(is_possible, HEADER, "its free limit does not fit its size")?;
         // The sets grow with what has been read, so that a wild limit costs no memory.
         for first in (0..limit).step_by(layout.extent as usize) {
