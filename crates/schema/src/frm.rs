@@ -14,6 +14,10 @@
 //! 0           1            6
 //! | key count | part count | for each key 8 bytes, and 9 for each of its parts | names |
 //!
+//! key
+//! 0   4
+//! | … | its part count | … |
+//!
 //! form
 //! 0   258           260       288
 //! | … | field count | gap | … | gap | a field of 17 bytes for each column | names | …
@@ -52,6 +56,7 @@ const MARIADB_10_2: usize = 100_200;
 /// With this bit in the key count, the next byte has the count's higher bits, and the part count follows.
 const MANY_KEYS: usize = 0x80;
 const KEYS_HEADER_SIZE: usize = 6;
+const KEY_PART_COUNT: usize = 4;
 const KEY_SIZE: usize = 8;
 const KEY_PART_SIZE: usize = 9;
 
@@ -204,12 +209,15 @@ fn parse_fields(frm: &[u8]) -> Option<Vec<Field>> {
 fn parse_key_names(frm: &[u8]) -> Option<Vec<String>> {
     let keys = frm.get(number(frm, KEYS_OFFSET, 2)?..)?;
     let mut count = number(keys, 0, 1)?;
-    let mut parts = number(keys, 1, 1)?;
     if count >= MANY_KEYS {
         count = count - MANY_KEYS + number(keys, 1, 1)? * MANY_KEYS;
-        parts = number(keys, 2, 2)?;
     }
-    names(keys.get(KEYS_HEADER_SIZE + count * KEY_SIZE + parts * KEY_PART_SIZE..)?, count)
+    // The total of parts in the header is no guide: it counts one more for each UNIQUE key that is a hash.
+    let mut end = KEYS_HEADER_SIZE;
+    for _ in 0..count {
+        end += KEY_SIZE + number(keys, end + KEY_PART_COUNT, 1)? * KEY_PART_SIZE;
+    }
+    names(keys.get(end..)?, count)
 }
 
 impl Frm {
