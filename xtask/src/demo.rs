@@ -1,11 +1,13 @@
 //! Recovers the stored crash. Needs no server.
 
+use std::fs;
 use std::path::Path;
 use std::process::Command;
-use std::{env, fs};
+
+use crate::process::{finish, target_directory};
 
 pub(crate) fn run(workspace: &Path, mut cargo: Command) -> Result<(), String> {
-    let target = workspace.join(env::var_os("CARGO_TARGET_DIR").unwrap_or_else(|| "target".into()));
+    let target = target_directory(workspace);
     let folder = target.join("demo");
     let empty_folder = || {
         if folder.exists() {
@@ -25,14 +27,4 @@ pub(crate) fn run(workspace: &Path, mut cargo: Command) -> Result<(), String> {
     eprintln!("\nMariaDB 10.11 was killed on this directory, with two transactions open.\n");
     eprintln!("$ {} --datadir {}", binary.display(), datadir.display());
     finish(Command::new(binary).arg("--datadir").arg(datadir))
-}
-
-/// Runs a command with its output in view, and fails unless it succeeds.
-fn finish(command: &mut Command) -> Result<(), String> {
-    let program = command.get_program().display().to_string();
-    match command.status() {
-        Ok(status) if status.success() => Ok(()),
-        Ok(status) => Err(format!("{program} ended with {status}")),
-        Err(error) => Err(format!("cannot run {program}: {error}")),
-    }
 }

@@ -1,9 +1,11 @@
 //! `cargo xtask COMMAND`. `docs/contributing/testing.md` describes the commands.
 //!
-//! The demo is run here, so that it waits for nothing but the product. Every other command needs the test
-//! harness, which takes minutes to build, and is handed to the package in `xtask/tasks`.
+//! The demo and the fuzzer are run here, so that they wait only for the product. Every other command needs the
+//! test harness, which takes minutes to build, and is handed to the package in `xtask/tasks`.
 
 mod demo;
+mod fuzz;
+mod process;
 
 use std::env;
 use std::ffi::OsString;
@@ -16,6 +18,7 @@ Usage: cargo xtask COMMAND
 
   demo    Recover a small crashed directory; needs no server
   test    Run all tests; obtains MariaDB
+  fuzz    Run the coverage-guided fuzz targets
   help    Build the test harness, and list its commands";
 
 fn main() -> ExitCode {
@@ -24,6 +27,7 @@ fn main() -> ExitCode {
     let mut cargo = Command::new(env::var_os("CARGO").unwrap_or_else(|| "cargo".into()));
     let outcome = match &arguments[..] {
         [command] if command == "demo" => demo::run(workspace, cargo),
+        [command, rest @ ..] if command == "fuzz" => fuzz::run(workspace, rest),
         [command, ..] if command != "demo" => {
             // This returns only if cargo cannot be started.
             let error = cargo.args(["run", "--package", "recover-tasks", "--"]).args(&arguments).exec();

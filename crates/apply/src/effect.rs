@@ -12,7 +12,7 @@ const ALLOCATION_PAGES: u32 = 3;
 
 /// Applies one run of records to `page`, which has its physical size, and returns how many there were.
 /// The page's LSN is left to the caller.
-pub(crate) fn apply_run(id: PageId, page: &mut [u8], run: &[u8]) -> Result<u64, Malformed> {
+pub fn apply_run(id: PageId, page: &mut [u8], run: &[u8]) -> Result<u64, Malformed> {
     let mut count = 0;
     for change in Changes::new(run) {
         apply(id, page, change?)?;

@@ -15,4 +15,5 @@ mod redo;
 #[cfg(test)]
 mod tests;
 
+pub use effect::apply_run;
 pub use redo::{Error, Totals, redo};

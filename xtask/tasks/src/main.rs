@@ -4,8 +4,8 @@ mod archive_soak;
 mod bench;
 mod collations;
 mod every_collation;
-mod fuzz;
 mod lives;
+mod mutate;
 mod sweep;
 
 use std::env;
@@ -17,7 +17,7 @@ use recover_tests::server::Installation;
 use recover_tests::{binary, fixture, mtr};
 
 #[derive(Parser)]
-#[command(bin_name = "cargo xtask", about = "Development commands, beside `cargo xtask demo`")]
+#[command(bin_name = "cargo xtask", about = "Development commands, beside `demo` and `fuzz`")]
 enum Task {
     /// Run all tests, after installing MariaDB 10.11 if it is missing
     Test {
@@ -36,10 +36,10 @@ enum Task {
         /// Such as innodb.doublewrite [default: all]
         tests: Vec<String>,
     },
-    /// Feed the binary mutated files, and fail on a panic, a hang or a runaway allocation
-    Fuzz {
+    /// Run the binary on directories with a mutated page or record, and fail on a panic, a hang or a runaway allocation
+    Mutate {
         /// Such as undo [default: all, as many at a time as there are cores]
-        parsers: Vec<String>,
+        parts: Vec<String>,
         #[arg(long, default_value_t = 600)]
         seconds: u64,
         #[arg(long, default_value_t = 0)]
@@ -64,7 +64,7 @@ fn main() -> Result<()> {
         Task::Lives(options) => lives::run(&options),
         Task::ArchiveSoak(options) => archive_soak::run(&options),
         Task::Mtr { tests } => run_mtr(&tests),
-        Task::Fuzz { parsers, seconds, seed } => fuzz::run(parsers, seconds, seed),
+        Task::Mutate { parts, seconds, seed } => mutate::run(parts, seconds, seed),
         Task::Bench(options) => bench::run(&options),
         Task::BenchArchiver => bench::archiver::run(),
         Task::Fixtures => fixtures(),

@@ -1,35 +1,19 @@
-//! For each parser, real files and the parts of them that it reads.
+//! For each part of a directory, real files and the pieces of them that can be mutated.
 
 use std::fs;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 
 use crate::files::list_files;
-use crate::{Crash, Scenario, fixture};
+use crate::{Crash, Scenario};
 
-pub const PARSERS: [&str; 11] = [
-    "log",
-    "page-records",
-    "undo",
-    "dictionary",
-    "index",
-    "compressed",
-    "deltas",
-    "binlog",
-    "journal",
-    "options",
-    "keys",
-];
+pub const PARTS: [&str; 6] = ["page-records", "undo", "dictionary", "index", "compressed", "deltas"];
 
 const PAGE_SIZE: usize = 16384;
 const UNDO_PAGE: [u8; 2] = [0, 2];
 const INDEX_PAGE: [u8; 2] = [0x45, 0xbf];
-
-const OPTION_FILE: &str = "# copy\n[client]\nport = 1\n[mysqld]\ndatadir = \"/var/lib/mysql\" # here\n\
-    loose-innodb_page_size = 16k\ninnodb-data-file-path = 'ibdata1:12M:autoextend'\n[mariadb-10.11]\n\
-    innodb_undo_directory = ./\nskip-networking\ninit_connect = \"SET a = \\\"b\\\"\\t\"\n";
 
 pub(super) struct Piece {
     pub path: PathBuf,
@@ -44,7 +28,6 @@ pub(super) struct Corpus {
     pub pieces: Vec<Piece>,
     /// Tried in turn.
     pub commands: Vec<Vec<String>>,
-    pub is_written: bool,
 }
 
 fn seal_end(bytes: &mut [u8]) {
@@ -64,16 +47,6 @@ fn seal_compressed(page: &mut [u8]) {
         .into_iter()
         .fold(0, |sum, part| sum ^ part);
     page[..4].copy_from_slice(&checksum.to_be_bytes());
-}
-
-fn seal_journal(journal: &mut [u8]) {
-    let number =
-        |at: usize| journal[at..at + 8].iter().fold(0, |number, byte| number << 8 | usize::from(*byte));
-    if let Some(checksum) =
-        journal.get(number(20)..).and_then(|rest| rest.get(..number(28))).map(crc32c::crc32c)
-    {
-        journal[36..40].copy_from_slice(&checksum.to_be_bytes());
-    }
 }
 
 fn whole(path: PathBuf) -> Result<Piece> {
@@ -117,22 +90,18 @@ fn workload(scenario: &mut Scenario) -> Result<()> {
 }
 
 impl Corpus {
-    pub(super) fn build(parser: &str) -> Result<Self> {
-        let options: &[&str] =
-            if parser == "binlog" { &["--log-bin=binlog", "--binlog-checksum=NONE"] } else { &[] };
-        let (mut scenario, backups) = (Scenario::with_options(options)?, crate::files::scratch()?);
+    pub(super) fn build(part: &str) -> Result<Self> {
+        let (mut scenario, backups) = (Scenario::new()?, crate::files::scratch()?);
         let [full, increment] = ["full", "increment"].map(|name| backups.path().join(name));
-        if parser == "deltas" {
+        if part == "deltas" {
             scenario.backup(&full, None)?;
         }
         workload(&mut scenario)?;
-        if !matches!(parser, "log" | "page-records") {
+        if part != "page-records" {
             scenario.checkpoint()?;
         }
-        match parser {
-            "deltas" => scenario.backup(&increment, Some(&full))?,
-            "binlog" => scenario.commit("CREATE TABLE last (id INT); INSERT INTO last VALUES (1)")?,
-            _ => {}
+        if part == "deltas" {
+            scenario.backup(&increment, Some(&full))?;
         }
         let crash = scenario.crash()?;
         let commands = [
@@ -144,38 +113,23 @@ impl Corpus {
             &["--dry-run"],
             &["log"],
         ];
-        let count = if matches!(parser, "log" | "page-records") { commands.len() } else { 3 };
+        let count = if part == "page-records" { commands.len() } else { 3 };
         let commands =
             commands[..count].iter().map(|words| words.iter().map(ToString::to_string).collect()).collect();
-        let mut corpus =
-            Self { datadir: crash.datadir(), crash, pieces: Vec::new(), commands, is_written: false };
-        if parser == "deltas" {
+        let mut corpus = Self { datadir: crash.datadir(), crash, pieces: Vec::new(), commands };
+        if part == "deltas" {
             corpus.datadir = corpus.crash.copy_of(&full, "full")?;
             corpus.crash.copy_of(&increment, "increment")?;
         }
-        corpus.pieces = corpus.find_pieces(parser)?;
+        corpus.pieces = corpus.find_pieces(part)?;
         Ok(corpus)
     }
 
-    fn only_with(&mut self, flag: &str, name: &str) -> PathBuf {
-        let path = self.crash.path(name);
-        self.commands = vec![vec!["--dry-run".to_owned(), format!("--{flag}={}", path.display())]];
-        path
-    }
-
-    fn find_pieces(&mut self, parser: &str) -> Result<Vec<Piece>> {
+    fn find_pieces(&mut self, part: &str) -> Result<Vec<Piece>> {
         let (log, system) = (self.crash.log()?, self.datadir.join("ibdata1"));
         let in_log = |range: Range<u64>, seal| Piece { path: log.path().to_owned(), range, seal };
         let table = |name: &str| self.crash.datadir().join(format!("test/{name}.ibd"));
-        Ok(match parser {
-            "log" => {
-                let frames = log
-                    .frames()?
-                    .into_iter()
-                    .step_by(400)
-                    .map(|range| in_log(range, (|_| {}) as fn(&mut [u8])));
-                frames.chain([0..512, 4096..4160, 8192..8256].map(|range| in_log(range, seal_end))).collect()
-            }
+        Ok(match part {
             "page-records" => log.frames()?.into_iter().map(|range| in_log(range, seal_frame)).collect(),
             "undo" => pages(&system, PAGE_SIZE, seal_end, |page| {
                 page[24..26] == UNDO_PAGE || page[7] < 7 && page[4..7] == [0; 3]
@@ -190,7 +144,9 @@ impl Corpus {
             }
             "compressed" => pages(&table("packed"), 4096, seal_compressed, |_| true)?,
             "deltas" => {
-                let folder = self.only_with("incremental-dir", "increment");
+                let folder = self.crash.path("increment");
+                let flag = format!("--incremental-dir={}", folder.display());
+                self.commands = vec![vec!["--dry-run".to_owned(), flag]];
                 let is_read = |name: &PathBuf| {
                     [".delta", ".meta", "checkpoints"].iter().any(|end| name.to_string_lossy().ends_with(end))
                 };
@@ -200,43 +156,7 @@ impl Corpus {
                     .map(|name| whole(folder.join(name)))
                     .collect::<Result<_>>()?
             }
-            "binlog" => {
-                // The binary log is read only for a transaction that is prepared.
-                let is_prepared = |crash: &Crash| {
-                    crash
-                        .recover(&crash.datadir(), &["--dry-run"])
-                        .is_ok_and(|report| !report.prepared.is_empty())
-                };
-                let cuts = log
-                    .scan()?
-                    .boundaries
-                    .into_iter()
-                    .rev()
-                    .take(40)
-                    .filter_map(|lsn| self.crash.cut(lsn).ok());
-                self.crash = { cuts }.find(is_prepared).context("no cut has a prepared transaction")?;
-                self.datadir = self.crash.datadir();
-                self.commands.truncate(1);
-                vec![whole(self.datadir.join("binlog.000001"))?, whole(self.datadir.join("binlog.index"))?]
-            }
-            "journal" => {
-                fixture::unpack_named("formats-1", &self.crash.path("stored"))?;
-                (self.datadir, self.is_written, self.commands) =
-                    (self.crash.path("stored/interrupted"), true, vec![vec![]]);
-                let journal = whole(self.datadir.join("recover.journal"))?;
-                vec![Piece { seal: seal_journal, ..journal }]
-            }
-            "options" => {
-                let path = self.only_with("defaults-file", "my.cnf");
-                fs::write(&path, OPTION_FILE)?;
-                vec![whole(path)?]
-            }
-            "keys" => {
-                let path = self.only_with("file-key-management-filename", "keys");
-                fs::write(&path, format!("# keys\n1;{}\n  20;{}\n", "a1".repeat(16), "0F".repeat(32)))?;
-                vec![whole(path)?]
-            }
-            _ => bail!("{parser} is none of {PARSERS:?}"),
+            _ => bail!("{part} is none of {PARTS:?}"),
         })
     }
 }

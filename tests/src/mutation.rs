@@ -1,11 +1,13 @@
-//! Feeds the binary mutations of files that real programs wrote, with their checksums repaired so that
-//! they reach the parsers. Any verdict will do, but no panic, hang or runaway allocation.
+//! Runs the binary on real directories in which one page or record is mutated, with its checksum repaired.
+//! Any verdict will do, but no panic, hang or runaway allocation.
+//!
+//! The targets in `tests/fuzz` try each parser alone, and far more deeply. This reaches what they cannot: a whole
+//! recovery, on pages that each parse but contradict one another.
 
 mod corpus;
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
-use std::path::PathBuf;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
@@ -14,8 +16,7 @@ use fastrand::Rng;
 use rustix::process::{Pid, Resource, Rlimit, prlimit};
 
 use crate::binary::{self, command_line};
-use crate::files::copy_datadir;
-pub use corpus::PARSERS;
+pub use corpus::PARTS;
 use corpus::{Corpus, Piece};
 
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -28,9 +29,9 @@ pub struct Tally {
 }
 
 /// Tries the seeds from `first_seed` on for as long as `goes_on` says.
-pub fn fuzz(parser: &str, first_seed: u64, mut goes_on: impl FnMut(&Tally) -> bool) -> Result<Tally> {
-    let (corpus, mut tally) = (Corpus::build(parser)?, Tally::default());
-    ensure!(run(&corpus, 0)?, "the corpus of {parser} is refused as it is");
+pub fn try_mutations(part: &str, first_seed: u64, mut goes_on: impl FnMut(&Tally) -> bool) -> Result<Tally> {
+    let (corpus, mut tally) = (Corpus::build(part)?, Tally::default());
+    ensure!(run(&corpus, 0)?, "the corpus of {part} is refused as it is");
     for seed in first_seed.. {
         if !goes_on(&tally) {
             break;
@@ -46,7 +47,7 @@ pub fn fuzz(parser: &str, first_seed: u64, mut goes_on: impl FnMut(&Tally) -> bo
         }
         seal(&mut bytes);
         file.write_all_at(&bytes, range.start)?;
-        let context = || format!("{parser}, seed {seed}: {}, bytes {range:?}", path.display());
+        let context = || format!("{part}, seed {seed}: {}, bytes {range:?}", path.display());
         let is_accepted =
             corpus.crash.keep_on_failure(|| run(&corpus, seed).map_err(|error| error.context(context())))?;
         *if is_accepted { &mut tally.accepted } else { &mut tally.refused } += 1;
@@ -77,14 +78,12 @@ fn mutate(bytes: &mut [u8], random: &mut Rng) {
 
 /// Whether the input is accepted.
 fn run(corpus: &Corpus, seed: u64) -> Result<bool> {
-    let mut datadir: PathBuf = corpus.datadir.clone();
-    if corpus.is_written {
-        datadir = corpus.crash.path("written");
-        copy_datadir(&corpus.datadir, &datadir)?;
-    }
     let (mut command, messages) = (Command::new(binary::debug()?), corpus.crash.path("messages"));
     command.args(&corpus.commands[seed as usize % corpus.commands.len()]);
-    command.args(["--memory=16M", "--threads=1", "-q", "--datadir"]).arg(datadir).env("RUST_BACKTRACE", "1");
+    command
+        .args(["--memory=16M", "--threads=1", "-q", "--datadir"])
+        .arg(&corpus.datadir)
+        .env("RUST_BACKTRACE", "1");
     let (mut child, started) =
         (command.stdout(Stdio::null()).stderr(File::create(&messages)?).spawn()?, Instant::now());
     // This fails only if the run is over already.
