@@ -76,7 +76,9 @@ impl TimeWriter {
         let has_settled = self.taken.is_some_and(|taken| taken.lsn == lsn);
         let interval = if has_changed { BUSY_INTERVAL } else { IDLE_INTERVAL };
         if (has_changed && has_settled)
-            || self.written.is_none_or(|written| (sample.time - written.time).abs() >= interval)
+            || self
+                .written
+                .is_none_or(|written| sample.time.saturating_sub(written.time).saturating_abs() >= interval)
         {
             self.write(self.taken.filter(|_| has_changed && has_settled).unwrap_or(sample));
         }
@@ -131,7 +133,7 @@ impl Times {
             if let Some(previous) =
                 previous.filter(|previous| sample.lsn > previous.lsn && sample.lsn >= start)
             {
-                let is_known = sample.time - previous.time <= LONGEST_INTERVAL;
+                let is_known = sample.time.saturating_sub(previous.time) <= LONGEST_INTERVAL;
                 samples.push(Sample { time: if is_known { sample.time } else { i64::MIN }, ..sample });
             } else if previous.is_none() {
                 samples.push(Sample { time: i64::MIN, ..sample });
@@ -174,7 +176,7 @@ pub fn lsn_at(folder: Option<&Path>, time: Timestamp) -> Result<Lsn> {
     match (before, after) {
         _ if is_ambiguous => Err(refuse("the clock was set back, so that time occurred twice".to_owned())),
         (Some(before), Some(after))
-            if before.lsn == after.lsn || after.time - before.time <= LONGEST_INTERVAL =>
+            if before.lsn == after.lsn || after.time.saturating_sub(before.time) <= LONGEST_INTERVAL =>
         {
             Ok(before.lsn)
         }
