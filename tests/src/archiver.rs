@@ -28,6 +28,7 @@ impl Archiver {
         Self::start_binary(&binary::debug()?, datadir, to, &[&["--file-size=4M"], flags].concat())
     }
 
+    /// Starts the archiver of another build, such as the release one.
     pub fn start_binary(binary: &Path, datadir: &Path, to: &Path, flags: &[&str]) -> Result<Self> {
         let messages = to.with_added_extension("messages");
         let mut command = Command::new(binary);
@@ -36,6 +37,7 @@ impl Archiver {
         Ok(Self { child, messages })
     }
 
+    /// For reading its state in `/proc`.
     pub fn process_id(&self) -> u32 {
         self.child.id()
     }
@@ -57,6 +59,7 @@ impl Archiver {
         }
     }
 
+    /// Sends it a signal without waiting for the effect.
     pub fn signal(&self, signal: Signal) -> Result<()> {
         Ok(kill_process(Pid::from_child(&self.child), signal)?)
     }
@@ -69,6 +72,7 @@ impl Archiver {
         Ok(messages)
     }
 
+    /// Asks it to stop, and checks that it ends well.
     pub fn stop(self) -> Result<()> {
         self.end(Signal::TERM, Some(0)).map(drop)
     }

@@ -65,6 +65,7 @@ impl Crash {
         Ok(crash)
     }
 
+    /// Another crash with copies of these files.
     pub fn duplicate(&self) -> Result<Self> {
         self.with_files(&self.datadir())
     }
@@ -101,10 +102,12 @@ impl Crash {
         self.folder.join(name)
     }
 
+    /// How its server was started.
     pub fn setup(&self) -> &Setup {
         &self.case.setup
     }
 
+    /// Its `ib_logfile0`.
     pub fn log(&self) -> Result<LogFile> {
         LogFile::read(&self.datadir())
     }

@@ -114,6 +114,7 @@ pub fn is_zero(bytes: &[u8]) -> bool {
 pub struct Fingerprint(BTreeMap<PathBuf, (u64, SystemTime, [u32; 3])>);
 
 impl Fingerprint {
+    /// Reads everything under `root`.
     pub fn of(root: &Path) -> Result<Self> {
         let mut files = BTreeMap::new();
         for name in list_files(root)? {

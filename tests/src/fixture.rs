@@ -35,6 +35,7 @@ pub const ROWS_TO_ROLL_BACK: [(&str, u64); 2] = [("shop/customers", 400), ("shop
 
 /// An unpacked fixture.
 pub struct Fixture {
+    /// The data directory, as the kill left it.
     pub crashed: PathBuf,
     /// The `.ibd` files after the server's own redo.
     pub redone: PathBuf,
@@ -49,12 +50,14 @@ pub fn archive_path() -> PathBuf {
     workspace().join("fixtures/shop.tar.gz")
 }
 
+/// Unpacks the stored crash.
 pub fn unpack(into: &Path) -> Result<Fixture> {
     let file = File::open(archive_path()).context("`cargo xtask fixtures` writes the fixture")?;
     tar::Archive::new(GzDecoder::new(file)).unpack(into)?;
     Ok(Fixture { crashed: into.join("crashed"), redone: into.join("redone") })
 }
 
+/// Unpacks another of the stored archives.
 pub fn unpack_named(name: &str, into: &Path) -> Result<()> {
     Ok(tar::Archive::new(zstd::Decoder::new(File::open(path_of(name))?)?).unpack(into)?)
 }

@@ -91,6 +91,7 @@ pub struct Reference<'a> {
 }
 
 impl<'a> Reference<'a> {
+    /// Lets a server recover a copy.
     pub fn recover(crash: &'a Crash) -> Result<Self> {
         let datadir = crash.copy_for_server("server")?;
         let mut server =

@@ -31,11 +31,13 @@ use fastrand::Rng;
 use crate::files::scratch;
 pub use tally::Tally;
 
+/// A run of several lives.
 pub struct Lives {
     /// One for each life. Odd ones begin on MariaDB 10.11, and even ones on 11.8.
     pub seeds: Vec<u64>,
     /// How many restores to draw from each life. Its kills and the targets that refusals advise come on top.
     pub restores: usize,
+    /// How many run at once.
     pub jobs: usize,
 }
 

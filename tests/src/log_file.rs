@@ -8,21 +8,25 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 
+/// The name of a server's log.
 pub const NAME: &str = "ib_logfile0";
 /// The header and both checkpoint blocks; the ring follows.
 pub const HEADER_SIZE: u64 = 12288;
 const CHECKPOINT_OFFSETS: [usize; 2] = [4096, 8192];
 pub(crate) const FILE_DELETE: u8 = 0x90;
 
+/// A ring, read and changed without any code of the product.
 pub struct LogFile {
     path: PathBuf,
     bytes: Vec<u8>,
 }
 
+/// One valid checkpoint block.
 #[derive(Clone, Copy, Debug)]
 pub struct Checkpoint {
     /// Where the block is in the file.
     pub offset: u64,
+    /// Where redo starts from it.
     pub lsn: u64,
 }
 
@@ -31,6 +35,7 @@ pub struct Checkpoint {
 pub struct Scan {
     /// The end LSN of each mini-transaction.
     pub boundaries: Vec<u64>,
+    /// The tablespaces that a `FILE_DELETE` names.
     pub deleted_spaces: BTreeSet<u32>,
     pub(crate) file_records: Vec<FileRecord>,
 }
@@ -45,6 +50,7 @@ pub(crate) struct FileRecord {
 }
 
 impl LogFile {
+    /// Reads the whole log of `datadir`.
     pub fn read(datadir: &Path) -> Result<Self> {
         let elsewhere = crate::files::outside(datadir).join(NAME);
         let path = if elsewhere.exists() { elsewhere } else { datadir.join(NAME) };
@@ -52,18 +58,22 @@ impl LogFile {
         Ok(Self { path, bytes })
     }
 
+    /// Where it was read from.
     pub fn path(&self) -> &Path {
         &self.path
     }
 
+    /// Everything before the mini-transactions.
     pub fn header(&self) -> &[u8] {
         &self.bytes[..HEADER_SIZE as usize]
     }
 
+    /// The LSN at the start of the first lap.
     pub fn first_lsn(&self) -> u64 {
         self.number(8, 8)
     }
 
+    /// How many bytes of log make one lap.
     pub fn capacity(&self) -> u64 {
         self.bytes.len() as u64 - HEADER_SIZE
     }
@@ -84,10 +94,12 @@ impl LogFile {
         valid
     }
 
+    /// That of the later checkpoint.
     pub fn checkpoint_lsn(&self) -> Result<u64> {
         Ok(self.checkpoints().last().context("the log has no valid checkpoint")?.lsn)
     }
 
+    /// Follows the mini-transactions from that checkpoint to the end.
     pub fn scan(&self) -> Result<Scan> {
         let (mut scan, mut lsn) = (Scan::default(), self.checkpoint_lsn()?);
         while let Some((end, files)) = self.mini_transaction(lsn) {
@@ -195,6 +207,7 @@ impl LogFile {
         (HEADER_SIZE + (lsn - self.first_lsn()) % self.capacity()) as usize
     }
 
+    /// The byte in the place of `lsn`.
     pub fn byte(&self, lsn: u64) -> u8 {
         self.bytes[self.offset(lsn)]
     }

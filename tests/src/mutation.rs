@@ -22,9 +22,12 @@ use corpus::{Corpus, Piece};
 const PATIENCE: Duration = Duration::from_secs(60);
 const MEMORY_LIMIT: u64 = 512 << 20;
 
+/// How the mutated directories have ended.
 #[derive(Debug, Default)]
 pub struct Tally {
+    /// Those that were recovered.
     pub accepted: u64,
+    /// Those that were refused, and left unchanged.
     pub refused: u64,
 }
 

@@ -47,6 +47,7 @@ pub struct Recording {
 }
 
 impl Scenario {
+    /// With a small MariaDB 10.11.
     pub fn new() -> Result<Self> {
         Self::on(Setup::small()?)
     }
@@ -56,6 +57,7 @@ impl Scenario {
         Self::on(Setup::small()?.with(options))
     }
 
+    /// With any release and options.
     pub fn on(setup: Setup) -> Result<Self> {
         Self::start(Crash::install(setup)?, None)
     }
@@ -66,10 +68,12 @@ impl Scenario {
         Ok(Self { server, control, open: Vec::new(), clients: Vec::new(), live, stopped_copy })
     }
 
+    /// That of the running server.
     pub fn datadir(&self) -> PathBuf {
         self.live.datadir()
     }
 
+    /// The running server.
     pub fn server(&mut self) -> &mut Server {
         &mut self.server
     }
@@ -156,6 +160,7 @@ impl Scenario {
         Ok(command)
     }
 
+    /// Runs [`Self::backup_command`] to its end.
     pub fn backup(&self, folder: &Path, base: Option<&Path>) -> Result<()> {
         succeed(&mut self.backup_command(folder, base)?)
     }

@@ -19,26 +19,34 @@ use crate::binary::Report;
 use crate::server::Setup;
 use crate::{Crash, Recording, judge};
 
+/// A run of random workloads, each crashed at many points.
 pub struct Sweep {
     /// The seed of the first workload; the following ones count up from it.
     pub seed: u64,
     /// The one server to use. Otherwise odd seeds take MariaDB 10.11, and even ones 11.8.
     pub server: Option<Setup>,
+    /// How many crashes to judge in all.
     pub cuts: u64,
+    /// How many of them share one workload.
     pub cuts_per_workload: u64,
+    /// How many workloads run at once.
     pub jobs: usize,
     /// Each failure keeps its files, so a sweep gives up after this many.
     pub most_failures: usize,
 }
 
+/// What a sweep has checked, and found.
 #[derive(Debug, Default)]
 pub struct Outcome {
+    /// Crashes without a difference.
     pub passed: u64,
     /// How many of the cuts that passed had something to roll back.
     pub with_rollback: u64,
+    /// Summed over those.
     pub rows_rolled_back: u64,
     /// Workloads that were given up, because the running server had corrupted a table by itself.
     pub spoiled: u64,
+    /// Each with its seed and the folder that is kept.
     pub failures: Vec<String>,
 }
 

@@ -4,8 +4,6 @@
 //! of mapped segments and a hash from each page to references into them; no record is copied. Its pages are
 //! applied in small groups on all threads, and staged at once. [`Totals`] say how much was done.
 
-#![warn(missing_docs)]
-
 mod batch;
 mod delete;
 mod directory;

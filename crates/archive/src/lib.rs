@@ -4,8 +4,6 @@
 //! restore reads back: the [`times`] at which the log reached its LSNs, every version of the server's
 //! [`definitions`], and which commits made up one of its DDL [`statements`].
 
-#![warn(missing_docs)]
-
 pub mod definitions;
 mod error;
 mod follower;

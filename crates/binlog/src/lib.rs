@@ -7,8 +7,6 @@
 //! The log also coordinates two-phase commit: a transaction that the server prepared on its own behalf has
 //! committed if its group is there.
 
-#![warn(missing_docs)]
-
 mod bodies;
 mod error;
 mod events;

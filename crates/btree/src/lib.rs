@@ -11,8 +11,6 @@
 //! - [`Tree::edit`] hands the leaves of a [`Route`] to a callback on all threads, and then mends the
 //!   structure above them. It writes through [`Pages`], and takes new pages from a [`FileSegment`].
 
-#![warn(missing_docs)]
-
 mod blob;
 mod compressed;
 mod error;

@@ -5,8 +5,6 @@
 //! callers divide the pages among threads, so that nobody reads a page while another changes it.
 //! Changed pages that do not fit are staged, and read back from there.
 
-#![warn(missing_docs)]
-
 mod page;
 mod pool;
 mod shard;

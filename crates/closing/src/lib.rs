@@ -4,8 +4,6 @@
 //! [`Problem`](recover_report::Problem) in the report. [`check_identity`] comes between redo and rollback. After
 //! rollback, [`check`] looks at every table, and [`check_lengths`] and [`check_suspects`] at pages that may be missing.
 
-#![warn(missing_docs)]
-
 mod aria;
 mod check;
 mod closing;

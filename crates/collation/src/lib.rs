@@ -7,8 +7,6 @@
 //! comparison (`table`), and the weights are written in a short order-preserving code (`code`, `level`).
 //! `cargo xtask collations` derives the files in `data/` from a running server.
 
-#![warn(missing_docs)]
-
 mod binary;
 mod catalog;
 mod code;

@@ -4,8 +4,6 @@
 //! keys and finds the folders. All later phases see only the [`Settings`], whose [`Request`] says what the result is
 //! to hold and whose [`Budget`] divides the memory.
 
-#![warn(missing_docs)]
-
 mod binlog;
 mod budget;
 mod error;

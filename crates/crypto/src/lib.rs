@@ -4,8 +4,6 @@
 //! from one of them. No key is ever part of an error or of a debug form. A [`Scrambler`] keeps what
 //! they protect from lying in temporary files as plain text.
 
-#![warn(missing_docs)]
-
 mod cipher;
 mod key_file;
 mod keys;

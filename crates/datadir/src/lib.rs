@@ -15,8 +15,6 @@
 //!
 //! In place, the staging file becomes the journal that lets a killed run be finished.
 
-#![warn(missing_docs)]
-
 mod directory;
 mod files;
 mod imports;

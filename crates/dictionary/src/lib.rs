@@ -9,8 +9,6 @@
 //! Only rows that are not delete-marked count. They are the committed definitions once the dictionary's
 //! own tables have been rolled back, and the uncommitted ones before.
 
-#![warn(missing_docs)]
-
 mod column;
 mod dictionary;
 mod field_map;

@@ -8,8 +8,6 @@
 //! addressed by an offset that was itself read from a file goes through [`read`], [`write()`], [`slice()`]
 //! or a [`Reader`], which fail with [`Malformed`] rather than panic.
 
-#![warn(missing_docs)]
-
 pub mod checksum;
 mod codes;
 mod geometry;

@@ -5,8 +5,6 @@
 //! into DDL statements. With these, [`target`] turns a transaction or a time into an LSN, [`reach`] says whether the
 //! files can still stop there, and a [`Moment`] says which archived definition files belong to it.
 
-#![warn(missing_docs)]
-
 mod base;
 mod damage;
 mod error;

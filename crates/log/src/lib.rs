@@ -9,8 +9,6 @@
 //! whose records are indexed by page. A [`CleanLog`] replaces the old log, and an [`Archiver`] copies a running
 //! server's.
 
-#![warn(missing_docs)]
-
 mod archiver;
 mod checkpoint;
 mod cipher;

@@ -11,8 +11,6 @@
 //! # Ok::<(), recover::Error>(())
 //! ```
 
-#![warn(missing_docs)]
-
 pub mod archive;
 mod cause;
 mod error;

@@ -4,8 +4,6 @@
 //! tablespaces which files came by `IMPORT TABLESPACE`, and [`redo`] applies increments and log. After rollback,
 //! [`revive_documents`] mends FULLTEXT indexes, and [`settle_definitions`] brings the `.frm` files to the LSN reached.
 
-#![warn(missing_docs)]
-
 mod catalog;
 mod coverage;
 mod damage;

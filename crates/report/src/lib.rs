@@ -3,8 +3,6 @@
 //! The phases announce themselves to a [`Progress`], and fill in a [`Report`]. A [`Record`] keeps that in the
 //! result, as `recover.json`, so that the same command finds its work done.
 
-#![warn(missing_docs)]
-
 mod progress;
 mod record;
 mod report;

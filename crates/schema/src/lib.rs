@@ -6,8 +6,6 @@
 //! of a table, which must agree with the [`Shape`] that InnoDB's dictionary has for it. The
 //! [`ddl_log::DdlLog`] lists the statements that a crash has interrupted.
 
-#![warn(missing_docs)]
-
 pub mod ddl_log;
 mod encoding;
 pub mod frm;

@@ -7,8 +7,6 @@
 //!
 //! Keys are compared as bytes. None may be empty, or a prefix of another.
 
-#![warn(missing_docs)]
-
 mod chunk;
 mod entry;
 mod item;

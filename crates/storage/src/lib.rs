@@ -5,8 +5,6 @@
 //! device is [`Disk`]; tests put one in front of it that fails, tears and forgets. Whatever fails becomes a
 //! [`FileError`], which names the file. That holds for a [`Mapping`] too, where it would otherwise be a signal.
 
-#![warn(missing_docs)]
-
 mod device;
 mod error;
 mod folder;

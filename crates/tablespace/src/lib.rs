@@ -5,8 +5,6 @@
 //! work on, and back. [`Tablespace::open`] needs nothing but one `.ibd` file. The [`Doublewrite`] buffer of
 //! the system tablespace has spare copies of the pages that a crash may have torn.
 
-#![warn(missing_docs)]
-
 mod algorithms;
 mod codec;
 mod compression;

@@ -25,8 +25,6 @@
 //! | how secondary indexes follow | `entries.rs`, `secondary.rs`, `change_buffer/` |
 //! | how DDL is undone | `ddl.rs`, `metadata.rs` |
 
-#![warn(missing_docs)]
-
 pub mod audit;
 mod chain;
 mod change_buffer;

@@ -5,8 +5,6 @@
 //! a [`Decision`] for each transaction that a crash has caught in between. Once those are carried out,
 //! [`Surroundings::settle`] reports from where the binary log can be replayed.
 
-#![warn(missing_docs)]
-
 mod backup_notes;
 mod coordinator;
 mod decide;

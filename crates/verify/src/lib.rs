@@ -8,8 +8,6 @@
 //! No check stops at the first damage. The result is a [`Verification`], with each [`Fault`] and a note on all
 //! that could not be checked.
 
-#![warn(missing_docs)]
-
 mod allocation;
 mod blob;
 mod catalog;

@@ -9,8 +9,10 @@ use anyhow::{Context, Result};
 
 use crate::log_file::HEADER_SIZE;
 
+/// The side file with the times.
 pub const TIMES: &str = "recover-times.jsonl";
 
+/// An archive, read without any code of the product.
 pub struct Archive {
     folder: PathBuf,
     /// The log files in order, each with the LSNs that it has room for.
@@ -18,6 +20,7 @@ pub struct Archive {
 }
 
 impl Archive {
+    /// Lists the log files in `folder`.
     pub fn open(folder: &Path) -> Result<Self> {
         let mut parts = Vec::new();
         for entry in fs::read_dir(folder)? {
@@ -32,6 +35,7 @@ impl Archive {
         Ok(Self { folder: folder.to_owned(), parts })
     }
 
+    /// Where its log starts.
     pub fn first_lsn(&self) -> Result<u64> {
         Ok(self.parts.first().context("the archive is empty")?.0.start)
     }

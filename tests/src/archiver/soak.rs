@@ -20,13 +20,20 @@ use crate::server::{Connection, Server, Setup};
 const STATEMENTS: u64 = 10_000;
 const COUNTERS: &str = "SELECT n FROM c ORDER BY id";
 
+/// What a soak has done and checked.
 #[derive(Debug, Default)]
 pub struct Counts {
+    /// Rounds of load.
     pub rounds: u64,
+    /// Bytes of the archive that equal the ring's.
     pub bytes_compared: u64,
+    /// How often the ring has wrapped.
     pub laps: u64,
+    /// Orderly stops of the archiver.
     pub stops: u64,
+    /// Kills of the archiver.
     pub kills: u64,
+    /// Samples of the times file that name true log.
     pub times_checked: usize,
     /// As the live server and the restored one both show them.
     pub counters: Vec<String>,

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
+/// What the lives have checked, and found.
 #[derive(Debug, Default)]
 pub struct Tally {
     /// The lives that ran to their end.
@@ -23,6 +24,7 @@ pub struct Tally {
     pub caveats: BTreeMap<&'static str, u64>,
     /// The refusals whose cause really held.
     pub refusals: BTreeMap<&'static str, u64>,
+    /// Each with its seed and the folder that is kept.
     pub failures: Vec<String>,
 }
 

@@ -19,12 +19,18 @@ use crate::server::{Server, Setup, server_error_code};
 /// Each is the start of a name, and words from our message.
 const REFUSED_BY_DESIGN: &[(&str, &str)] = &[("innodb.table_flags", "ib_logfile0 is missing")];
 
+/// Why a directory from the server's own tests passes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Verdict {
+    /// It had crashed, and we give the server's rows.
     SameRowsAfterCrash,
+    /// It had stopped in order, and we give the server's rows.
     SameRowsAfterShutdown,
+    /// We refuse it, and the server does not start, for the same cause.
     BothRefuse,
+    /// We finish, and no server starts on it before or after.
     NeitherStarts,
+    /// We refuse it for a reason on the list.
     RefusedByDesign,
 }
 

@@ -9,6 +9,7 @@ use anyhow::{Result, bail};
 use crate::files::list_files;
 use crate::{Crash, Scenario};
 
+/// The parts of a directory that can be mutated.
 pub const PARTS: [&str; 6] = ["page-records", "undo", "dictionary", "index", "compressed", "deltas"];
 
 const PAGE_SIZE: usize = 16384;

@@ -10,6 +10,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 /// Column values as the server's text protocol sends them; `None` is NULL.
 pub type Row = Vec<Option<Vec<u8>>>;
 
+/// A session on a server of the test's own.
 pub struct Connection(Conn);
 
 impl Connection {

@@ -54,6 +54,7 @@ impl Installation {
         Ok(installation)
     }
 
+    /// Such as `10.11.19`.
     pub fn version(&self) -> &str {
         &self.version
     }

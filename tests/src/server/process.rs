@@ -67,10 +67,12 @@ impl Server {
         Ok(server)
     }
 
+    /// The socket that only this server listens on.
     pub fn socket(&self) -> PathBuf {
         self.runtime.path().join("socket")
     }
 
+    /// For signals.
     pub fn process_id(&self) -> u32 {
         self.child.id()
     }

@@ -75,6 +75,7 @@ impl Setup {
         !self.installation.version().starts_with("10.")
     }
 
+    /// The release that it starts.
     pub fn installation(&self) -> &Installation {
         &self.installation
     }

@@ -23,11 +23,15 @@ pub use unfinished::{Unfinished, unfinished};
 
 /// A recorded run of DDL statements on tables in `test`.
 pub struct History {
+    /// The files and the log of the server that ran them.
     pub recording: Recording,
+    /// In their order.
     pub statements: Vec<Statement>,
 }
 
+/// One statement, with its place in the log.
 pub struct Statement {
+    /// As it was sent.
     pub sql: String,
     /// The end of each mini-transaction that was logged while it ran, after that of the one before.
     pub boundaries: Vec<u64>,

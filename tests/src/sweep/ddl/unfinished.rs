@@ -34,6 +34,7 @@ const TRAILER: u64 = 5;
 /// The end of a mini-transaction, after which some transaction has undo records and has not ended.
 #[derive(Clone, Copy)]
 pub struct Unfinished {
+    /// Where the log is cut.
     pub lsn: u64,
     /// One of them has changed `SYS_TABLES`, `SYS_COLUMNS`, `SYS_INDEXES` or `SYS_FIELDS`.
     pub in_dictionary: bool,
