@@ -3,13 +3,13 @@
 //! It describes one particular clean log. A server adds to that log before it changes anything, which
 //! makes the record void.
 
-use std::io::{BufReader, Read};
+use std::io::ErrorKind::{FileTooLarge, NotADirectory, NotFound};
 use std::path::{Path, PathBuf};
 
 use recover_config::{PreparedPolicy, Request, Target};
 use recover_format::Lsn;
 use recover_log::CleanLog;
-use recover_storage::Storage;
+use recover_storage::{FileError, Storage, read_small_file};
 use serde::{Deserialize, Serialize};
 
 use crate::Report;
@@ -97,12 +97,15 @@ impl Record {
         }
     }
 
-    /// The record of a directory, if it has one that still holds. One that cannot be read is as good as
+    /// The record of a directory, if it has one that still holds. One that is damaged is as good as
     /// none: running again on a finished directory finds nothing to do.
-    pub fn read(storage: &Storage, datadir: &Path, log_file: &Path) -> Option<Self> {
-        let file = std::fs::File::open(datadir.join(Self::FILE_NAME)).ok()?;
-        let record: Self = serde_json::from_reader(BufReader::new(file.take(LONGEST))).ok()?;
-        if record.version == VERSION && record.log.is_at(storage, log_file) { Some(record) } else { None }
+    pub fn read(storage: &Storage, datadir: &Path, log_file: &Path) -> Result<Option<Self>, FileError> {
+        let bytes = match read_small_file(&datadir.join(Self::FILE_NAME), LONGEST) {
+            Err(error) if matches!(error.kind(), NotFound | NotADirectory | FileTooLarge) => return Ok(None),
+            other => other?,
+        };
+        let Ok(record) = serde_json::from_slice::<Self>(&bytes) else { return Ok(None) };
+        Ok(if record.version == VERSION && record.log.is_at(storage, log_file) { Some(record) } else { None })
     }
 
     /// Another binary log makes another request only if it could settle a doubt about the position.

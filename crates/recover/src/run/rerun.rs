@@ -43,7 +43,7 @@ pub(super) fn finish_interrupted(settings: &Settings) -> Result<bool, Error> {
 
 pub(super) fn find_remainder(settings: &Settings) -> Result<Remainder> {
     let earlier =
-        Record::read(&settings.storage, &settings.locations.datadir, &settings.locations.log_file());
+        Record::read(&settings.storage, &settings.locations.datadir, &settings.locations.log_file())?;
     let work = Work { settings: settings.clone(), earlier };
     match settings.output() {
         Some(output) => remainder_for_output(work, output),
@@ -53,7 +53,7 @@ pub(super) fn find_remainder(settings: &Settings) -> Result<Remainder> {
 
 /// An output is done if it was made by the same request, from a source that has not moved since.
 fn remainder_for_output(work: Work, output: &Path) -> Result<Remainder> {
-    if let Some(done) = Record::read(&work.settings.storage, output, &output.join(LOG_FILE_NAME))
+    if let Some(done) = Record::read(&work.settings.storage, output, &output.join(LOG_FILE_NAME))?
         && done.answers(&work.settings.request)
         && done.origin == Some(origin_of(&read_base(&work, &Silent)?))
     {

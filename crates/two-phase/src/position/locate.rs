@@ -2,9 +2,10 @@
 
 use recover_binlog::Place;
 use recover_buffer_pool::BufferPool;
+use recover_config::Settings;
 use recover_datadir::apply_increment;
 use recover_format::page::BinlogPosition;
-use recover_report::{PreparedOutcome, Record};
+use recover_report::{PreparedOutcome, Record, Report};
 use recover_schema::ddl_log::{DdlLog, Slot};
 use recover_trx::TransactionSystem;
 
@@ -15,21 +16,13 @@ use crate::ruling::Ruling;
 use crate::surroundings::Surroundings;
 
 impl Surroundings<'_> {
-    /// Where the directory stood before this run, if that is noted.
-    fn known_position(&self, system: &TransactionSystem) -> Option<Known> {
-        let locations = &self.settings.locations;
-        self.backup_position(system).or_else(|| {
-            let is_unmoved = self.base.marks.is_some() && self.settings.request.incremental_dirs.is_empty();
-            let report = Record::read(&self.settings.storage, &locations.datadir, &locations.log_file())
-                .filter(|_| is_unmoved)?
-                .report;
-            // An exact position has its GTIDs. Releases that noted none did not look beyond InnoDB's position.
-            Some(Known {
-                binlog: report.binlog?,
-                gtids: report.gtid_position.filter(|_| report.binlog_caveat.is_none())?,
-                noted: None,
-            })
-        })
+    /// That of an earlier run, if the directory still stands where that has left it.
+    fn earlier_report(&self) -> Result<Option<Report>> {
+        let Settings { storage, locations, request, .. } = self.settings;
+        if self.base.marks.is_none() || !request.incremental_dirs.is_empty() {
+            return Ok(None);
+        }
+        Ok(Record::read(storage, &locations.datadir, &locations.log_file())?.map(|record| record.report))
     }
 
     pub(crate) fn locate(
@@ -39,7 +32,8 @@ impl Surroundings<'_> {
         pool: &BufferPool<'_>,
     ) -> Result<Position> {
         let base = self.base;
-        let known = self.known_position(system);
+        let earlier = self.earlier_report()?;
+        let known = self.backup_position(system).or_else(|| exact_position(earlier.as_ref()?));
         let commits =
             || ruling.decisions.iter().filter(|decision| decision.outcome == PreparedOutcome::Committed);
         let mut position = match (&known, &self.series) {
@@ -61,13 +55,10 @@ impl Surroundings<'_> {
         if position.binlog.is_none() {
             return Ok(position);
         }
-        if base.marks.is_some() && self.settings.request.incremental_dirs.is_empty() {
-            let locations = &self.settings.locations;
-            let earlier = Record::read(&self.settings.storage, &locations.datadir, &locations.log_file());
-            let caveat = earlier.and_then(|record| record.report.binlog_caveat);
-            if let Some(text) = caveat.filter(|text| text.starts_with(LACKS)) {
-                position.doubt(text, Risk::MayMiss);
-            }
+        if let Some(text) = earlier.and_then(|report| report.binlog_caveat)
+            && text.starts_with(LACKS)
+        {
+            position.doubt(text, Risk::MayMiss);
         }
         if ruling.departs_from_binlog {
             let text = "--prepared has decided transactions without the binary log's consent; recover a fresh copy without that flag";
@@ -172,4 +163,12 @@ impl Surroundings<'_> {
         };
         Ok(Position::doubtful(engine, text, if lags { Risk::MayRepeat } else { Risk::MayMiss }))
     }
+}
+
+/// An exact position has its GTIDs. Releases that noted none did not look beyond InnoDB's position.
+fn exact_position(report: &Report) -> Option<Known> {
+    if report.binlog_caveat.is_some() {
+        return None;
+    }
+    Some(Known { binlog: report.binlog.clone()?, gtids: report.gtid_position.clone()?, noted: None })
 }
