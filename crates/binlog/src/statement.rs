@@ -193,7 +193,7 @@ impl Statement {
         while words.find(&["rename", "table"]).is_some() {
             if words.take(&["column", "index", "key"]).is_none() {
                 words.take(&["to", "as"]);
-                self.add_table(words.full_name(schema)?, if words.has("partition") { 0..=2 } else { 0..=1 });
+                self.add_table(words.full_name(schema)?, if words.has("partition") { 1..=2 } else { 0..=1 });
             }
         }
         Some(())

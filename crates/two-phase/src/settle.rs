@@ -25,8 +25,14 @@ impl Surroundings<'_> {
         if let (Some(cut), Ok(series)) = (&ruling.cut, &self.series) {
             cut.carry_out(series, self.settings, pool.spaces(), report)?;
         } else if let (true, Ok(series)) = (position.is_overtaken, &self.series) {
+            // Any other may be that of the live server.
+            let remedy = if series.is_in_copy {
+                "move it away or run RESET MASTER before replicas connect"
+            } else {
+                "do not start a server on the result with that binary log"
+            };
             report.warnings.push(format!(
-                "the binary log, up to {}, has transactions that the recovered data lack; move it away or run RESET MASTER before replicas connect",
+                "the binary log, up to {}, has transactions that the recovered data lack; {remedy}",
                 series.binlog.path(series.binlog.last).display()
             ));
         }

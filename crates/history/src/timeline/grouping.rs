@@ -40,10 +40,11 @@ pub(super) fn group(commits: Vec<Commit>, evidence: &Evidence<'_>) -> Vec<Statem
     for position in 1..statements.len() {
         let previous = &statements[position - 1];
         let next = &statements[position];
-        let may_be_one = matches!(
-            (previous.verb(), next.verb()),
-            (Some(Verb::Drop), Some(Verb::Drop)) | (Some(Verb::Rename), Some(Verb::Rename))
-        );
+        let may_be_one = match (previous.verb(), next.verb()) {
+            (Some(Verb::Drop), Some(Verb::Drop)) | (Some(Verb::Rename), Some(Verb::Rename)) => true,
+            (Some(Verb::Drop), Some(Verb::Create)) => previous.whole_tables() == next.whole_tables(),
+            _ => false,
+        };
         let is_close =
             evidence.pause(previous, &next.commits[0]).is_none_or(|pause| pause < SHORTEST_WITNESSED_PAUSE);
         if may_be_one && is_close && !next.is_witnessed {

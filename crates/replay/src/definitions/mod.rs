@@ -13,6 +13,7 @@ use recover_buffer_pool::BufferPool;
 use recover_dictionary::Dictionary;
 use recover_format::{Lsn, TableId};
 use recover_history::{Base, Moment};
+use recover_schema::frm::is_of_innodb;
 use recover_schema::names::{sql_name, visible_name};
 use state::State;
 
@@ -42,10 +43,12 @@ pub fn settle_definitions(base: &Base, pool: &BufferPool<'_>) -> Result<Vec<Stri
     if base.goes_further() {
         // Its entries are for statements of the base's time.
         spaces.files().set(Path::new(recover_schema::ddl_log::FILE_NAME), None)?;
+        remove_work_files(&state)?;
         let doubts = match &timeline.versions {
             Some(versions) => unwatched::in_archive(&state, versions)?,
             None => unwatched::without_archive(&state, request.log_dir.as_deref(), request.target)?,
         };
+        let is_unwatched = timeline.versions.is_some() && doubts.warning.is_some();
         warnings.extend(doubts.warning);
         stale = match &timeline.versions {
             Some(versions) => {
@@ -58,6 +61,10 @@ pub fn settle_definitions(base: &Base, pool: &BufferPool<'_>) -> Result<Vec<Stri
             None => state.changed_tables().cloned().collect(),
         };
         stale.extend(doubts.tables);
+        // Nothing tells there whether two commits were one statement.
+        if is_unwatched && let Some(next) = timeline.doubt_at(reached) {
+            stale.extend(next.lost().chain(next.gained()).filter_map(|name| visible_name(name.as_bytes())));
+        }
         stale.sort();
         stale.dedup();
         warnings.push(engines::warn_of_unmoved(&state)?);
@@ -81,11 +88,25 @@ pub fn settle_definitions(base: &Base, pool: &BufferPool<'_>) -> Result<Vec<Stri
         ));
     }
     if let Some(next) = timeline.doubt_at(reached).filter(|_| base.goes_further()) {
-        let table = next.lost().next().map(|name| sql_name(name)).unwrap_or_default();
+        let table = next.lost().chain(next.gained()).next().map(|name| sql_name(name)).unwrap_or_default();
         warnings.push(format!(
-            "another table was dropped or renamed just before {table}, and the archive does not tell whether in the \
+            "a table was dropped or renamed just before {table}, and the archive does not tell whether in the \
              same statement. If so, the result has half of it; recover trx shows where to stop before both"
         ));
     }
     Ok(warnings)
+}
+
+/// A crash inside `ALTER TABLE` leaves the definition of a work table, which the server has removed when it started.
+fn remove_work_files(state: &State<'_>) -> Result<()> {
+    let files = state.spaces.files();
+    for (name, path) in files.list("frm")? {
+        let is_ours =
+            || Ok::<_, Error>(files.read_start(&path, 64)?.is_some_and(|(_, start)| is_of_innodb(&start)));
+        if name.is_intermediate() && is_ours()? {
+            files.remove(&path);
+            files.remove(&path.with_extension("par"));
+        }
+    }
+    Ok(())
 }

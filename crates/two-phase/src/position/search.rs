@@ -272,6 +272,9 @@ impl Search<'_> {
         if own == Some(END) && span.reached == base.own_end && !base.is_cut() {
             absent = evidence.allow_for_later_binlog(&reading.entries, &pairing.traces, &mut verdicts);
         }
+        for ((entry, traces), verdict) in reading.entries.iter().zip(&pairing.traces).zip(&verdicts) {
+            tracing::debug!("{} is {verdict:?}, by {traces:?}", describe(series, &entry.group));
+        }
         let mut position = match choose(series, &reading, &verdicts, &evidence) {
             Ok(position) => position,
             Err(problem) => return Ok(Err(problem.to_string())),

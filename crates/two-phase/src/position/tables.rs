@@ -166,6 +166,7 @@ impl Commits {
             let must_commit = (all >= most && mention.most > 0)
                 || (mention.fewest > 0 && (low > 0 || !self.may_lack_first));
             let is_short = all < fewest && !self.may_lack_first && !self.may_lack_last;
+            let is_unclaimed = mention.most > 0 && all > reached + fewest - fewest_before;
             traces.push(if all == 0 {
                 Trace::Silent
             } else if is_short && reached > 0 {
@@ -177,8 +178,8 @@ impl Commits {
                 Trace::Reached
             } else if low > reached || (low == reached && must_commit) {
                 Trace::Later
-            } else if low == reached && mention.most == MANY && all > reached {
-                // On partitions a statement may commit any number of times, so those to come may be its own.
+            } else if low == reached && all > reached && (mention.most == MANY || is_unclaimed) {
+                // Those to come may be its own. On partitions a statement may commit any number of times.
                 Trace::Unclear
             } else if low == reached && !self.may_lack_first {
                 Trace::Silent

@@ -301,6 +301,32 @@ fn positions_are_followed_through_undo_tablespaces_that_were_never_flushed() -> 
 }
 
 #[test]
+fn a_definition_that_precedes_its_commit_does_not_pass_for_the_statement() -> Result<()> {
+    let mut site = Site::new(Setup::small()?.with(&BINLOG))?;
+    site.commit("CREATE TABLE p (id INT) PARTITION BY LIST (id) (PARTITION a VALUES IN (1), PARTITION b VALUES IN (2))")?;
+    let mut archiver = site.archiver()?;
+    let backup = site.backup("backup")?;
+    let (lsn, status) = mark(&mut site, "UPDATE t SET k = 0 WHERE id = 1")?;
+    site.commit("ALTER TABLE p CONVERT PARTITION b TO TABLE n")?;
+    site.catch_up(&mut archiver)?;
+    archiver.stop()?;
+    // As if the archiver had looked between the new file and the commit.
+    let list = site.path("archive").join("recover-definitions.jsonl");
+    let mut lines = String::new();
+    for line in fs::read_to_string(&list)?.lines() {
+        let mut version: serde_json::Value = serde_json::from_str(line)?;
+        if version["path"] == "test/n.frm" {
+            (version["after"], version["seen"]) = (lsn.into(), lsn.into());
+        }
+        lines += &format!("{version}\n");
+    }
+    fs::write(&list, lines)?;
+    let report = restore(&mut site, &backup, true, &[&target(lsn)])?;
+    assert_eq!((report.binlog.context("no position")?.offset, report.binlog_caveat), (status.offset, None));
+    Ok(())
+}
+
+#[test]
 fn a_triggers_write_to_another_engine_is_named_in_every_step() -> Result<()> {
     let mut site = Site::new(Setup::small()?.with(&BINLOG).with(&["--binlog-format=ROW"]))?;
     site.commit(

@@ -195,3 +195,29 @@ fn an_exchange_of_a_partition_changes_no_definition() -> Result<()> {
         site.restore_from_archive(&base, &moment).map(drop)
     })
 }
+
+#[test]
+fn the_work_definition_of_a_killed_alter_does_not_keep_its_schema_alive() -> Result<()> {
+    let mut site = Site::new(Setup::small()?)?;
+    site.commit("CREATE DATABASE d; CREATE TABLE d.a (id INT)")?;
+    let archiver = site.archiver()?;
+    let base = site.stopped_copy("base")?;
+    std::fs::copy(base.join("d/a.frm"), base.join("d/#sql-alter-1-2.frm"))?;
+    let moment = site.commit("DROP DATABASE d")?;
+    archiver.stop()?;
+    site.restore_from_archive(&base, &moment).map(drop)
+}
+
+#[test]
+fn a_replacement_that_the_archiver_has_missed_is_not_split() -> Result<()> {
+    let mut site = Site::new(Setup::small()?)?;
+    let archiver = site.archiver()?;
+    let base = site.backup("base")?;
+    archiver.stop()?;
+    let moment = site.commit("CREATE OR REPLACE TABLE t (id INT)")?;
+    site.archiver()?.stop()?;
+    let listed = site.run(&base, &["trx", "--json", &site.archive_flag()])?.exited_with(0)?.json()?;
+    let creation = listed["transactions"].as_array().and_then(|all| all.last()).expect("it is listed");
+    site.refuse(&base, &[&site.archive_flag(), &format!("--before-trx={}", creation["id"])], "test/t")?;
+    site.restore_from_archive(&base, &moment).map(drop)
+}
