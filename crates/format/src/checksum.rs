@@ -16,12 +16,14 @@ const LSN_HIGH_HALF: usize = 16;
 pub const NO_CHECKSUM: u32 = 0xDEAD_BEEF;
 
 /// CRC-32C. The processor's instructions are chosen at run time.
+#[inline(always)]
 pub fn crc(bytes: &[u8]) -> u32 {
     // The folding algorithm has a set-up cost that most mini-transactions are too short to repay.
     if bytes.len() >= 512 { crc_fast::crc32_iscsi(bytes) } else { crc_append(0, bytes) }
 }
 
 /// Continues `crc` over a few more bytes.
+#[inline(always)]
 pub fn crc_append(crc: u32, bytes: &[u8]) -> u32 {
     #[cfg(target_arch = "x86_64")]
     if std::arch::is_x86_feature_detected!("sse4.2") {

@@ -52,6 +52,7 @@ impl<'a> Reader<'a> {
         self.bytes(T::SIZE).map(T::load)
     }
 
+    #[inline(always)]
     fn prefixed(&mut self) -> Result<Prefixed, Malformed> {
         let first = u32::from(self.fixed::<u8>()?);
         let (bits, extra_bytes) = match first {
@@ -69,6 +70,7 @@ impl<'a> Reader<'a> {
     }
 
     /// The redo log's integer, in which each longer form starts where the shorter ones end.
+    #[inline(always)]
     pub fn varint(&mut self) -> Result<u32, Malformed> {
         const BIAS: [u32; 5] = [0, 128, 16_512, 2_113_664, 270_549_120];
         let Prefixed { bits, extra_bytes } = self.prefixed()?;

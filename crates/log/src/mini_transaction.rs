@@ -43,6 +43,7 @@ pub enum Item<'a> {
 }
 
 impl<'a> MiniTransaction<'a> {
+    #[inline(always)]
     pub(crate) fn new(range: Range<Lsn>, spacing: Spacing, records: &'a [u8], trailer: &'a [u8]) -> Self {
         Self { start: range.start, end: range.end, spacing, records, trailer }
     }
@@ -111,6 +112,7 @@ pub struct Items<'a> {
 }
 
 impl<'a> Items<'a> {
+    #[inline(always)]
     fn read(&mut self) -> Result<Option<Item<'a>>, Malformed> {
         while !self.rest.is_empty() {
             let all = self.rest;
@@ -145,6 +147,7 @@ impl<'a> Items<'a> {
 impl<'a> Iterator for Items<'a> {
     type Item = Result<Item<'a>, Malformed>;
 
+    #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
         self.read().inspect_err(|_| self.rest = &[]).transpose()
     }

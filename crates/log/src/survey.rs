@@ -98,6 +98,7 @@ struct ChunkSummary {
 }
 
 impl ChunkSummary {
+    #[inline(always)]
     fn add(&mut self, mini_transaction: &MiniTransaction<'_>, target: Lsn) -> Result<(), Malformed> {
         let end = mini_transaction.end;
         let start = self.wanted.as_ref().map_or(mini_transaction.start, |wanted| wanted.start);

@@ -26,6 +26,7 @@ fn make_room<T>(buffer: &mut Vec<T>, count: usize) {
 
 impl Chunk {
     /// Adds to a chunk that has not been joined with others.
+    #[inline(always)]
     pub(crate) fn push(&mut self, item: Item<'_>) {
         let mut entry = Entry {
             head: head_of(item.key),

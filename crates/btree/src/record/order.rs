@@ -32,6 +32,7 @@ impl Order {
     }
 
     /// Appends the key of one value that is not NULL.
+    #[inline(always)]
     pub(super) fn append(self, bytes: &[u8], key: &mut Vec<u8>) {
         match self {
             // A copy of a known size needs no call.

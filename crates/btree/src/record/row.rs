@@ -81,6 +81,7 @@ impl Row {
     }
 
     /// Replaces the value of a field. Whether it suits the field shows only in [`Self::encode`].
+    #[inline(always)]
     pub fn set(&mut self, position: usize, value: Value<'_>) -> Result<(), Malformed> {
         if let Some(span) = self.spans.get(position)
             && span.kind == Kind::Inline

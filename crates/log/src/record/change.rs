@@ -270,6 +270,7 @@ fn read_extended(mut reader: Reader<'_>) -> Result<Change<'_>, Malformed> {
 impl<'a> Iterator for Changes<'a> {
     type Item = Result<Change<'a>, Malformed>;
 
+    #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
         let first = *self.rest.first()?;
         if !self.is_first && first & SAME_PAGE == 0 {

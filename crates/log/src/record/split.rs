@@ -40,6 +40,7 @@ pub(crate) struct Record<'a> {
 }
 
 /// Splits off the record that `bytes` start with.
+#[inline(always)]
 pub(crate) fn split_record(bytes: &[u8]) -> Result<Record<'_>, Malformed> {
     let mut reader = Reader::new(bytes);
     let first: u8 = reader.fixed()?;

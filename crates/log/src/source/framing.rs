@@ -75,6 +75,7 @@ impl Framing {
     }
 
     /// Finds the end byte of a mini-transaction that starts at `start`, without judging it.
+    #[inline(always)]
     pub(crate) fn find_end_byte(bytes: &[u8], start: usize) -> Option<usize> {
         let mut rest = bytes.get(start..)?;
         rest = &rest[..rest.len().min(MAXIMUM_RECORDS + 1)];
@@ -91,6 +92,7 @@ impl Framing {
     }
 
     /// Whether the bytes from `start` to the end byte at `end` have the right checksum.
+    #[inline(always)]
     pub(crate) fn is_intact(self, bytes: &[u8], start: usize, end: usize) -> bool {
         let Ok(stored) = read::<u32>(bytes, end + 1 + self.nonce) else { return false };
         let sum = crc(&bytes[start..end]);

@@ -154,6 +154,7 @@ impl MiniTransactions<'_> {
 impl<'a> Iterator for MiniTransactions<'a> {
     type Item = MiniTransaction<'a>;
 
+    #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
         let Self { bytes, framing, offset, .. } = *self;
         // Each length leads to the next, and the processor's own look-ahead stops at every 4 KiB.

@@ -118,6 +118,7 @@ impl<'a> UndoRecord<'a> {
     }
 
     /// A record without the offsets around it.
+    #[inline(always)]
     pub fn parse(bytes: &'a [u8]) -> Result<Self, Malformed> {
         let mut body = Reader::new(bytes);
         let type_byte: u8 = body.fixed()?;

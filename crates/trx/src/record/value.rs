@@ -36,6 +36,7 @@ const SPATIAL_STATUS: u32 = 0x3000;
 
 impl<'a> Logged<'a> {
     /// Reads one value, and leaves `reader` after it.
+    #[inline(always)]
     pub fn read(reader: &mut Reader<'a>) -> Result<Self, Malformed> {
         Ok(match reader.compressed()? {
             NULL => Self::Whole(Value::Null),
