@@ -94,9 +94,15 @@ fn check_gtids(
         other.remove(&ASIDE_DOMAIN);
         ours == other
     };
+    let past_drop = binlog::past_recovery_drop(&folder, position)?;
+    let past_drop = past_drop.map(|past| binlog::gtids_at(&folder, &past)).transpose()?;
+    let is_at = |mark: &&Mark| {
+        let live = binlog::parse_gtids(&mark.gtid);
+        past_drop.as_ref().is_some_and(|past| past.get(&0) == live.get(&0)) || is_same(live)
+    };
     if let Some(first) = marks.first() {
         ensure!(
-            marks.iter().any(|mark| is_same(binlog::parse_gtids(&mark.gtid))),
+            marks.iter().any(is_at),
             "the GTIDs there are {gtids:?}, but the live server was at {} and {}",
             first.position,
             first.gtid
