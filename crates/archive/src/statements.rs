@@ -3,7 +3,7 @@
 //! `DROP TABLE a, b` commits once for each table, and in the log nothing tells it from two statements. The
 //! server's [`DdlLog`] does, until the next statement overwrites that.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use recover_format::Lsn;
@@ -146,6 +146,8 @@ pub(crate) struct Witness {
     file: Appender,
     /// The chains as last read, each with an LSN from before its statement began.
     chains: BTreeMap<u32, (Chain, Lsn)>,
+    /// The drops among them that have been the first half of a `CREATE OR REPLACE`, by slot.
+    spent: BTreeSet<u32>,
     /// Those that are over, and wait for an LSN.
     ended: Vec<(Vec<Step>, Lsn)>,
 }
@@ -155,7 +157,7 @@ impl Witness {
         let file = Appender::open(storage, &folder.join(FILE_NAME), |_: Line| {})?;
         let chains =
             find_chains(&DdlLog::read(datadir)).into_iter().map(|(slot, chain)| (slot, (chain, end)));
-        Ok(Self { file, chains: chains.collect(), ended: Vec::new() })
+        Ok(Self { file, chains: chains.collect(), spent: BTreeSet::new(), ended: Vec::new() })
     }
 
     /// Reads the file, which had no news when the log had reached `after`.
@@ -173,6 +175,9 @@ impl Witness {
                 Some((old, old_since)) if old.is_running => ended.push((old.steps, old_since)),
                 _ => {}
             }
+            if is_new {
+                self.spent.remove(&slot);
+            }
             if is_new && !chain.is_running {
                 ended.push((chain.steps.clone(), since));
             }
@@ -181,8 +186,8 @@ impl Witness {
         // A server that starts after a kill finishes the statements in the file, and then makes it anew.
         known.retain(|_, (old, _)| old.is_running);
         let mut killed: Vec<_> = known.values().map(|(old, since)| (old.steps.clone(), *since)).collect();
-        join_replacements(&known, &mut killed);
-        join_replacements(&self.chains, &mut ended);
+        join_replacements(&known, &mut self.spent, &mut killed);
+        join_replacements(&self.chains, &mut self.spent, &mut ended);
         self.ended.extend(ended.into_iter().chain(killed));
     }
 
@@ -200,18 +205,25 @@ impl Witness {
     }
 }
 
-/// `CREATE OR REPLACE` has a chain for each half. A `CREATE` of its own would have overwritten the drop.
-fn join_replacements(chains: &BTreeMap<u32, (Chain, Lsn)>, ended: &mut Vec<(Vec<Step>, Lsn)>) {
+/// `CREATE OR REPLACE` has a chain for each half. A `CREATE` of its own would have overwritten the drop of
+/// another statement, but not one that is `spent`.
+fn join_replacements(
+    chains: &BTreeMap<u32, (Chain, Lsn)>,
+    spent: &mut BTreeSet<u32>,
+    ended: &mut Vec<(Vec<Step>, Lsn)>,
+) {
     let mut joined = Vec::new();
     for (steps, since) in ended.iter_mut() {
         let [Step::Create(table)] = &steps[..] else { continue };
         let drop = vec![Step::Drop(table.clone())];
-        if let Some((_, drop_since)) = chains.values().find(|(chain, _)| chain.steps == drop)
+        let mut unspent = chains.iter().filter(|(slot, _)| !spent.contains(slot));
+        if let Some((slot, (_, drop_since))) = unspent.find(|(_, (chain, _))| chain.steps == drop)
             && chains.values().any(|(chain, _)| chain.steps == *steps)
         {
             steps.insert(0, drop[0].clone());
             *since = (*since).min(*drop_since);
             joined.push(drop);
+            spent.insert(*slot);
         }
     }
     ended.retain(|(steps, _)| !joined.contains(steps));

@@ -51,7 +51,13 @@ pub enum Error {
         last.display()
     )]
     ShortSystemTablespace { last: PathBuf, expected: u32, found: u32 },
-    /// A backup is unfinished, or does not fit its base.
+    /// A backup is unfinished or cut short.
+    #[error("{} {problem}", path.display())]
+    DamagedBackup { path: PathBuf, problem: String },
+    /// An increment is named as the base.
+    #[error("{} is an incremental backup; name its base with --datadir and it with --incremental-dir", .0.display())]
+    IncrementAsBase(PathBuf),
+    /// An increment does not fit its base.
     #[error("{} {problem}", path.display())]
     BadBackup { path: PathBuf, problem: String },
     /// Later log is given for a directory that has been rolled back.

@@ -30,7 +30,7 @@ pub use archiver::{Archiver, PATIENCE, Repair};
 pub use checkpoint::{Checkpoint, find_checkpoint, read_marker};
 pub use cipher::Scratch;
 pub use clean::CleanLog;
-pub use ending::{Ending, check_end, find_ending};
+pub use ending::{Ending, check_end, find_ending, is_self_checking_data};
 pub use error::Error;
 pub use log::{Link, Log};
 pub use mini_transaction::{Item, Items, MiniTransaction};

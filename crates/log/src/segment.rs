@@ -60,6 +60,7 @@ struct PlacedRun {
 pub(crate) struct Runs(Vec<PlacedRun>);
 
 impl Runs {
+    #[inline(always)]
     pub(crate) fn push(&mut self, page: PageId, offset: usize, records: &[u8]) {
         self.0.push(PlacedRun { page, place: Place::new(offset, records.len()) });
     }

@@ -53,9 +53,10 @@ impl ErrorKind {
 }
 
 fn of_file(error: &FileError) -> ErrorKind {
-    use std::io::ErrorKind::{NotFound, QuotaExceeded, StorageFull};
+    use std::io::ErrorKind::{NotADirectory, NotFound, QuotaExceeded, StorageFull};
     match error.kind() {
         StorageFull | QuotaExceeded => ErrorKind::NoSpace,
+        NotADirectory => ErrorKind::Usage,
         NotFound => ErrorKind::Missing,
         _ => ErrorKind::Io,
     }
@@ -137,8 +138,10 @@ fn of_history(error: &recover_history::Error) -> ErrorKind {
         Tree(error) => of_tree(error),
         Config(error) => of_config(error),
         Archive(error) => of_archive(error),
-        NoLaterLog(_) | NoMarkerAt(_) | StartSkipsLog { .. } => ErrorKind::Usage,
-        BadName(_) | ShortSystemTablespace { .. } | DamageBehindPages { .. } => ErrorKind::Damaged,
+        NoLaterLog(_) | IncrementAsBase(_) | NoMarkerAt(_) | StartSkipsLog { .. } => ErrorKind::Usage,
+        BadName(_) | DamagedBackup { .. } | ShortSystemTablespace { .. } | DamageBehindPages { .. } => {
+            ErrorKind::Damaged
+        }
         Unreachable { .. } | Gap(_) | UnknownTransaction { .. } | UndoChanged { .. } | Final(_) => {
             ErrorKind::Unreachable
         }

@@ -32,11 +32,16 @@ const LONGEST: u64 = 256 << 20;
 
 const STATE: usize = 0;
 const ACTION: usize = 1;
+const PHASE: usize = 2;
 const NEXT: usize = 4;
 
 /// The states of a slot. The first heads the steps of a statement that is under way.
 const RUNNING: u8 = 1;
 const STEP: u8 = 2;
+const UNUSED: u8 = 0;
+/// The action of `EXCHANGE PARTITION`, and the phase of a step that is done (`DDL_LOG_FINAL_PHASE`).
+const EXCHANGE: u8 = 4;
+const FINAL_PHASE: u8 = 0xFF;
 
 /// What a step does (`ddl_log_action_code`).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -87,6 +92,7 @@ pub struct Slot {
     /// It decides which of the names are used.
     pub action: Action,
     next: u32,
+    is_finished_exchange: bool,
     /// The schema that the step is about.
     pub schema: String,
     /// The table or view that it is about.
@@ -118,6 +124,7 @@ impl Slot {
             state: *bytes.get(STATE)?,
             action: Action::from_code(*bytes.get(ACTION)?),
             next: u32::from_le_bytes(*bytes.get(NEXT..)?.first_chunk()?),
+            is_finished_exchange: *bytes.get(ACTION)? == EXCHANGE && *bytes.get(PHASE)? == FINAL_PHASE,
             schema,
             table,
             old_schema: name()?,
@@ -165,6 +172,12 @@ impl DdlLog {
             if let Some(slot) = Slot::parse(&bytes, number(NAMES_OFFSET)) {
                 slots.insert(position, slot);
             }
+        }
+        // The server never strikes out the head of an exchange, but does nothing about it either.
+        let finished: Vec<_> =
+            slots.iter().filter(|(_, slot)| slot.is_finished_exchange).map(|(number, _)| *number).collect();
+        for head in slots.values_mut().filter(|slot| slot.is_running() && finished.contains(&slot.next)) {
+            head.state = UNUSED;
         }
         Some(Self(slots))
     }

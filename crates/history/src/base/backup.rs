@@ -46,7 +46,7 @@ impl BackupNotes {
         let lsn = |key: &str| {
             let found =
                 entries.iter().find(|entry| entry.0 == key).and_then(|entry| entry.1.parse().ok()).map(Lsn);
-            found.ok_or_else(|| Error::BadBackup {
+            found.ok_or_else(|| Error::DamagedBackup {
                 path: path.clone(),
                 problem: format!("has no valid {key}. Copy the backup again"),
             })
@@ -83,7 +83,7 @@ impl BackupNotes {
             "says that the log ends at LSN {}, but it is cut short or damaged at LSN {end}. Copy the backup again",
             self.last_lsn
         );
-        Err(Error::BadBackup { path: self.path.clone(), problem })
+        Err(Error::DamagedBackup { path: self.path.clone(), problem })
     }
 
     /// Marks the backup as prepared, as `--copy-back` requires. One that stands at `final_lsn` for good gets

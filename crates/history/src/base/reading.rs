@@ -95,6 +95,11 @@ impl Base {
             |last| Ok(ending::usable_end(*ending.insert(ending::judge(log, last, known_end)?), role));
         let advance = |bytes| progress.advance(bytes);
         let malformed = match survey.extend_with(log, self.settings.budget.log_chunk, &advance, choose_end) {
+            Err(recover_log::Error::Malformed { lsn, .. })
+                if recover_log::is_self_checking_data(log, lsn)? =>
+            {
+                None
+            }
             Err(error @ recover_log::Error::Malformed { .. }) => Some(error),
             other => other.map(|()| None)?,
         };
@@ -135,14 +140,9 @@ impl Base {
             return Err(Error::Final(datadir()));
         }
         match &self.backup {
-            Some(notes) if notes.is_incremental() => Err(Error::BadBackup {
-                path: datadir(),
-                problem:
-                    "is an incremental backup; name its base with --datadir and it with --incremental-dir"
-                        .to_owned(),
-            }),
+            Some(notes) if notes.is_incremental() => Err(Error::IncrementAsBase(datadir())),
             Some(notes) if self.is_backup() && self.marks.is_none() => notes.check_log_end(self.survey().end),
-            None if self.is_backup() && !self.was_clean => Err(Error::BadBackup {
+            None if self.is_backup() && !self.was_clean => Err(Error::DamagedBackup {
                 path: datadir(),
                 problem: "is a backup that did not finish: it has no checkpoints file. Use another"
                     .to_owned(),

@@ -32,6 +32,10 @@ fn does(statement: &Statement, step: &Step) -> bool {
         Step::Build(_) => statement.verb().is_none() && statement.gained().any(is_it),
         // The note of an `ALTER` on partitions can seem to be under way until the server stops.
         Step::Alter(_) if statement.is_witnessed && statement.verb() == Some(Verb::Drop) => false,
+        // A rename that the archiver has missed can have given the table the name under which it was then altered.
+        Step::Alter(table) if statement.verb() == Some(Verb::Rename) && !statement.lost().any(is_it) => {
+            statement.gained().any(|name| is_it(name) && decode_name(name) != *table)
+        }
         Step::Alter(_) => statement.whole_tables().iter().any(is_it) || statement.whole_tables().is_empty(),
     }
 }

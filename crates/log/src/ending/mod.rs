@@ -7,5 +7,5 @@ mod damage;
 pub(crate) mod resizing;
 pub(crate) mod tail;
 
-pub use damage::check_end;
+pub use damage::{check_end, is_self_checking_data};
 pub use tail::{Ending, find_ending};

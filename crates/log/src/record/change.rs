@@ -174,6 +174,7 @@ impl<'a> Changes<'a> {
         Self { rest: run, is_first: true, position: 0 }
     }
 
+    #[inline(always)]
     fn read(&mut self) -> Result<Change<'a>, Malformed> {
         let Record { first, body, rest } = split_record(self.rest)?;
         self.rest = rest;
@@ -199,6 +200,7 @@ impl<'a> Changes<'a> {
         }
     }
 
+    #[inline(always)]
     fn read_bytewise(&mut self, kind: u8, mut reader: Reader<'a>) -> Result<Change<'a>, Malformed> {
         let offset = self.position + reader.varint()? as usize;
         let length = if kind == WRITE { reader.rest().len() } else { reader.varint()? as usize };

@@ -12,7 +12,7 @@ use recover_trx::TransactionSystem;
 
 use super::choice::{choose, describe};
 use super::effects::logged_name;
-use super::evidence::{Evidence, OwnFiles};
+use super::evidence::{Evidence, OwnFiles, Verdict};
 use super::files::Files;
 use super::outcome::{GIVE_BINLOG, Known, Position, Risk};
 use super::reading::{Bounds, Reading, read};
@@ -268,6 +268,12 @@ impl Search<'_> {
         };
         let mut verdicts =
             evidence.judge(&reading.entries, &pairing.traces, reading.first_lacking.unwrap_or(END));
+        if lacking.is_some() && trail.is_reset_later {
+            // InnoDB's commits were placed in the binary log from before the reset, and say nothing of these.
+            for verdict in verdicts.iter_mut().filter(|verdict| **verdict == Verdict::Held) {
+                *verdict = Verdict::Unordered;
+            }
+        }
         let mut absent = None;
         if own == Some(END) && span.reached == base.own_end && !base.is_cut() {
             absent = evidence.allow_for_later_binlog(&reading.entries, &pairing.traces, &mut verdicts);

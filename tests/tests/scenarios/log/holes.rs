@@ -55,6 +55,22 @@ fn small_holes_near_the_end() -> Result<()> {
     check_hole(&crash, 40, 3, |_| vec![0; 512])
 }
 
+/// As a kill leaves a mapped log, when one thread has reserved its place and the next has already filled its own.
+#[test]
+fn an_unfinished_copy_across_a_block_is_the_end() -> Result<()> {
+    let mut scenario = Scenario::new()?;
+    scenario.commit(TABLE)?;
+    let crash = finish(scenario)?;
+    let log = crash.log()?;
+    let boundaries = log.scan()?.boundaries;
+    let crosses = |lsns: &&[u64]| log.offset(lsns[0]) / 4096 < log.offset(lsns[1]) / 4096;
+    let lsns = boundaries.windows(3).rfind(crosses).expect("the log has several blocks");
+    let cut = crash.cut(lsns[2])?;
+    cut.log()?.patch(log.offset(lsns[0]) as u64, &vec![0; (lsns[1] - lsns[0]) as usize])?;
+    assert_eq!(cut.recover(&cut.datadir(), &["--dry-run", "--no-rollback"])?.reached_lsn, lsns[0]);
+    Ok(())
+}
+
 #[test]
 fn blobs_of_the_previous_lap_that_hold_log() -> Result<()> {
     let mut scenario = Scenario::with_options(&["--innodb-log-file-size=4M"])?;
@@ -87,6 +103,13 @@ fn blobs_of_the_previous_lap_that_hold_log() -> Result<()> {
     }
     let crash = finish(scenario)?;
     check_sound(&crash)?;
+    // The first pattern again, starting exactly where the log ends.
+    let aligned = crash.duplicate()?;
+    let log = aligned.log()?;
+    let end = log.scan()?.boundaries.pop().expect("the log has an end");
+    let place = log.offset(end) as u64;
+    log.patch(place, &[&[0xFF; 4][..], &[0; 13], &[0xFF; 4]].concat())?;
+    assert_eq!(aligned.recover(&aligned.datadir(), &["--dry-run", "--no-rollback"])?.reached_lsn, end);
     for count in [3, 150] {
         check_flipped_bit(&crash, count)?;
     }

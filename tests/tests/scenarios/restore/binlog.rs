@@ -327,6 +327,33 @@ fn a_definition_that_precedes_its_commit_does_not_pass_for_the_statement() -> Re
 }
 
 #[test]
+fn a_position_in_a_log_begun_after_the_last_commit_passes_no_statement() -> Result<()> {
+    let mut site = Site::new(Setup::small()?.with(&BINLOG))?;
+    let mut archiver = site.archiver()?;
+    let backup = site.backup("backup")?;
+    let (lsn, _) = mark(&mut site, "UPDATE t SET k = 0 WHERE id = 1")?;
+    let (_, created) = mark(&mut site, "RESET MASTER; CREATE TABLE z (id INT)")?;
+    site.commit("INSERT INTO z VALUES (1)")?;
+    site.catch_up(&mut archiver)?;
+    let report = restore(&mut site, &backup, true, &[&target(lsn)])?;
+    assert!(report.binlog.is_none_or(|position| position.offset < created.offset));
+    assert!(report.binlog_caveat.is_some());
+    Ok(())
+}
+
+#[test]
+fn a_finished_exchange_of_a_partition_is_not_under_way_at_a_crash() -> Result<()> {
+    let mut scenario = recover_tests::Scenario::with_options(&BINLOG)?;
+    scenario.commit(
+        "CREATE TABLE a (id INT); CREATE TABLE p (id INT) PARTITION BY HASH (id) PARTITIONS 1;
+         ALTER TABLE p EXCHANGE PARTITION p0 WITH TABLE a; INSERT INTO a VALUES (1)",
+    )?;
+    let crash = scenario.crash()?;
+    assert_eq!(crash.recover(&crash.copy("ours")?, &[])?.binlog_caveat, None);
+    Ok(())
+}
+
+#[test]
 fn a_triggers_write_to_another_engine_is_named_in_every_step() -> Result<()> {
     let mut site = Site::new(Setup::small()?.with(&BINLOG).with(&["--binlog-format=ROW"]))?;
     site.commit(

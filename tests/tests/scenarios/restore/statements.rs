@@ -193,6 +193,41 @@ fn a_replacement_that_fails_or_is_killed_is_one_statement() -> Result<()> {
 }
 
 #[test]
+fn a_creation_is_no_part_of_an_earlier_replacement_that_failed() -> Result<()> {
+    let mut site = Site::new(Setup::small()?)?;
+    let mut archiver = site.archiver()?;
+    site.commit("CREATE TABLE c (id INT)")?;
+    let base = site.backup("base")?;
+    let replace = "CREATE OR REPLACE TABLE c (UNIQUE (k)) SELECT k, SLEEP(id = 5) AS pause FROM t";
+    assert!(site.commit(replace).is_err());
+    site.catch_up(&mut archiver)?;
+    let between = site.commit("UPDATE t SET k = 0 WHERE id = 1")?;
+    site.catch_up(&mut archiver)?;
+    site.commit("CREATE TABLE c (other INT)")?;
+    archiver.stop()?;
+    site.restore_from_archive(&base, &between).map(drop)
+}
+
+#[test]
+fn a_rename_that_the_archiver_has_missed_is_not_split_without_a_word() -> Result<()> {
+    let mut site = Site::new(Setup::small()?)?;
+    site.commit("CREATE TABLE b (id INT)")?;
+    let archiver = site.archiver()?;
+    let base = site.backup("base")?;
+    archiver.signal(rustix::process::Signal::STOP)?;
+    site.commit("RENAME TABLE t TO t2, b TO b2; ALTER TABLE b2 COMMENT 'later'")?;
+    archiver.signal(rustix::process::Signal::CONT)?;
+    archiver.stop()?;
+    let listed = list(&site, &base)?;
+    let second = listed.last().expect("it is listed");
+    assert_eq!(second["statement"]["kind"], "rename_table");
+    let target = format!("--before-trx={}", second["id"]);
+    let run = site.run(&base, &[&site.archive_flag(), &target, "--dry-run"])?.exited_with(0)?;
+    assert!(run.stderr.contains("the result has half of it"), "{run:?}");
+    Ok(())
+}
+
+#[test]
 fn a_new_name_does_not_hide_a_change_of_engine() -> Result<()> {
     let mut site = Site::new(Setup::small()?)?;
     let archiver = site.archiver()?;
