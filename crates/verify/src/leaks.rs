@@ -20,7 +20,9 @@ pub(crate) enum Leak {
 impl Leak {
     pub(crate) fn cause(self) -> &'static str {
         match self {
-            Self::Index => "it holds an index that its table lacks, as after an IMPORT without a .cfg file",
+            Self::Index => {
+                "it holds an index that its table lacks, as after an IMPORT without a .cfg file or a DROP INDEX just before a restart"
+            }
             Self::Load => "a tree has pages but an empty root, as after a crash inside CREATE TABLE … SELECT",
             Self::Blob => {
                 "it holds BLOBs that no row has, as after an IMPORT of rows that were not yet purged"

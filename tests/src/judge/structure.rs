@@ -7,12 +7,13 @@ use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
 
 use crate::Crash;
-use crate::binary::Run;
+use crate::binary::{Run, number_after};
 
 #[derive(Debug, Deserialize)]
 pub(crate) struct Structure {
     pub faults: Vec<Fault>,
     leaked_pages: u64,
+    notes: Vec<String>,
 }
 
 #[derive(Deserialize)]
@@ -35,6 +36,12 @@ impl Structure {
         let structure: Self = serde_json::from_str(&text).with_context(|| format!("{run:?}"))?;
         ensure!(run.code == Some(i32::from(!structure.faults.is_empty())), "{run:?}");
         Ok(structure)
+    }
+
+    /// The ids of the indexes that the server has yet to free.
+    pub(crate) fn dropped_indexes(&self) -> Vec<u64> {
+        let notes = self.notes.iter().filter(|note| note.contains("being built or dropped"));
+        notes.filter_map(|note| number_after(note, "the index with id ")).collect()
     }
 
     /// The faults that `other` does not have in the same place.

@@ -110,7 +110,8 @@ fn compare(crash: &Crash, definitions: Option<&Definitions>, expected: &Aftermat
         let recovered = crash.copy("ours")?;
         let report = crash.recover(&recovered, &[])?;
         let structure = Structure::of(crash, &recovered)?;
-        let ours = Aftermath::of(crash, &crash.copy_of(&recovered, "ours-served")?, definitions)?;
+        let mut ours = Aftermath::of(crash, &crash.copy_of(&recovered, "ours-served")?, definitions)?;
+        ours.excuse_unfreed(&structure.dropped_indexes(), expected);
         fs::write(crash.path("error-logs.txt"), format!("ours:\n{}\nexpected:\n{}", ours.log, expected.log))?;
         let is_done =
             !ours.log.contains("Starting crash recovery") && !ours.log.contains("must be rolled back");

@@ -70,6 +70,14 @@ impl Aftermath {
         self.facts.iter().any(|fact| fact.ends_with("check error Corrupt"))
     }
 
+    /// Purge frees an index only if its file is open, and a server opens at its start only the files that have redo.
+    pub(super) fn excuse_unfreed(&mut self, dropped_indexes: &[u64], expected: &Self) {
+        for id in dropped_indexes {
+            let ending = format!(".ibd: index {:x?}: 1", id.to_be_bytes());
+            self.facts.retain(|fact| !fact.ends_with(&ending) || expected.facts.contains(fact));
+        }
+    }
+
     pub(super) fn compare(&self, expected: &Self) -> Result<()> {
         let surplus = |left: &BTreeSet<String>, right| -> String {
             left.difference(right).take(12).map(|line| format!("  {line}\n")).collect()
