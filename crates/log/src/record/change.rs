@@ -224,6 +224,7 @@ impl<'a> Changes<'a> {
     }
 }
 
+#[inline(always)]
 fn read_extended(mut reader: Reader<'_>) -> Result<Change<'_>, Malformed> {
     use RecordFormat::{Compact, Redundant};
     let subtype: u8 = reader.fixed()?;
