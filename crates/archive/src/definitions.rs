@@ -25,7 +25,7 @@ pub const LONGEST: u64 = 16 << 20;
 /// One state of one definition file.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Version {
-    /// Relative to the data directory.
+    /// Relative to the data directory. It is a schema's folder if that was removed.
     pub path: PathBuf,
     /// `None` if the file was removed.
     content: Option<String>,
@@ -66,18 +66,24 @@ pub struct Versions {
     folder: PathBuf,
     /// By path, relative to the data directory.
     pub files: BTreeMap<PathBuf, Vec<Version>>,
+    /// The removals of schemas' folders. Nothing else shows the end of a schema that has no `db.opt`.
+    pub removed_folders: Vec<Version>,
 }
 
 impl Versions {
     /// `None` if the archive in `folder` has no list of definitions.
     pub fn read(folder: &Path) -> Result<Option<Self>> {
         let mut files = BTreeMap::<_, Vec<_>>::new();
+        let mut removed_folders = Vec::new();
         let visit = |version: Version| {
             if is_definition(&version.path) {
                 files.entry(version.path.clone()).or_default().push(version);
+            } else if version.is_removal() && is_definition(&version.path.join("db.opt")) {
+                removed_folders.push(version);
             }
         };
-        Ok(side_file::read(&folder.join(LIST), visit)?.map(|_| Self { folder: folder.join(CONTENTS), files }))
+        let found = side_file::read(&folder.join(LIST), visit)?;
+        Ok(found.map(|_| Self { folder: folder.join(CONTENTS), files, removed_folders }))
     }
 
     /// Empty for a file that the archiver has never seen.
@@ -128,6 +134,8 @@ pub(crate) struct Keeper {
     known: BTreeMap<PathBuf, String>,
     /// Inode and change time of files as last read, to spare reading them at each scan.
     stamps: BTreeMap<PathBuf, (u64, i64, i64)>,
+    /// The schemas' folders at the last scan.
+    folders: BTreeSet<PathBuf>,
     unwritten: BTreeMap<String, Vec<u8>>,
     /// The end of the log at the last two polls.
     ends: [Lsn; 2],
@@ -156,6 +164,7 @@ impl Keeper {
             statements,
             known,
             stamps: BTreeMap::new(),
+            folders: BTreeSet::new(),
             unwritten: BTreeMap::new(),
             ends: [end; 2],
             has_polled: false,
@@ -176,6 +185,7 @@ impl Keeper {
         {
             let name = PathBuf::from(schema.file_name());
             self.watcher.watch(&name);
+            self.folders.insert(name.clone());
             match std::fs::read_dir(schema.path()) {
                 Err(error)
                     if error.kind() == std::io::ErrorKind::NotFound || name == Path::new("lost+found") => {}
@@ -200,6 +210,10 @@ impl Keeper {
             self.statements.look(&self.datadir, self.ends[0]);
         }
         let mut changes = Vec::new();
+        if is_scan {
+            let gone = self.folders.extract_if(.., |folder| !self.datadir.join(folder).is_dir());
+            changes.extend(gone.map(|path| Change { path, bytes: None }));
+        }
         for path in paths.into_iter().filter(|path| is_definition(path)) {
             let full = self.datadir.join(&path);
             let stamp = full

@@ -88,6 +88,15 @@ impl<'a> Files<'a> {
         Ok(())
     }
 
+    /// Removes a schema's folder, if it ends up empty.
+    pub fn remove_folder(self, path: &Path) {
+        let mut directory = self.directory.lock();
+        let path = directory.locations.datadir.join(path);
+        if path.is_dir() {
+            directory.overlay.emptied.insert(path);
+        }
+    }
+
     /// Cuts a file of any size off after `length` bytes.
     pub fn shorten(self, path: &Path, length: u64) {
         let mut directory = self.directory.lock();

@@ -1,5 +1,6 @@
 //! The episodes in which the server ends: restarts, stopped copies, kills and the upgrade.
 
+use std::fs;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
@@ -8,7 +9,7 @@ use super::clients::Clients;
 use super::life::Life;
 use super::record::{Base, BaseKind, Record, errors_in};
 use super::{binlog, chance};
-use crate::files::copy_datadir;
+use crate::files::{copy_datadir, list_files};
 use crate::server::{Installation, Server};
 
 impl Life {
@@ -58,9 +59,25 @@ impl Life {
         self.start_server()?;
         if let Some(thread) = running {
             thread.join().map_err(|_| anyhow!("a client panicked"))?;
+            self.remove_dead_links()?;
             let lsns = start..self.record.last_mark().lsn;
             self.record.ddl.push(lsns.clone());
             self.record.unwatched.push(lsns);
+        }
+        Ok(())
+    }
+
+    /// A kill inside `CREATE TABLE … DATA DIRECTORY` can leave the link behind, and `mariadb-backup` then fails.
+    fn remove_dead_links(&self) -> Result<()> {
+        let datadir = self.record.datadir();
+        for link in list_files(&datadir)?.into_iter().map(|name| datadir.join(name)) {
+            let is_link = link.extension().is_some_and(|extension| extension == "isl");
+            if is_link
+                && !link.with_extension("frm").exists()
+                && !fs::exists(fs::read_to_string(&link)?.trim())?
+            {
+                fs::remove_file(link)?;
+            }
         }
         Ok(())
     }

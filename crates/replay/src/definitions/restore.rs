@@ -62,6 +62,7 @@ pub(super) fn restore(
         stale.push(name);
     }
     restorer.restore_other_files()?;
+    restorer.remove_folders();
     let close_calls = restorer.close_calls();
     if !close_calls.is_empty() {
         warnings.push(format!(
@@ -211,6 +212,16 @@ impl Restorer<'_> {
             state.spaces.files().set(path, self.versions.content(version)?.filter(|_| !table_is_gone))?;
         }
         Ok(())
+    }
+
+    /// A folder goes only if it is empty, so one that is removed a little after the LSN reached keeps its tables.
+    fn remove_folders(&self) {
+        let State { start, reached, spaces, .. } = *self.state;
+        for removal in &self.versions.removed_folders {
+            if removal.seen >= start && (removal.seen <= reached || removal.after < reached) {
+                spaces.files().remove_folder(&removal.path);
+            }
+        }
     }
 
     /// The files that no commit places, and that may have changed on either side of the target.

@@ -304,3 +304,24 @@ fn an_upgrade_that_makes_undo_tablespaces_ends_the_coverage() -> Result<()> {
     assert!(site.run(&base, &["trx", &archive])?.exited_with(0)?.stderr.contains(words));
     site.restore_from_archive(&base, &Moment { lsn: last, ..before }).map(drop)
 }
+
+/// A kill inside `DROP DATABASE` leaves such a schema, and so does `mkdir`.
+#[test]
+fn a_schema_without_an_option_file_is_dropped_too() -> Result<()> {
+    let mut site = Site::new(Setup::small()?)?;
+    std::fs::create_dir(site.scenario.datadir().join("bare"))?;
+    site.commit("CREATE TABLE bare.x SELECT 1 AS id; CREATE TABLE bare.y SELECT 1 AS id")?;
+    let base = site.stopped_copy("base")?;
+    let mut archiver = site.archiver()?;
+    let mut moments = Vec::new();
+    for sql in
+        ["DROP TABLE bare.x, bare.y", "DELETE FROM t LIMIT 1", "DROP DATABASE bare; DELETE FROM t LIMIT 1"]
+    {
+        moments.push(site.commit(sql)?);
+        site.catch_up(&mut archiver)?;
+    }
+    archiver.stop()?;
+    assert!(site.restore_from_archive(&base, &moments[0])?.join("bare").exists());
+    assert!(!site.restore_from_archive(&base, &moments[2])?.join("bare").exists());
+    Ok(())
+}
