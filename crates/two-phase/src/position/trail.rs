@@ -17,6 +17,7 @@ use recover_trx::TransactionSystem;
 
 use super::effects::{Continuity, Effects};
 use crate::error::Result;
+use crate::series::positions;
 
 /// In an undo page.
 const STATE_END: usize = 58;
@@ -152,6 +153,8 @@ struct Follower<'a> {
     /// By undo page, the identifiers of the transactions that are prepared.
     prepared: BTreeMap<PageId, Vec<u8>>,
     previous: Option<BinlogPosition>,
+    /// The positions that the headers have before redo, and at the LSN reached.
+    in_files: BTreeSet<BinlogPosition>,
 }
 
 impl Follower<'_> {
@@ -187,7 +190,10 @@ impl Follower<'_> {
                 *old = new;
             }
         }
-        if let Some(position) = RollbackSegmentPage(&bytes[..]).binlog_position() {
+        let Some(position) = RollbackSegmentPage(&bytes[..]).binlog_position() else { return };
+        // A server that makes its rollback segments anew carries the position over, which is no commit.
+        let is_known = self.previous.as_ref() == Some(&position) || self.in_files.contains(&position);
+        if is_commit || !is_known {
             self.add(Commit { lsn, position, xid });
         }
     }
@@ -244,7 +250,9 @@ impl Trail {
             headers.insert(page, bytes);
         }
         let trail = Self { effects: Effects::read(base, before, chunk_size)?, ..Self::default() };
-        let mut follower = Follower { trail, base, headers, prepared: BTreeMap::new(), previous: None };
+        let before = headers.values().filter_map(|bytes| RollbackSegmentPage(&bytes[..]).binlog_position());
+        let in_files = before.chain(positions(system).cloned()).collect();
+        let mut follower = Follower { trail, base, headers, prepared: BTreeMap::new(), previous: None, in_files };
         for (log, range) in &base.stretches {
             let note = |steps: Vec<Step>| {
                 for step in steps {
