@@ -41,6 +41,8 @@ const OPEN: &str = "
 /// The full name of every collation of a server.
 pub fn list(connection: &mut Connection) -> Result<Vec<String>> {
     let sql = "SELECT full_collation_name FROM information_schema.collation_character_set_applicability ORDER BY id";
+    let of_older = "SELECT collation_name FROM information_schema.collations ORDER BY id";
+    let sql = if connection.value("SELECT VERSION()")?.starts_with("10.5.") { of_older } else { sql };
     Ok(connection.text_rows(sql)?.concat())
 }
 

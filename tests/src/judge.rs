@@ -13,7 +13,7 @@ use anyhow::{Context, Result, ensure};
 use crate::Crash;
 use crate::binary::{Report, number_after};
 use crate::log_file::LogFile;
-use crate::server::{Connection, Server};
+use crate::server::{Connection, Installation, Server};
 use contents::Contents;
 use table::Table;
 
@@ -66,7 +66,8 @@ pub(crate) fn corrupt_by_server(crash: &Crash) -> Result<Vec<String>> {
 }
 
 fn end_of_log(error_log: &str) -> Result<u64> {
-    number_after(error_log, "End of log at LSN=").context("the server gave no end of log")
+    let of_older = || number_after(error_log, "started; log sequence number ");
+    number_after(error_log, "End of log at LSN=").or_else(of_older).context("the server gave no end of log")
 }
 
 /// How far a server has come after its recovery. Whether CHECK TABLE reports a delete-marked entry without a
@@ -141,10 +142,24 @@ impl<'a> Reference<'a> {
 
     /// Puts the remaining questions to a copy of `recovered`.
     pub fn check(&self, recovered: &Path) -> Result<()> {
+        if self.crash.setup().is_older() {
+            self.check_upgrade(recovered, Installation::locate()?).context("after an upgrade to 10.11")?;
+            self.check_upgrade(recovered, Installation::newer()?).context("after an upgrade to 11.8")?;
+        }
         let datadir = self.crash.copy_of(recovered, "ours-served")?;
         self.check_before_purge(&datadir).context("before purge")?;
         self.check_purge_and_write(&datadir).context("on a server that purges and writes")?;
         self.check_next_crash(&datadir).context("after more writes and another crash")
+    }
+
+    /// No later server takes a log of 10.5 that has anything to redo.
+    fn check_upgrade(&self, recovered: &Path, later: Installation) -> Result<()> {
+        let datadir = self.crash.copy_of(recovered, "ours-upgraded")?;
+        let setup = self.crash.setup().on(later);
+        self.crash.note_server(&setup, &datadir)?;
+        let server = Server::start(&setup, &datadir)?;
+        self.check_left(&server, 0)?;
+        Contents::read(&mut connect(&server)?, &self.tables)?.compare_rows(&self.recovered, &self.tables)
     }
 
     fn check_before_purge(&self, datadir: &Path) -> Result<()> {

@@ -29,12 +29,15 @@ use anyhow::Result;
 use fastrand::Rng;
 
 use crate::files::scratch;
+use crate::server::Setup;
 pub use tally::Tally;
 
 /// A run of several lives.
 pub struct Lives {
     /// One for each life. Odd ones begin on MariaDB 10.11, and even ones on 11.8.
     pub seeds: Vec<u64>,
+    /// The server that all begin on instead.
+    pub server: Option<Setup>,
     /// How many restores to draw from each life. Its kills and the targets that refusals advise come on top.
     pub restores: usize,
     /// How many run at once.
@@ -88,7 +91,11 @@ impl Lives {
 
     fn live_and_restore(&self, seed: u64, folder: &Path, tally: &mut Tally) -> Result<()> {
         let mut random = Rng::with_seed(seed);
-        let record = script::live(seed, random.fork(), folder)?;
+        let setup = self
+            .server
+            .clone()
+            .map_or_else(if seed % 2 == 1 { Setup::small } else { Setup::small_newer }, Ok)?;
+        let record = script::live(setup, random.fork(), folder)?;
         tally.lives += 1;
         tally.failed_backups += record.failed_backups;
         match ring::compare(&record.log, &record.archive()) {

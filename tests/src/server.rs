@@ -9,8 +9,9 @@
 
 mod connection;
 mod extras;
+mod galera;
 mod installation;
-mod newer;
+mod other_releases;
 mod process;
 mod setup;
 

@@ -34,6 +34,9 @@ impl Closing<'_> {
     }
 
     fn check_table(&self, row: &TableRow, name: &TableName) -> Result<Option<Problem>> {
+        if let Some(problem) = self.check_half_dropped(row, name)? {
+            return Ok(Some(problem));
+        }
         if self.spaces.is_dropped(row.space) {
             return self.explain_void(row, name).map(Some);
         }
@@ -78,6 +81,30 @@ impl Closing<'_> {
             "Put the right file in its place; or run DROP TABLE {} on the server, and load the table from a backup",
             quoted_name(&table)
         );
+        Ok(Some(self.problem(Some(&table), &file, problem, remedy)))
+    }
+
+    /// MariaDB 10.5 destroys an index as soon as it begins to drop it. Rollback brings only its row back.
+    fn check_half_dropped(&self, row: &TableRow, name: &TableName) -> Result<Option<Problem>> {
+        if !self.base.has_blocks() {
+            return Ok(None);
+        }
+        let indexes = self.dictionary.indexes(row.id)?;
+        let Some(index) = indexes.iter().find(|index| index.is_maintained() && index.root.is_none()) else {
+            return Ok(None);
+        };
+        let own = row.display_name();
+        let parent = fulltext_parent(&own).and_then(|id| self.catalog.live().find(|row| row.id == id));
+        let table = parent.map_or(own, TableRow::display_name);
+        let problem = format!(
+            "the server was dropping it or a part of it, and had already destroyed its index {}",
+            index.display_name()
+        );
+        let remedy = format!(
+            "MariaDB 10.5 cannot undo that. Repeat the statement, such as DROP TABLE {}",
+            quoted_name(&table)
+        );
+        let file = name.file(&self.base.settings.locations.datadir, "ibd");
         Ok(Some(self.problem(Some(&table), &file, problem, remedy)))
     }
 

@@ -7,6 +7,7 @@ use std::sync::{Mutex, OnceLock, PoisonError};
 use crate::cipher::Cipher;
 use crate::key_file::{self, KeyFileError};
 use crate::mode::Mode;
+use crate::name::KeyName;
 
 /// Why something cannot be decrypted or encrypted. It reads on from the name of a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -16,22 +17,15 @@ pub enum KeyProblem {
         "is encrypted. Name the server's key file with --file-key-management-filename, or its settings with --defaults-file"
     )]
     NoKeyFile,
-    /// The key file lacks the key with this id.
+    /// The key file lacks this key.
+    #[error("is encrypted with {0}, which is not in the key file. {remedy}", remedy = .0.remedy())]
+    Missing(KeyName),
+    /// What this key decrypts makes no sense.
     #[error(
-        "is encrypted with key {0}, which is not in the key file. Name the key file that the server used"
-    )]
-    Missing(u32),
-    /// What the key with this id decrypts makes no sense.
-    #[error(
-        "cannot be decrypted with key {0} of the key file: that key is wrong, or the encryption algorithm is. Name the \
+        "cannot be decrypted with {0} of the key file: that key is wrong, or the encryption algorithm is. Name the \
          key file that the server used, and check --file-key-management-encryption-algorithm"
     )]
-    Wrong(u32),
-    /// The key has this version, which only a plugin that rotates keys gives.
-    #[error(
-        "is encrypted with version {0} of a key, so not by file_key_management. Let the server recover this directory"
-    )]
-    OtherPlugin(u32),
+    Wrong(KeyName),
     /// Something must be encrypted, and the [`Mode`] was neither given nor found out.
     #[error(
         "is encrypted, and nothing in the directory shows how. Give --file-key-management-encryption-algorithm \
@@ -40,14 +34,14 @@ pub enum KeyProblem {
     UnknownMode,
 }
 
-/// The keys by id, and the [`Mode`] once it is known. The default is "no key file".
+/// The keys by name, and the [`Mode`] once it is known. The default is "no key file".
 #[derive(Default)]
 pub struct Keys {
-    keys: Option<BTreeMap<u32, Vec<u8>>>,
+    keys: Option<BTreeMap<KeyName, Vec<u8>>>,
     mode: OnceLock<Mode>,
     fallback: Option<Mode>,
     /// Keys under which something has been decrypted into sense.
-    confirmed: Mutex<BTreeSet<u32>>,
+    confirmed: Mutex<BTreeSet<KeyName>>,
 }
 
 impl std::fmt::Debug for Keys {
@@ -78,10 +72,21 @@ impl Keys {
         self.keys.is_some()
     }
 
-    /// The working key of a log or a tablespace, from the key `id` and the salt that its header has.
-    pub fn cipher(&self, id: u32, salt: [u8; 16]) -> Result<Cipher, KeyProblem> {
+    /// The working key of a log or a tablespace, from the key `name` and the salt that its header has.
+    pub fn cipher(&self, name: KeyName, salt: [u8; 16]) -> Result<Cipher, KeyProblem> {
         let keys = self.keys.as_ref().ok_or(KeyProblem::NoKeyFile)?;
-        keys.get(&id).and_then(|key| Cipher::derive(key, salt)).ok_or(KeyProblem::Missing(id))
+        keys.get(&name).and_then(|key| Cipher::derive(key, salt)).ok_or(KeyProblem::Missing(name))
+    }
+
+    /// Whether the key file has this key.
+    pub fn has(&self, name: KeyName) -> bool {
+        self.keys.as_ref().is_some_and(|keys| keys.contains_key(&name))
+    }
+
+    /// The versions that the key file has of key `id`, in ascending order.
+    pub fn versions(&self, id: u32) -> impl DoubleEndedIterator<Item = u32> {
+        let range = KeyName { id, version: 0 }..=KeyName { id, version: u32::MAX };
+        self.keys.iter().flat_map(move |keys| keys.range(range.clone())).map(|(name, _)| name.version)
     }
 
     /// The mode, if it was given or has been found out.
@@ -98,16 +103,16 @@ impl Keys {
         }
     }
 
-    /// Notes that key `id` is right, and the mode too if that has shown.
-    pub fn confirm(&self, id: u32, mode: Option<Mode>) {
+    /// Notes that a key is right, and the mode too if that has shown.
+    pub fn confirm(&self, name: KeyName, mode: Option<Mode>) {
         if let Some(mode) = mode {
             self.mode.get_or_init(|| mode);
         }
-        self.confirmed.lock().unwrap_or_else(PoisonError::into_inner).insert(id);
+        self.confirmed.lock().unwrap_or_else(PoisonError::into_inner).insert(name);
     }
 
-    /// Whether something that the server encrypted has been decrypted with key `id`.
-    pub fn is_confirmed(&self, id: u32) -> bool {
-        self.confirmed.lock().unwrap_or_else(PoisonError::into_inner).contains(&id)
+    /// Whether something that the server encrypted has been decrypted with this key.
+    pub fn is_confirmed(&self, name: KeyName) -> bool {
+        self.confirmed.lock().unwrap_or_else(PoisonError::into_inner).contains(&name)
     }
 }

@@ -1,6 +1,6 @@
 //! Key files, and the ciphers that the log and the pages share.
 //!
-//! [`Keys`] are those of the `file_key_management` plugin. The log and each tablespace derive a [`Cipher`]
+//! [`Keys`] come from a file like that of the `file_key_management` plugin. The log and each tablespace derive a [`Cipher`]
 //! from one of them. No key is ever part of an error or of a debug form. A [`Scrambler`] keeps what
 //! they protect from lying in temporary files as plain text.
 
@@ -8,6 +8,7 @@ mod cipher;
 mod key_file;
 mod keys;
 mod mode;
+mod name;
 mod scrambler;
 mod short;
 
@@ -15,4 +16,5 @@ pub use cipher::Cipher;
 pub use key_file::KeyFileError;
 pub use keys::{KeyProblem, Keys};
 pub use mode::Mode;
+pub use name::KeyName;
 pub use scrambler::Scrambler;

@@ -4,6 +4,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use recover_crypto::KeyName;
 use recover_format::PageNumber;
 use recover_format::checksum::is_zero;
 use recover_tablespace::{Fault, Origin, Result};
@@ -17,6 +18,11 @@ const PROBED_PAGES: u32 = 64;
 
 /// Decrypts one of the tablespace's pages on disk, if it has any that are encrypted.
 pub(crate) fn try_key(space: &Space) -> Result<()> {
+    try_wanted_key(space, |_| true)
+}
+
+/// The same for a key that `is_wanted`.
+fn try_wanted_key(space: &Space, is_wanted: impl Fn(KeyName) -> bool) -> Result<()> {
     let Ok(codec) = space.on_disk().codec() else { return Ok(()) };
     if !codec.has_encryption() {
         return Ok(());
@@ -28,7 +34,7 @@ pub(crate) fn try_key(space: &Space) -> Result<()> {
         }
         space.read_stored(number, &mut [&mut buffer])?;
         let page = &mut buffer[..codec.flags().physical_size()];
-        if !is_zero(page) && codec.is_encrypted(page) {
+        if !is_zero(page) && codec.key_of(page).is_some_and(&is_wanted) {
             match codec.decode(space.id().page(number), page, Origin::Server) {
                 Ok(()) => break,
                 Err(Fault::Malformed(_)) => {}
@@ -37,10 +43,6 @@ pub(crate) fn try_key(space: &Space) -> Result<()> {
         }
     }
     Ok(())
-}
-
-fn key_for_writing(space: &Space) -> Option<u32> {
-    space.on_disk().codec().ok()?.key_for_writing()
 }
 
 fn every_space(spaces: &Tablespaces) -> Result<Vec<Arc<Space>>> {
@@ -64,24 +66,19 @@ pub(crate) fn find_mode(spaces: &Tablespaces) -> Result<()> {
 }
 
 /// Tries each key that pages were staged with, and that nothing has been decrypted with so far, on
-/// other tablespaces. Returns the ids of those for which there is nothing to try them on, in order.
-pub fn confirm_keys(spaces: &Tablespaces) -> Result<Vec<u32>> {
+/// other pages. Returns those for which there is nothing to try them on, in order.
+pub fn confirm_keys(spaces: &Tablespaces) -> Result<Vec<KeyName>> {
     let keys = &spaces.shared().keys;
-    let mut doubtful = BTreeSet::new();
-    for space in spaces.open_spaces() {
-        if space.has_staged_pages()
-            && let Some(key) = key_for_writing(&space)
-            && !keys.is_confirmed(key)
-        {
-            doubtful.insert(key);
-        }
-    }
+    let mut doubtful: BTreeSet<_> =
+        spaces.open_spaces().iter().flat_map(|space| space.written_keys()).collect();
+    doubtful.retain(|key| !keys.is_confirmed(*key));
     if doubtful.is_empty() {
         return Ok(Vec::new());
     }
     for space in every_space(spaces)? {
-        if key_for_writing(&space).is_some_and(|key| doubtful.contains(&key) && !keys.is_confirmed(key)) {
-            try_key(&space)?;
+        let id = space.on_disk().codec().ok().and_then(|codec| Some(codec.key_for_writing(None)?.id));
+        for wanted in doubtful.iter().filter(|key| Some(key.id) == id && !keys.is_confirmed(**key)) {
+            try_wanted_key(&space, |key| key == *wanted)?;
         }
     }
     Ok(doubtful.into_iter().filter(|key| !keys.is_confirmed(*key)).collect())

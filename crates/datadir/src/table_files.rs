@@ -1,13 +1,13 @@
 //! Finding, deleting and renaming the files of tables, as the dictionary asks.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use recover_format::page::SpaceHeader;
-use recover_format::{PageNumber, SpaceId};
+use recover_format::page::{PageHeader, SpaceHeader};
+use recover_format::{Lsn, PageNumber, SpaceId};
 use recover_schema::TableName;
-use recover_tablespace::{Problem, Result, read_first_page};
+use recover_tablespace::{HEADERS_SIZE, Problem, Result, read_first_page};
 
 use crate::directory::Directory;
 use crate::imports::ImportState;
@@ -70,6 +70,30 @@ impl<'a> TableFiles<'a> {
         }
         directory.tables.remove(&id);
         self.spaces.forget(id);
+        Ok(())
+    }
+
+    /// Deletes the file under `name` if the server had only just made it, for a table that is not among those `in_use`.
+    /// In 10.5, `TRUNCATE` makes the new file before the dictionary has a row for it.
+    pub fn delete_newborn(self, name: &TableName, in_use: &BTreeSet<SpaceId>) -> Result<()> {
+        let mut directory = self.spaces.directory();
+        let logged = directory.tables.iter().find(|(id, table)| table.name == *name && !in_use.contains(id));
+        if let Some((id, table)) = logged.map(|(id, table)| (*id, table.clone())) {
+            directory.take(&table);
+            directory.tables.remove(&id);
+            self.spaces.forget(id);
+            return Ok(());
+        }
+        let table = TablePath::local(name.clone());
+        if let Some(source) = directory.find(&table)
+            && !directory.tables.values().any(|known| *known == table)
+        {
+            // Only redo gives a file its size and an LSN.
+            let start = self.spaces.shared().source_file(&source)?.read_to_vec(0, HEADERS_SIZE)?;
+            if SpaceHeader(&start).size() == 0 && PageHeader(&start).lsn() == Lsn(0) {
+                directory.take(&table);
+            }
+        }
         Ok(())
     }
 

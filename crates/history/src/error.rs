@@ -118,6 +118,13 @@ pub enum Error {
          does not cover that. Use a later backup, or stop before it: the latest LSN that can be reached is {before}"
     )]
     UndoChanged { before: Lsn },
+    /// A later log has the format of 10.8, and the base that of 10.5.
+    #[error(
+        "{} is from after an upgrade to MariaDB 10.8 or later, and no restore crosses that. Use a later backup, or \
+         stop before it: the latest LSN that can be reached is {lsn}",
+        path.display()
+    )]
+    Upgraded { path: PathBuf, lsn: Lsn },
     /// The system tablespace is not that of the log's server.
     #[error(
         "{} does not belong to this log: {evidence}. It is another installation's, or an older copy. Put back the one \

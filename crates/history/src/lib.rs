@@ -6,6 +6,7 @@
 //! files can still stop there, and a [`Moment`] says which archived definition files belong to it.
 
 mod base;
+mod cluster;
 mod damage;
 mod error;
 mod loading;
@@ -18,6 +19,7 @@ mod uncovered;
 pub mod undo_change;
 
 pub use base::{BackupNotes, BackupPages, Base, Marks, Stage, Until};
+pub use cluster::find_late_position;
 pub use damage::correct_advice;
 pub use error::{Error, Gap};
 pub use loading::find_loads;

@@ -7,6 +7,7 @@ use recover_format::{Lsn, TrxId};
 use recover_report::Progress;
 
 use crate::base::{Base, Until};
+use crate::cluster::find_late_position;
 use crate::error::{Error, Result};
 use crate::loading::find_loads;
 use crate::timeline::Timeline;
@@ -50,9 +51,8 @@ fn find_sides(id: TrxId, settings: &Settings, progress: &dyn Progress) -> Result
         }
         let loads = find_loads(&timeline, &base, statement.end())?;
         let own_loads = loads.iter().filter(|load| load.before == statement.before());
-        return Ok(
-            statement.before()..own_loads.filter_map(|load| load.after).fold(statement.end(), Lsn::max)
-        );
+        let end = find_late_position(&base, &timeline, statement)?.unwrap_or(statement.end());
+        return Ok(statement.before()..own_loads.filter_map(|load| load.after).fold(end, Lsn::max));
     }
     match found {
         Some(Some(ending)) => Ok(ending),

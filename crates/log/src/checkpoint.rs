@@ -10,8 +10,9 @@ use recover_format::Lsn;
 use crate::cipher::Scratch;
 use crate::error::Error;
 use crate::log::Log;
-use crate::mini_transaction::Item;
+use crate::mini_transaction::{Item, MiniTransaction};
 use crate::record::FileRecord;
+use crate::scan::recv_scan_log;
 use crate::source::CheckpointBlock;
 
 /// A checkpoint whose marker has been found in the log.
@@ -21,7 +22,7 @@ pub struct Checkpoint {
     pub lsn: Lsn,
     /// Where the marker starts: the names of the changed files, then `FILE_CHECKPOINT`.
     pub marker_start: Lsn,
-    /// Where the marker ends. Recovery cannot stop before it.
+    /// Where the marker ends. Recovery cannot stop before it. A clean log of blocks has an empty one.
     pub marker_end: Lsn,
 }
 
@@ -44,10 +45,38 @@ pub fn find_checkpoint(log: &Log) -> Result<Checkpoint, Error> {
         }
     }
     let CheckpointBlock { lsn, marker: marker_start } = log.newest_checkpoint()?;
-    match read_marker(log, marker_start)? {
-        Some(checkpoint) if checkpoint.lsn == lsn => Ok(checkpoint),
-        _ => Err(Error::NoMarker { path: log.path().to_owned(), checkpoint: lsn, marker: marker_start }),
-    }
+    let found = match log.blocks() {
+        // A clean shutdown writes no marker there.
+        Some(blocks) if blocks.ends_at(lsn)? => Some(Checkpoint { lsn, marker_start: lsn, marker_end: lsn }),
+        Some(_) => search_marker(log, lsn, marker_start)?,
+        None => read_marker(log, marker_start)?.filter(|checkpoint| checkpoint.lsn == lsn),
+    };
+    found.ok_or_else(|| Error::NoMarker {
+        path: log.path().to_owned(),
+        checkpoint: lsn,
+        marker: marker_start,
+    })
+}
+
+/// The first marker of the checkpoint at `lsn`, from the boundary `start` on.
+fn search_marker(log: &Log, lsn: Lsn, start: Lsn) -> Result<Option<Checkpoint>, Error> {
+    const CHUNK_SIZE: u64 = 256 << 10;
+    let visit = |first: &mut Option<Checkpoint>, candidate: &MiniTransaction<'_>| {
+        let mut records = candidate.items().map_while(|item| match item {
+            Ok(Item::File(_, record)) => Some(record),
+            _ => None,
+        });
+        if first.is_none() && records.any(|record| record == FileRecord::Checkpoint(lsn)) {
+            *first = Some(Checkpoint { lsn, marker_start: candidate.start, marker_end: candidate.end });
+        }
+        Ok(())
+    };
+    let mut found = None;
+    recv_scan_log(log, start, CHUNK_SIZE, visit, |_, first| {
+        found = first;
+        found.is_none()
+    })?;
+    Ok(found)
 }
 
 /// The checkpoint whose marker starts at `marker_start`, if one does.

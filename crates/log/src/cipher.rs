@@ -1,6 +1,6 @@
 //! Encrypting and decrypting the records of a mini-transaction. Their first bytes and lengths stay in clear.
 
-use recover_crypto::{Cipher, KeyProblem, Keys, Mode};
+use recover_crypto::{Cipher, KeyName, KeyProblem, Keys, Mode};
 use recover_format::{Reader, Stored};
 
 use crate::record::{Record, SAME_PAGE, split_record};
@@ -16,7 +16,7 @@ pub(crate) struct Parameters {
     pub is_by_record: bool,
     pub key_version: u32,
     pub salt: [u8; 16],
-    /// Kept in headers, and used by nothing.
+    /// Only a log of blocks uses it.
     pub nonce: u32,
 }
 
@@ -29,6 +29,10 @@ impl Parameters {
             salt: std::array::from_fn(|index| bytes[4 + index]),
             nonce: u32::load(&bytes[20..24]),
         }
+    }
+
+    pub(crate) fn key(self) -> KeyName {
+        KeyName { id: KEY_ID, version: self.key_version }
     }
 
     pub(crate) fn encode(self) -> Vec<u8> {
@@ -45,11 +49,8 @@ pub(crate) struct LogCipher {
 
 impl LogCipher {
     pub(crate) fn new(parameters: Parameters, keys: &Keys, mode: Mode) -> Result<Self, KeyProblem> {
-        if parameters.key_version != 1 {
-            return Err(KeyProblem::OtherPlugin(parameters.key_version));
-        }
         Ok(Self {
-            cipher: keys.cipher(KEY_ID, parameters.salt)?,
+            cipher: keys.cipher(parameters.key(), parameters.salt)?,
             mode,
             is_by_record: parameters.is_by_record,
         })

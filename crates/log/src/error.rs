@@ -7,6 +7,29 @@ use recover_storage::FileError;
 
 const COPY_AGAIN: &str = "Copy the log again from the original directory, or restore a backup";
 
+/// How a server of 10.2 to 10.4 ended, and what follows from that.
+#[derive(Debug, thiserror::Error)]
+pub enum Shutdown {
+    /// Nothing follows the checkpoint.
+    #[error(
+        "The directory was shut down cleanly, so there is no redo to apply: a server of that release or of a later \
+         one starts on it. After an upgrade, run mariadb-upgrade"
+    )]
+    Clean,
+    /// Log follows it.
+    #[error(
+        "The directory was not shut down cleanly, and no server from 10.5 on starts on it. Start the release that \
+         wrote it on a copy, shut that down normally, and only then upgrade. Do not delete the log"
+    )]
+    Crash,
+    /// With the reason.
+    #[error(
+        "Whether the directory was shut down cleanly cannot be told, because {0}. Or else start the release that \
+         wrote it on a copy, shut that down normally, and only then upgrade. Do not delete the log"
+    )]
+    Unknown(String),
+}
+
 /// Why a log cannot be read or archived. Each message says what to do next.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -22,8 +45,8 @@ pub enum Error {
     Missing(PathBuf),
     /// The log at this path has no bytes.
     #[error(
-        "{} is empty. {COPY_AGAIN}. (mariadb-backup before 10.8 leaves an empty log; such a backup needs a server \
-         of its own version)",
+        "{} is empty. {COPY_AGAIN}. (If this is a backup that mariadb-backup before 10.8 has prepared, its \
+         xtrabackup_checkpoints must lie beside it; a server starts on it without that)",
         .0.display()
     )]
     Empty(PathBuf),
@@ -49,7 +72,7 @@ pub enum Error {
     },
     /// The log is that of another product or an older release.
     #[error(
-        "{} is a redo log of {family}; only logs of MariaDB 10.8 and later are supported. Recover this directory \
+        "{} is a redo log of {family}; only logs of MariaDB 10.5 and later are supported. Recover this directory \
          with a server of the version that wrote it",
         path.display()
     )]
@@ -59,6 +82,23 @@ pub enum Error {
         /// Who writes such logs, in words.
         family: String,
     },
+    /// The log is that of MariaDB 10.2 to 10.4.
+    #[error("{} is a redo log of MariaDB 10.2 to 10.4 (created by {creator:?}), which recover does not apply. {shutdown}", path.display())]
+    OlderFormat {
+        /// The log's first file.
+        path: PathBuf,
+        /// As its header has it.
+        creator: String,
+        /// How its server ended.
+        shutdown: Shutdown,
+    },
+    /// The log at this path has records for a binary log that is kept in InnoDB.
+    #[error(
+        "{} holds the binary log too (binlog_storage_engine=innodb, MariaDB 12.3 or later). recover does not write \
+         .ibb files, and without that their last transactions would be lost. Let the server recover this directory",
+        .0.display()
+    )]
+    BinlogInInnodb(PathBuf),
     /// The header of a ring is not valid.
     #[error("the header of {} is damaged: {problem}. {COPY_AGAIN}", path.display())]
     BadHeader {
@@ -211,6 +251,13 @@ pub enum Error {
         .0.display()
     )]
     EncryptionSwitched(PathBuf),
+    /// The ring at this path is in blocks and the archive is not, or the reverse.
+    #[error(
+        "{} has another format than the archive, as after an upgrade from MariaDB 10.7 or older. The archive still \
+         serves up to its end. Start another in a new folder, then take a new backup",
+        .0.display()
+    )]
+    FormatSwitched(PathBuf),
     /// The ring at this path must be encrypted anew for the archive, and there is no key file.
     #[error(
         "{} has other encryption parameters than the archive, so it must be encrypted again. Name the server's key \

@@ -1,7 +1,7 @@
 //! The redo log: from its files to borrowed, typed records.
 //!
 //! A [`Log`] hands out [`Window`]s by LSN, whatever container lies behind it: a server's ring or the files of
-//! an archive. A window yields [`MiniTransaction`]s ([`parse_mmap`]), each of those [`Item`]s, and a run of
+//! an archive, in the format of 10.8 or in the blocks of 10.5. A window yields [`MiniTransaction`]s ([`parse_mmap`]), each of those [`Item`]s, and a run of
 //! records for one page its [`Changes`]. [`find_checkpoint`] says where replay starts, [`recv_scan_log`] reads a
 //! whole log on all threads, and [`check_end`] tells its end from damage.
 //!
@@ -31,7 +31,7 @@ pub use checkpoint::{Checkpoint, find_checkpoint, read_marker};
 pub use cipher::Scratch;
 pub use clean::CleanLog;
 pub use ending::{Ending, check_end, find_ending, is_self_checking_data};
-pub use error::Error;
+pub use error::{Error, Shutdown};
 pub use log::{Link, Log};
 pub use mini_transaction::{Item, Items, MiniTransaction};
 pub use record::{Change, Changes, FileRecord, Insert, RunKind};

@@ -5,7 +5,9 @@ use std::ops::Range;
 use recover_format::{Lsn, Malformed, PageId, PageNumber, Reader, SpaceId, ensure};
 
 use crate::cipher::{LogCipher, Scratch};
-use crate::record::{CRC_SIZE, Change, Changes, FileRecord, Record, RunKind, SAME_PAGE, split_record};
+use crate::record::{
+    CRC_SIZE, Change, Changes, FileRecord, Record, RunKind, SAME_PAGE, is_binlog_space, split_record,
+};
 use crate::source::Spacing;
 use crate::window::Window;
 
@@ -86,7 +88,10 @@ impl<'a> MiniTransaction<'a> {
     /// Fails unless its records are ones that a server could have written.
     pub(crate) fn check_sense(&self) -> Result<(), Malformed> {
         for item in self.items() {
-            let Item::Run { records, .. } = item? else { continue };
+            let Item::Run { page, records, .. } = item? else { continue };
+            if is_binlog_space(page.space) {
+                continue;
+            }
             for change in Changes::new(records) {
                 let end = match change? {
                     Change::Write { offset, bytes } => offset + bytes.len(),

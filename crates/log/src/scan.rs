@@ -12,7 +12,6 @@ use recover_format::{Lsn, Malformed};
 use crate::error::Error;
 use crate::log::Log;
 use crate::mini_transaction::MiniTransaction;
-use crate::source::{Fetch, MAXIMUM_SIZE};
 use crate::window::Window;
 
 /// How far into a chunk its first boundary is looked for.
@@ -42,7 +41,7 @@ fn read_chunk<S: Default>(
     visit: &impl Fn(&mut S, &MiniTransaction<'_>) -> Result<(), Malformed>,
     finish: &impl Fn(&mut S, Option<Window>),
 ) -> Result<Option<Chunk<S>>, Error> {
-    let window = log.fetch(nominal.start, nominal.end - nominal.start + MAXIMUM_SIZE, Fetch::Map)?;
+    let window = log.fetch_starting_in(nominal.clone())?;
     let mut first = nominal.start;
     if start == Start::Anywhere {
         let Some(guess) = window.find_boundary(first..first + GUESS_SPAN) else { return Ok(None) };
@@ -72,7 +71,7 @@ fn read_chunk<S: Default>(
         chunk.range.end = mini_transaction.end;
     }
     window.check()?;
-    finish(&mut chunk.summary, decrypted);
+    finish(&mut chunk.summary, decrypted.or_else(|| window.into_joined(chunk.range.clone())));
     Ok(Some(chunk))
 }
 
@@ -116,7 +115,7 @@ pub fn scan_stretch<S: Default + Send>(
 }
 
 /// Like [`recv_scan_log`] within `bounds`, with `finish` as the last step on a chunk's own thread. It gets the
-/// chunk's bytes if they had to be decrypted.
+/// chunk's bytes if they had to be decrypted or joined.
 pub(crate) fn scan<S: Default + Send>(
     log: &Log,
     bounds: Range<Lsn>,

@@ -133,8 +133,8 @@ impl RunIndex {
 /// What the survey has made of a segment anyway.
 pub(crate) struct Kept {
     pub index: RunIndex,
-    /// The plain bytes of an encrypted log.
-    pub decrypted: Option<Window>,
+    /// The plain bytes of an encrypted log, or the payloads of blocks.
+    pub bytes: Option<Window>,
 }
 
 /// A verified stretch of log between two mini-transaction boundaries.
@@ -168,8 +168,8 @@ impl Segment {
         let fetch = || self.log.fetch_plain(self.range.clone(), Fetch::Map);
         let kept = self.kept.lock().take();
         match kept {
-            Some(Kept { index, decrypted: Some(window) }) => Ok(OpenSegment { window, index }),
-            Some(Kept { index, decrypted: None }) => Ok(OpenSegment { window: fetch()?, index }),
+            Some(Kept { index, bytes: Some(window) }) => Ok(OpenSegment { window, index }),
+            Some(Kept { index, bytes: None }) => Ok(OpenSegment { window: fetch()?, index }),
             None => {
                 let window = fetch()?;
                 let index = self.index(&window);

@@ -12,7 +12,7 @@ use crate::ending::tail::BLOCK;
 use crate::error::Error;
 use crate::log::Log;
 use crate::mini_transaction::{Item, MiniTransaction};
-use crate::record::{FileRecord, RunKind};
+use crate::record::{FileRecord, RunKind, is_binlog_file, is_binlog_space, is_undo_file};
 use crate::scan::scan;
 use crate::segment::{Kept, LARGEST_CHUNK, RunIndex, Runs, Segment};
 use crate::window::Window;
@@ -131,7 +131,10 @@ impl ChunkSummary {
                         FileRecord::Rename { from, to } => (from, FileOperation::Rename { to: to.to_vec() }),
                         FileRecord::Checkpoint(_) => continue,
                     };
-                    self.files.push(FileEvent { lsn: end, space, path: path.to_vec(), operation });
+                    // The undo tablespaces are found without their names.
+                    if !is_undo_file(path) {
+                        self.files.push(FileEvent { lsn: end, space, path: path.to_vec(), operation });
+                    }
                 }
             }
         }
@@ -143,7 +146,7 @@ impl ChunkSummary {
     }
 
     /// Indexes the runs, and keeps that for the first batch if there is `room`.
-    fn finish(&mut self, decrypted: Option<Window>, room: &AtomicUsize) {
+    fn finish(&mut self, bytes: Option<Window>, room: &AtomicUsize) {
         let mut runs = std::mem::take(&mut self.runs);
         if self.wanted.is_none() {
             return;
@@ -155,7 +158,7 @@ impl ChunkSummary {
         self.weight = self.length + index.memory();
         if room.try_update(Ordering::Relaxed, Ordering::Relaxed, |room| room.checked_sub(self.weight)).is_ok()
         {
-            self.kept = Some(Kept { index, decrypted });
+            self.kept = Some(Kept { index, bytes });
         } else {
             room.store(0, Ordering::Relaxed);
         }
@@ -215,7 +218,7 @@ impl Survey {
         let Self { end: start, target, .. } = *self;
         let room = AtomicUsize::new(self.room);
         let chunk_size = chunk_size.min(LARGEST_CHUNK);
-        let finish = |summary: &mut ChunkSummary, decrypted| summary.finish(decrypted, &room);
+        let finish = |summary: &mut ChunkSummary, bytes| summary.finish(bytes, &room);
         let visit = |summary: &mut ChunkSummary, mini_transaction: &MiniTransaction<'_>| {
             summary.add(mini_transaction, target)
         };
@@ -246,6 +249,12 @@ impl Survey {
         }
         self.room = room.into_inner();
         scanned.map(drop)
+    }
+
+    /// Whether the log has records for a binary log that is kept in InnoDB, as from MariaDB 12.3 on it can be.
+    pub fn has_binlog_records(&self) -> bool {
+        self.changed_spaces.iter().any(|space| is_binlog_space(*space))
+            || self.files.iter().any(|event| is_binlog_file(&event.path))
     }
 
     fn merge(&mut self, log: &Arc<Log>, range: Range<Lsn>, summary: ChunkSummary) {

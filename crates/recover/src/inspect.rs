@@ -43,6 +43,10 @@ pub struct Inspection {
     pub gtid_position: Option<String>,
     /// See [`crate::Report::binlog_caveat`].
     pub binlog_caveat: Option<String>,
+    /// See [`crate::Report::cluster_position`].
+    pub cluster_position: Option<String>,
+    /// See [`crate::Report::cluster_gtid`].
+    pub cluster_gtid: Option<String>,
     /// Log that is missing or damaged, with more log after it.
     pub gaps: Vec<GapInfo>,
     /// `None` if the data files are newer than the log.
@@ -63,6 +67,8 @@ pub struct LogInfo {
     pub path: String,
     /// `ring`, `backup` or `archive`.
     pub format: &'static str,
+    /// Whether it is in the blocks of MariaDB 10.5 to 10.7.
+    pub blocks: bool,
     /// Whether it was written with `innodb_encrypt_log`.
     pub encrypted: bool,
     /// The program that wrote it, as its header says.
@@ -133,6 +139,7 @@ fn describe(log: &Log) -> Result<LogInfo> {
         } else {
             "ring"
         },
+        blocks: log.has_blocks(),
         encrypted: log.is_encrypted(),
         creator: header.creator.clone(),
         first_lsn: header.first_lsn,
@@ -227,8 +234,10 @@ impl Inspection {
                 None => self.open_transactions.push(id),
             }
         }
+        let mut cluster = system.cluster;
         match preview_position(base, &system, &pool) {
             Ok(preview) => {
+                cluster = preview.cluster;
                 self.binlog = preview.binlog;
                 self.gtid_position = preview.gtids;
                 self.binlog_caveat = preview.caveat;
@@ -238,6 +247,8 @@ impl Inspection {
                 self.binlog_caveat = Some(problem.to_string());
             }
         }
+        self.cluster_position = cluster.map(|position| position.to_string());
+        self.cluster_gtid = cluster.and_then(|position| position.gtid());
         Ok(())
     }
 }

@@ -79,7 +79,7 @@ fn of_log(error: &recover_log::Error) -> ErrorKind {
     match error {
         File(error) => of_file(error),
         Missing(_) => ErrorKind::Missing,
-        OtherFormat { .. } => ErrorKind::Unsupported,
+        OtherFormat { .. } | OlderFormat { .. } | BinlogInInnodb(_) => ErrorKind::Unsupported,
         Key { .. } | NeedsKey(_) => ErrorKind::Key,
         Changed { .. } => ErrorKind::Mismatch,
         Empty(_)
@@ -91,9 +91,12 @@ fn of_log(error: &recover_log::Error) -> ErrorKind {
         | EndsBeforeMarker { .. }
         | Malformed { .. }
         | Hole { .. } => ErrorKind::Damaged,
-        Overtaken { .. } | Diverged { .. } | Stalled { .. } | BeyondRepair { .. } | EncryptionSwitched(_) => {
-            ErrorKind::ArchiveEnded
-        }
+        Overtaken { .. }
+        | Diverged { .. }
+        | Stalled { .. }
+        | BeyondRepair { .. }
+        | EncryptionSwitched(_)
+        | FormatSwitched(_) => ErrorKind::ArchiveEnded,
     }
 }
 
@@ -142,9 +145,12 @@ fn of_history(error: &recover_history::Error) -> ErrorKind {
         BadName(_) | DamagedBackup { .. } | ShortSystemTablespace { .. } | DamageBehindPages { .. } => {
             ErrorKind::Damaged
         }
-        Unreachable { .. } | Gap(_) | UnknownTransaction { .. } | UndoChanged { .. } | Final(_) => {
-            ErrorKind::Unreachable
-        }
+        Unreachable { .. }
+        | Gap(_)
+        | UnknownTransaction { .. }
+        | UndoChanged { .. }
+        | Upgraded { .. }
+        | Final(_) => ErrorKind::Unreachable,
         NothingReachable { .. }
         | BadBackup { .. }
         | OtherHistory { .. }

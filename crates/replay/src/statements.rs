@@ -1,6 +1,6 @@
 //! Refusing a target that no state of the server corresponds to.
 
-use recover_history::{Base, Split, find_loads, undo_change};
+use recover_history::{Base, Split, find_late_position, find_loads, undo_change};
 use recover_schema::names::sql_name;
 
 use crate::error::{Error, Result};
@@ -30,6 +30,20 @@ fn find_split(base: &Base) -> Result<Option<Split>> {
     let split = timeline.split_at(base.own_end, reached);
     if split.is_some() || !base.stops_early() {
         return Ok(split);
+    }
+    let ended = timeline
+        .statements
+        .iter()
+        .filter(|statement| (base.own_end + 1..=reached).contains(&statement.end()));
+    if let Some(last) = ended.max_by_key(|statement| statement.end())
+        && let Some(after) = find_late_position(base, timeline, last)?.filter(|lsn| *lsn > reached)
+    {
+        let table = last.whole_tables().pop_first().unwrap_or_default();
+        return Ok(Some(Split {
+            table,
+            before: timeline.safe_before(base.own_end, last.before()),
+            after: Some(after),
+        }));
     }
     let loads = find_loads(timeline, base, reached)?;
     let Some(before) = loads.iter().map(|load| timeline.safe_before(base.own_end, load.before)).min() else {

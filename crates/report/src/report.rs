@@ -38,6 +38,10 @@ pub struct Report {
     pub binlog_caveat: Option<String>,
     /// The GTID position that goes with `binlog`, if the binary log is at hand.
     pub gtid_position: Option<String>,
+    /// Under Galera, where the node stands, as `mariadbd --wsrep-recover` prints it: `UUID:seqno`.
+    pub cluster_position: Option<String>,
+    /// The GTID that the server prints after that under `wsrep_gtid_mode`.
+    pub cluster_gtid: Option<String>,
     /// Harm that was there before the run, and that it could not mend.
     pub problems: Vec<Problem>,
     /// What the user should know, though the run has done as asked.

@@ -1,10 +1,11 @@
 //! Between a page as it is stored and the plain page that redo and rollback work on. Storing seals the
 //! page with its checksum, then [compresses](crate::compression) it, then [encrypts](crate::encryption) it.
 
+use std::borrow::Cow;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicU32, Ordering};
 
-use recover_crypto::{Cipher, KeyProblem, Keys, Mode};
+use recover_crypto::{Cipher, KeyName, KeyProblem, Keys, Mode};
 use recover_format::checksum::{end_with_crc, ends_with_crc, has_trailer_lsn, is_intact, older_crc, seal};
 use recover_format::page::{PageHeader, SystemPage};
 use recover_format::{Malformed, PageId, SpaceFlags, SpaceId, ensure, read, write};
@@ -17,8 +18,6 @@ use crate::encryption::{
 
 /// The key version of a page that is not encrypted.
 const NOT_ENCRYPTED: u32 = 0;
-/// `file_key_management` has one version of each key.
-const ONLY_KEY_VERSION: u32 = 1;
 
 const WRONG_CHECKSUM: Malformed =
     Malformed("its checksum is wrong, and the doublewrite buffer has no usable copy");
@@ -52,20 +51,35 @@ pub enum Origin {
 pub struct Codec {
     flags: SpaceFlags,
     encryption: Option<Encryption>,
-    /// Boxed, because most tablespaces have none.
+    /// That of the usual key version, with which pages are written that had none. Boxed, because most tablespaces
+    /// have no cipher.
     cipher: Result<Box<Cipher>, KeyProblem>,
+    usual_version: u32,
     keys: Arc<Keys>,
-    /// Spares later pages the lock in [`Keys::confirm`].
-    is_confirmed: AtomicBool,
+    /// The version that was confirmed last, which spares later pages the lock in [`Keys::confirm`].
+    confirmed_version: AtomicU32,
 }
 
 impl Codec {
     pub(crate) fn new(flags: SpaceFlags, encryption: Option<Encryption>, keys: &Arc<Keys>) -> Self {
-        let cipher = match encryption {
-            Some(settings) => keys.cipher(settings.key_id, settings.salt).map(Box::new),
-            None => Err(KeyProblem::NoKeyFile),
-        };
-        Self { flags, encryption, cipher, keys: Arc::clone(keys), is_confirmed: AtomicBool::new(false) }
+        let mut usual_version = KeyName::FIRST_VERSION;
+        let mut cipher = Err(KeyProblem::NoKeyFile);
+        if let Some(Encryption { key_id: id, oldest_version, salt, .. }) = encryption {
+            let newest = keys.versions(id).next_back().unwrap_or(KeyName::FIRST_VERSION);
+            usual_version = if oldest_version == NOT_ENCRYPTED { newest } else { oldest_version };
+            cipher = keys.cipher(KeyName { id, version: usual_version }, salt).map(Box::new);
+        }
+        let confirmed_version = AtomicU32::new(NOT_ENCRYPTED);
+        Self { flags, encryption, cipher, usual_version, keys: Arc::clone(keys), confirmed_version }
+    }
+
+    fn cipher_for(&self, key: KeyName) -> Result<Cow<'_, Cipher>, KeyProblem> {
+        match self.encryption {
+            Some(settings) if key.version != self.usual_version => {
+                self.keys.cipher(key, settings.salt).map(Cow::Owned)
+            }
+            _ => self.cipher.as_deref().map(Cow::Borrowed).map_err(|problem| *problem),
+        }
     }
 
     pub(crate) fn is_made_from(&self, flags: SpaceFlags, encryption: Option<Encryption>) -> bool {
@@ -82,14 +96,28 @@ impl Codec {
         self.encryption.is_some()
     }
 
-    /// The id of the key that [`Self::encode`] encrypts with, if it does.
-    pub fn key_for_writing(&self) -> Option<u32> {
-        self.encryption.filter(|settings| settings.is_on).map(|settings| settings.key_id)
+    /// Whether the key file has a choice of versions for it, so that the key for writing depends on the page.
+    pub fn has_key_versions(&self) -> bool {
+        self.encryption.is_some_and(|settings| self.keys.versions(settings.key_id).nth(1).is_some())
+    }
+
+    /// The key to encrypt a page with, if any. That is the `former` one of the page, unless page 0 says that it is
+    /// out of use: redo can bring a page past a rotation.
+    pub fn key_for_writing(&self, former: Option<KeyName>) -> Option<KeyName> {
+        let settings = self.encryption.filter(|settings| settings.is_on)?;
+        let is_usable = |key: &KeyName| key.version >= settings.oldest_version && self.keys.has(*key);
+        Some(former.filter(is_usable).unwrap_or(KeyName { id: settings.key_id, version: self.usual_version }))
+    }
+
+    /// The key that the header of a stored page names, if it is encrypted.
+    pub fn key_of(&self, page: &[u8]) -> Option<KeyName> {
+        let key = KeyName { id: self.encryption?.key_id, version: self.key_version(page) };
+        if key.version == NOT_ENCRYPTED { None } else { Some(key) }
     }
 
     /// Whether the header of a stored page says that it is encrypted.
     pub fn is_encrypted(&self, page: &[u8]) -> bool {
-        self.key_version(page) != NOT_ENCRYPTED
+        self.key_of(page).is_some()
     }
 
     /// A cheap test of whether a stored page can belong to `space`.
@@ -145,19 +173,26 @@ impl Codec {
             {
                 Err(WRONG_CHECKSUM.into())
             }
-            Err(Fault::Key(KeyProblem::OtherPlugin(_))) if !is_verified => Err(WRONG_CHECKSUM.into()),
+            Err(Fault::Key(KeyProblem::Missing(_) | KeyProblem::NoKeyFile))
+                if !is_verified && version > self.newest_plausible_version() =>
+            {
+                Err(WRONG_CHECKSUM.into())
+            }
             other => other,
         }
+    }
+
+    /// A higher version in a page that has no checksum to vouch for it is taken for garbage, not for a missing key.
+    fn newest_plausible_version(&self) -> u32 {
+        const ROTATIONS: u32 = 1000;
+        self.usual_version.saturating_add(if self.has_key_versions() { ROTATIONS } else { 0 })
     }
 
     /// Tries each mode that is still possible, until the page makes sense.
     fn decrypt(&self, id: PageId, page: &mut [u8], version: u32, origin: Origin) -> Result<(), Fault> {
         ensure(PageHeader(&*page).number() == id.number, "it holds another page")?;
-        if version != ONLY_KEY_VERSION {
-            return Err(Fault::Key(KeyProblem::OtherPlugin(version)));
-        }
-        let cipher = self.cipher.as_ref().map_err(|problem| Fault::Key(*problem))?;
-        let key_id = self.encryption.map_or(0, |settings| settings.key_id);
+        let key = KeyName { id: self.encryption.map_or(0, |settings| settings.key_id), version };
+        let cipher = self.cipher_for(key).map_err(Fault::Key)?;
         let range = encrypted_range(page, self.flags)?;
         let iv = initialisation_vector(id, page);
         let modes = self.keys.candidate_modes();
@@ -168,14 +203,14 @@ impl Codec {
             }
             cipher.decrypt(*mode, iv, &mut page[range.clone()]);
             if self.open(id, page).is_ok() {
-                if origin == Origin::Server && !self.is_confirmed.load(Ordering::Relaxed) {
-                    self.keys.confirm(key_id, Some(*mode));
-                    self.is_confirmed.store(true, Ordering::Relaxed);
+                if origin == Origin::Server && self.confirmed_version.load(Ordering::Relaxed) != version {
+                    self.keys.confirm(key, Some(*mode));
+                    self.confirmed_version.store(version, Ordering::Relaxed);
                 }
                 return Ok(());
             }
         }
-        Err(Fault::Key(KeyProblem::Wrong(key_id)))
+        Err(Fault::Key(KeyProblem::Wrong(key)))
     }
 
     /// Expands a page that is not encrypted any more, and makes sure that it is the one wanted.
@@ -201,17 +236,13 @@ impl Codec {
         )
     }
 
-    /// The cipher and the mode to write with, if this tablespace is encrypted.
-    fn writing_cipher(&self) -> Result<Option<(&Cipher, Mode)>, KeyProblem> {
-        if self.key_for_writing().is_none() {
-            return Ok(None);
-        }
-        let cipher = self.cipher.as_ref().map_err(|problem| *problem)?;
-        Ok(Some((cipher, self.keys.mode_for_writing()?)))
+    /// The cipher, the mode and the key version to write with.
+    fn writing_cipher(&self, key: KeyName) -> Result<(Cow<'_, Cipher>, Mode, u32), KeyProblem> {
+        Ok((self.cipher_for(key)?, self.keys.mode_for_writing()?, key.version))
     }
 
-    /// Turns a plain page into its stored form.
-    pub fn encode(&self, id: PageId, page: &mut [u8]) -> Result<(), Fault> {
+    /// Turns a plain page into its stored form. `former` is the key that it was stored under.
+    pub fn encode(&self, id: PageId, page: &mut [u8], former: Option<KeyName>) -> Result<(), Fault> {
         let flags = self.flags;
         // These two are read before any codec is known.
         if id.number.0 == 0 || id == SystemPage::ID {
@@ -219,18 +250,19 @@ impl Codec {
             return Ok(());
         }
         let mut cipher = None;
-        if self.key_for_writing().is_none() || is_encryptable(page, flags) {
-            cipher = self.writing_cipher().map_err(Fault::Key)?;
+        let key = self.key_for_writing(former);
+        if key.is_none() || is_encryptable(page, flags) {
+            cipher = key.map(|key| self.writing_cipher(key)).transpose().map_err(Fault::Key)?;
             page[header_fields(flags)].fill(0);
         }
         seal(page, flags);
         if flags.is_page_compressed() {
             shrink(page, flags, if cipher.is_some() { Afterwards::Encrypted } else { Afterwards::Written })?;
         }
-        if let Some((cipher, mode)) = cipher {
+        if let Some((cipher, mode, version)) = &cipher {
             let range = encrypted_range(page, flags)?;
-            cipher.encrypt(mode, initialisation_vector(id, page), &mut page[range]);
-            write(page, key_version_offset(flags), ONLY_KEY_VERSION)?;
+            cipher.encrypt(*mode, initialisation_vector(id, page), &mut page[range]);
+            write(page, key_version_offset(flags), *version)?;
             if !flags.is_full_crc32() {
                 write(page, OLDER_CHECKSUM, older_crc(page, flags))?;
             }

@@ -49,6 +49,8 @@ pub(crate) const OLDER_CHECKSUM: usize = 30;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Encryption {
     pub key_id: u32,
+    /// No page has an older one, so the key's owner may discard those. 0 while some pages are plain.
+    pub oldest_version: u32,
     pub salt: [u8; 16],
     /// Whether pages are encrypted when they are written.
     pub is_on: bool,
@@ -62,10 +64,15 @@ impl Encryption {
         let scheme: u8 = reader.fixed().ok()?;
         let _salt_size: u8 = reader.fixed().ok()?;
         let salt = reader.bytes(16).ok()?.try_into().ok()?;
-        let _oldest_version: u32 = reader.fixed().ok()?;
+        let oldest_version = reader.fixed().ok()?;
         let key_id = reader.fixed().ok()?;
         let table_option: u8 = reader.fixed().ok()?;
-        Some(Self { key_id, salt, is_on: scheme == SCHEME_ENCRYPTED && table_option != ENCRYPTED_NO })
+        Some(Self {
+            key_id,
+            oldest_version,
+            salt,
+            is_on: scheme == SCHEME_ENCRYPTED && table_option != ENCRYPTED_NO,
+        })
     }
 }
 

@@ -4,7 +4,7 @@
 //! inferred from them: undoing the insert of an index destroys its tree, or for a clustered index the file. A drop
 //! needs nothing, because trees and files go only after the commit.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use parking_lot::Mutex;
 use recover_btree::{Result, Row, Tree};
@@ -54,6 +54,12 @@ pub(crate) fn roll_back_dictionary(
             let logged = work.old_names.iter().filter_map(|name| TableName::new(name).ok());
             let old_names = undone.names(row.space).into_iter().chain(logged).collect();
             renames.push(Rename { space: row.space, old_names, new_name: TableName::new(&row.name)? });
+        }
+    }
+    if !renames.is_empty() {
+        let in_use: BTreeSet<_> = dictionary.all_tables()?.iter().map(|row| row.space).collect();
+        for rename in &renames {
+            TableFiles::of(spaces).delete_newborn(&rename.new_name, &in_use)?;
         }
     }
     TableFiles::of(spaces).rename(&renames)?;

@@ -106,6 +106,17 @@ impl Rollback<'_> {
         let names = roll_back_tables(&context, &work, |table, name, error| {
             obstacles.add(error, table, name, &doomed)
         })?;
+        let dictionary = Dictionary::open(pages.pool)?;
+        for transaction in &transactions {
+            let Some(table) = transaction.created_table else { continue };
+            if let Some(row) = dictionary.find_table(table)?.filter(|row| !row.is_discarded) {
+                let reason = format!(
+                    "table {}: it was half created, and MariaDB 10.5 drops it after the rollback",
+                    row.display_name()
+                );
+                obstacles.left.insert(transaction.id, reason);
+            }
+        }
         if *obstacles != known {
             return Ok(None);
         }

@@ -4,8 +4,9 @@ use std::collections::BTreeSet;
 
 use recover_config::PreparedPolicy;
 use recover_report::PreparedOutcome;
-use recover_trx::TransactionSystem;
+use recover_trx::{Transaction, TransactionSystem};
 
+use crate::cluster::{last_in_sequence, position_of};
 use crate::coordinator::Coordinator;
 use crate::error::Result;
 use crate::ruling::{Decision, Ruling, internal_number};
@@ -16,7 +17,12 @@ impl Surroundings<'_> {
     pub fn decide(&self, system: &TransactionSystem) -> Result<Ruling> {
         let prepared: Vec<_> =
             system.unfinished.iter().filter(|transaction| transaction.xid.is_some()).collect();
-        let internal: BTreeSet<_> = system.unfinished.iter().filter_map(internal_number).collect();
+        // A node without a binary log goes by the order of the cluster.
+        let is_by_cluster =
+            |transaction: &Transaction| position_of(transaction).is_some() && !self.may_have_binlog(system);
+        let last_in_sequence = last_in_sequence(system);
+        let by_coordinator = system.unfinished.iter().filter(|transaction| !is_by_cluster(transaction));
+        let internal: BTreeSet<_> = by_coordinator.filter_map(internal_number).collect();
         let forced = match self.settings.request.prepared {
             _ if !self.settings.request.rollback => Some(PreparedOutcome::Kept),
             PreparedPolicy::Keep => Some(PreparedOutcome::Kept),
@@ -36,6 +42,16 @@ impl Surroundings<'_> {
         };
         for transaction in prepared {
             let (natural, position) = match (internal_number(transaction), &coordinator) {
+                _ if is_by_cluster(transaction) => {
+                    let follows =
+                        position_of(transaction).is_some_and(|position| position.number <= last_in_sequence);
+                    // At a target it had not committed, and the cluster can send it again.
+                    let is_committed = follows && !self.base.is_cut();
+                    (
+                        if is_committed { PreparedOutcome::Committed } else { PreparedOutcome::RolledBack },
+                        None,
+                    )
+                }
                 (None, _) => (PreparedOutcome::Kept, None),
                 (Some(_), Coordinator::All(outcome)) => (*outcome, None),
                 (Some(number), Coordinator::Binlog(answer)) => match answer.commits.get(&number) {
@@ -44,6 +60,16 @@ impl Surroundings<'_> {
                 },
             };
             let outcome = forced.unwrap_or(natural);
+            if outcome == PreparedOutcome::Committed
+                && forced.is_some()
+                && position_of(transaction).is_some_and(|position| position.number > last_in_sequence)
+            {
+                ruling.warnings.push(format!(
+                    "--prepared has committed transaction {} ahead of a write set that this node lacks, so the data are \
+                     at no position of the cluster; remove grastate.dat before the node joins it",
+                    transaction.id
+                ));
+            }
             if forced.is_some() && outcome != PreparedOutcome::Kept {
                 let answer = if let Coordinator::Binlog(answer) = &coordinator { Some(answer) } else { None };
                 ruling.compare(transaction, outcome, answer);
@@ -51,13 +77,22 @@ impl Surroundings<'_> {
             let position = position.filter(|_| outcome == PreparedOutcome::Committed);
             ruling.decisions.push(Decision { transaction: transaction.clone(), outcome, position });
         }
-        ruling.decisions.sort_by(|left, right| left.position.cmp(&right.position));
-        if ruling.keeps_internal() {
+        ruling.decisions.sort_by_key(|decision| {
+            (decision.position.clone(), position_of(&decision.transaction).map(|position| position.number))
+        });
+        if ruling.keeps_internal() && !internal.is_empty() {
             ruling.warnings.push(format!(
                 "{} of the server's own two-phase transactions stay prepared; it starts only with the binary log or tc.log that decides them",
                 internal.len()
             ));
         }
         Ok(ruling)
+    }
+
+    fn may_have_binlog(&self, system: &TransactionSystem) -> bool {
+        self.settings.binlog.is_on.unwrap_or_else(|| match &self.series {
+            Ok(series) => series.binlog.is_in_use() || !series.is_in_copy,
+            Err(_) => system.binlog.is_some() || self.settings.request.binlog_dir.is_some(),
+        })
     }
 }

@@ -3,9 +3,10 @@
 //! With a binary log, a commit has two phases: InnoDB prepares, the binary log is written, and InnoDB commits.
 //! [`Surroundings`] finds the binary log that belongs to a directory. [`Surroundings::decide`] gives a [`Ruling`], with
 //! a [`Decision`] for each transaction that a crash has caught in between. Once those are carried out,
-//! [`Surroundings::settle`] reports from where the binary log can be replayed.
+//! [`Surroundings::settle`] reports from where the binary log can be replayed, and where a Galera node stands.
 
 mod backup_notes;
+mod cluster;
 mod coordinator;
 mod decide;
 mod error;

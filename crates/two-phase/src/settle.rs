@@ -1,11 +1,12 @@
 //! Reporting the position of the result, and bringing the binary log in line with it.
 
 use recover_buffer_pool::BufferPool;
-use recover_format::page::BinlogPosition;
+use recover_format::page::{BinlogPosition, ClusterPosition};
 use recover_history::Base;
 use recover_report::Report;
 use recover_trx::TransactionSystem;
 
+use crate::cluster::{position_after, settle_cluster};
 use crate::error::Result;
 use crate::ruling::Ruling;
 use crate::surroundings::Surroundings;
@@ -37,6 +38,7 @@ impl Surroundings<'_> {
             ));
         }
         self.update_backup_notes(&position, ruling, pool.spaces(), report)?;
+        settle_cluster(system, pool.spaces(), report)?;
         self.check_start(system, position.checkpoint, report);
         (report.binlog, report.gtid_position) = (position.binlog, position.gtids);
         report.binlog_caveat = position.doubt.map(|doubt| doubt.text);
@@ -44,7 +46,7 @@ impl Surroundings<'_> {
     }
 }
 
-/// What a recovery would report of the binary log.
+/// The positions that a recovery would report.
 pub struct Preview {
     /// The position to replay from.
     pub binlog: Option<BinlogPosition>,
@@ -52,13 +54,17 @@ pub struct Preview {
     pub gtids: Option<String>,
     /// Why it may not be exact.
     pub caveat: Option<String>,
+    /// Under Galera, where the node would stand.
+    pub cluster: Option<ClusterPosition>,
 }
 
 /// For a command that decides nothing. `pool` has the pages after redo.
 pub fn preview_position(base: &Base, system: &TransactionSystem, pool: &BufferPool<'_>) -> Result<Preview> {
     let surroundings = Surroundings::new(base, system);
-    let position = surroundings.locate(system, &surroundings.decide(system)?, pool)?;
+    let ruling = surroundings.decide(system)?;
+    let position = surroundings.locate(system, &ruling, pool)?;
     Ok(Preview {
+        cluster: position_after(system, &ruling),
         binlog: position.binlog,
         gtids: position.gtids,
         caveat: position.doubt.map(|doubt| doubt.text),

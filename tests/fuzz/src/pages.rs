@@ -47,7 +47,7 @@ pub fn pages(input: &[u8]) -> bool {
     }
 
     let mut again = page.clone();
-    if codec.encode(id, &mut again).is_err() || codec.decode(id, &mut again, Origin::Ours).is_err() {
+    if codec.encode(id, &mut again, None).is_err() || codec.decode(id, &mut again, Origin::Ours).is_err() {
         return false;
     }
     let body = BODY..page.len() - TRAILER;

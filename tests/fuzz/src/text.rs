@@ -1,7 +1,7 @@
 //! Option files, key files and the journal.
 
 use recover_config::{Options, Purpose, Settings};
-use recover_crypto::Keys;
+use recover_crypto::{KeyName, Keys};
 use recover_format::Lsn;
 use recover_log::{CleanLog, LOG_FILE_NAME};
 use recover_storage::Storage;
@@ -39,5 +39,6 @@ fn key_file(input: &[u8]) -> bool {
     let [secret, file] = parts(input);
     let folder = Folder::new();
     let secret = if secret.is_empty() { None } else { Some(secret) };
-    Keys::load(&folder.write("keys", file), secret, None).is_ok_and(|keys| keys.cipher(1, [0; 16]).is_ok())
+    Keys::load(&folder.write("keys", file), secret, None)
+        .is_ok_and(|keys| keys.cipher(KeyName::first(1), [0; 16]).is_ok())
 }

@@ -51,6 +51,12 @@ impl Contents {
         Ok(self.prepared() > 0)
     }
 
+    /// Like [`Self::compare`] without the dictionary, in which a later release has fewer tables of its own.
+    pub(super) fn compare_rows(mut self, expected: &Self, tables: &[Table]) -> Result<()> {
+        self.0.insert(LIST_DICTIONARY.to_owned(), expected.0[LIST_DICTIONARY].clone());
+        self.compare(expected, tables)
+    }
+
     pub(super) fn compare(&self, expected: &Self, tables: &[Table]) -> Result<()> {
         for (sql, theirs) in &expected.0 {
             let ours = self.0.get(sql).with_context(|| format!("a prepared transaction prevents `{sql}`"))?;

@@ -11,6 +11,7 @@ use crate::files::list_files;
 use crate::server::Setup;
 
 const LSN: usize = 16;
+const SHUTDOWN_LSN: usize = 26;
 const SPACE_ID: usize = 38;
 const SPACE_SIZE: usize = 46;
 const FREE_LIMIT: usize = 50;
@@ -62,6 +63,13 @@ pub fn compare_system(
         // The server may have allocated more at start-up.
         ours.resize(ours.len().max(theirs.0.len()), 0);
         let extent = theirs.extent()?;
+        if setup.is_older() && theirs.word(SPACE_ID)? == 0 {
+            // Page 0 names the end of the log, and the server's has gone on. The checksum covers that.
+            let size = theirs.page_sizes()?.1;
+            for field in [SHUTDOWN_LSN..SHUTDOWN_LSN + 8, size - 4..size] {
+                ours[field.clone()].copy_from_slice(&theirs.0[field]);
+            }
+        }
         let doublewrite = if theirs.word(SPACE_ID)? == 0 { extent..3 * extent } else { 0..0 };
         let lsn = |page: &[u8]| page[LSN..LSN + 8].iter().fold(0, |lsn, byte| lsn << 8 | u64::from(*byte));
         theirs

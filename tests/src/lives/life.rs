@@ -129,7 +129,12 @@ impl Life {
             false => Contents::read(&mut self.control)?,
         };
         let remote_folder = self.record.remote_folder();
-        Ok(draw(&mut Author { random: &mut self.random, contents: &contents, remote_folder: &remote_folder }))
+        Ok(draw(&mut Author {
+            random: &mut self.random,
+            contents: &contents,
+            remote_folder: &remote_folder,
+            is_older: self.setup.is_older(),
+        }))
     }
 
     /// Runs a statement, and returns whether the server took it.

@@ -8,6 +8,7 @@ use anyhow::{Result, anyhow};
 use super::clients::Clients;
 use super::life::Life;
 use super::record::{Base, BaseKind, Record, errors_in};
+use super::statements::Effect;
 use super::{binlog, chance};
 use crate::files::{copy_datadir, list_files};
 use crate::server::{Installation, Server};
@@ -24,9 +25,9 @@ impl Life {
         self.start_server()
     }
 
-    /// Does nothing in a life that began on 11.8.
+    /// Does nothing in a life that began on 11.8, or on 10.5, whose archive would end.
     pub(super) fn upgrade(&mut self) -> Result<()> {
-        if self.setup.is_newer() {
+        if self.setup.is_newer() || self.setup.is_older() {
             return Ok(());
         }
         if self.random.bool() {
@@ -42,6 +43,8 @@ impl Life {
     pub(super) fn kill(&mut self) -> Result<()> {
         let start = self.record.last_mark().lsn;
         let statement = self.draw(|author| author.crash_safe())?.filter(|_| chance(&mut self.random, 70));
+        // 10.5 does not recover from a kill inside DDL.
+        let statement = statement.filter(|sql| !self.setup.is_older() || sql.effect == Effect::Rows);
         let mut connection = self.server.connect()?;
         self.release_clients(120, 1)?;
         self.clients.wait_for_turns_left(80);

@@ -8,7 +8,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 
 use crate::files::{is_zero, list_files};
-use crate::log_file::{HEADER_SIZE, LogFile, NAME};
+use crate::log_file::blocks::{self, BLOCK, Blocks, PAYLOAD};
+use crate::log_file::{HEADER_SIZE, LogFile, NAME, end_of_records};
 
 /// The server writes whole blocks, so it overwrites up to this much beyond the end of the log.
 const LARGEST_BLOCK: u64 = 4096;
@@ -18,7 +19,9 @@ const TRAILER_SIZE: usize = 5;
 #[derive(Default)]
 pub(super) struct WrittenLog {
     start: u64,
+    /// One for each LSN. With blocks, all but their payloads is zero.
     bytes: Vec<u8>,
+    has_blocks: bool,
 }
 
 impl WrittenLog {
@@ -37,12 +40,19 @@ pub(super) struct Ring {
 impl Ring {
     /// Begins at `start`, where a mini-transaction must begin.
     pub(super) fn open(datadir: &Path, start: u64) -> Result<Self> {
-        let log = WrittenLog { start, bytes: Vec::new() };
+        let log = WrittenLog {
+            start,
+            bytes: Vec::new(),
+            has_blocks: blocks::has_blocks(LogFile::read(datadir)?.header()),
+        };
         Ok(Self { datadir: datadir.to_owned(), file: File::open(datadir.join(NAME))?, log })
     }
 
     /// Copies up to `end`, which the server must have written.
     pub(super) fn follow(&mut self, end: u64) -> Result<()> {
+        if self.log.has_blocks {
+            return self.follow_blocks(end);
+        }
         let mut first_lsn = [0; 8];
         self.file.read_exact_at(&mut first_lsn, 8)?;
         let capacity = self.file.metadata()?.len() - HEADER_SIZE;
@@ -52,6 +62,19 @@ impl Ring {
             let mut part = vec![0; (end - self.log.end()).min(capacity - offset) as usize];
             self.file.read_exact_at(&mut part, HEADER_SIZE + offset)?;
             self.log.bytes.extend(part);
+        }
+        Ok(())
+    }
+
+    fn follow_blocks(&mut self, end: u64) -> Result<()> {
+        let mut ring = vec![0; self.file.metadata()?.len() as usize];
+        self.file.read_exact_at(&mut ring, 0)?;
+        while self.log.end() < end {
+            let first = self.log.end() - self.log.end() % BLOCK;
+            let block = only_payload(&ring[Blocks(&ring).offset(first)..][..BLOCK as usize], first);
+            self.log
+                .bytes
+                .extend(&block[(self.log.end() - first) as usize..(end - first).min(BLOCK) as usize]);
         }
         Ok(())
     }
@@ -79,8 +102,8 @@ impl Ring {
 
     /// Takes the rest from a server that has ended.
     pub(super) fn finish(mut self) -> Result<WrittenLog> {
-        let scan = LogFile::read(&self.datadir)?.scan()?;
-        self.follow(*scan.boundaries.last().context("the log is empty")?)?;
+        let log = LogFile::read(&self.datadir)?;
+        self.follow(log.scan()?.boundaries.pop().unwrap_or(log.checkpoint_lsn()?))?;
         Ok(self.log)
     }
 }
@@ -92,6 +115,15 @@ pub(super) fn compare(log: &WrittenLog, archive: &Path) -> Result<u64> {
     ensure!(archived.end() >= log.end(), "it ends at LSN {}, before {}", archived.end(), log.end());
     let (ours, surplus) = archived.bytes[(log.start - archived.start) as usize..].split_at(log.bytes.len());
     let mut start = 0;
+    if log.has_blocks {
+        let differing = ours.iter().zip(&log.bytes).position(|(ours, theirs)| ours != theirs);
+        ensure!(
+            differing.is_none(),
+            "it differs from the server's log {differing:?} bytes after LSN {}",
+            log.start
+        );
+        start = log.bytes.len();
+    }
     while start < log.bytes.len() {
         let lsn = log.start + start as u64;
         let bit = end_of_records(&log.bytes, start)
@@ -110,41 +142,36 @@ pub(super) fn compare(log: &WrittenLog, archive: &Path) -> Result<u64> {
     Ok(log.bytes.len() as u64)
 }
 
+/// The block that starts at `lsn`, with zeros for all that is not log.
+fn only_payload(block: &[u8], lsn: u64) -> Vec<u8> {
+    let mut bytes = [&[0; PAYLOAD.start as usize], blocks::payload(block, lsn).unwrap_or_default()].concat();
+    bytes.resize(BLOCK as usize, 0);
+    bytes
+}
+
 fn read_archive(folder: &Path) -> Result<WrittenLog> {
     let mut log = WrittenLog::default();
     for name in list_files(folder)? {
-        let Some(digits) = name.to_str().and_then(|name| name.strip_prefix("ib_")?.strip_suffix(".log"))
+        let Some((digits, ending @ ("log" | "blocks"))) =
+            name.to_str().and_then(|name| name.strip_prefix("ib_")?.split_once('.'))
         else {
             continue;
         };
-        let first_lsn = u64::from_str_radix(digits, 16)?;
+        let mut first_lsn = u64::from_str_radix(digits, 16)?;
+        let file = fs::read(folder.join(&name))?;
+        let mut bytes = file.get(HEADER_SIZE as usize..).unwrap_or_default().to_vec();
+        if ending == "blocks" {
+            first_lsn -= first_lsn % BLOCK;
+            let stored = file[4096..].chunks(BLOCK as usize).zip((first_lsn..).step_by(BLOCK as usize));
+            bytes = stored.flat_map(|(block, lsn)| only_payload(block, lsn)).collect();
+        }
         if log.bytes.is_empty() {
             log.start = first_lsn;
         }
         ensure!(first_lsn == log.end(), "{} does not follow LSN {}", name.display(), log.end());
-        log.bytes.extend(fs::read(folder.join(&name))?.get(HEADER_SIZE as usize..).unwrap_or_default());
+        log.bytes.extend(bytes);
     }
     Ok(log)
-}
-
-/// Where the sequence bit of the mini-transaction at `offset` is.
-fn end_of_records(bytes: &[u8], mut offset: usize) -> Option<usize> {
-    while *bytes.get(offset)? > 1 {
-        // A record's length is in the low half of its first byte or, if that is 0, in up to three more bytes.
-        let mut length = usize::from(bytes[offset] & 15);
-        if length == 0 {
-            let first = *bytes.get(offset + 1)?;
-            let extra = first.leading_ones() as usize;
-            let bias = [0, 128, 16_512].get(extra)?;
-            length = usize::from(first & (0x7f >> extra));
-            for byte in bytes.get(offset + 2..offset + 2 + extra)? {
-                length = length << 8 | usize::from(*byte);
-            }
-            length += bias + 15;
-        }
-        offset += 1 + length;
-    }
-    Some(offset)
 }
 
 #[cfg(test)]
@@ -153,7 +180,7 @@ mod tests {
 
     #[test]
     fn only_sequence_bits_may_differ() -> Result<()> {
-        let log = WrittenLog { start: 0x4000, bytes: vec![0x32, 0, 1, 0, 9, 9, 9, 9] };
+        let log = WrittenLog { start: 0x4000, bytes: vec![0x32, 0, 1, 0, 9, 9, 9, 9], has_blocks: false };
         let folder = tempfile::tempdir()?;
         let is_equal = |bytes: &[u8]| -> Result<bool> {
             let file = [&[0; HEADER_SIZE as usize], bytes].concat();

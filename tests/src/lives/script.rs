@@ -40,8 +40,8 @@ const EPISODES: &[(Episode, usize, u8)] = &[
     (Life::reset_master, 1, 25),
 ];
 
-/// Leads a server through the life of `seed`, in `folder`. Every episode begins and ends at a mark.
-pub(super) fn live(seed: u64, mut random: Rng, folder: &Path) -> Result<Record> {
+/// Leads a server through a life, in `folder`. Every episode begins and ends at a mark.
+pub(super) fn live(setup: Setup, mut random: Rng, folder: &Path) -> Result<Record> {
     let mut episodes = Vec::new();
     for &(episode, times, percent) in EPISODES {
         for _ in 0..times {
@@ -55,7 +55,6 @@ pub(super) fn live(seed: u64, mut random: Rng, folder: &Path) -> Result<Record> 
     episodes.push(Life::note_time);
     episodes.push(if random.bool() { Life::traffic } else { Life::statement });
 
-    let setup = if seed % 2 == 1 { Setup::small()? } else { Setup::small_newer()? };
     let mut life = Life::begin(setup, random.fork(), folder)?;
     for episode in episodes {
         // How many numbers an episode draws can depend on timing, which must not change the next ones.
@@ -190,6 +189,10 @@ impl Life {
     }
 
     fn resize_log(&mut self) -> Result<()> {
+        // That server does it only as it starts.
+        if self.setup.is_older() {
+            return self.restart();
+        }
         let megabytes = self.random.u32(4..8);
         self.release_clients(60, 3)?;
         self.note(&format!("the log is resized to {megabytes} MiB"))?;

@@ -92,6 +92,8 @@ pub(super) struct Author<'a> {
     pub random: &'a mut Rng,
     pub contents: &'a Contents,
     pub remote_folder: &'a Path,
+    /// Whether the server is 10.5.
+    pub is_older: bool,
 }
 
 impl Author<'_> {

@@ -1,8 +1,9 @@
 //! A client connection whose errors name the statement.
 
 use std::path::Path;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use mysql::prelude::Queryable;
 use mysql::{Conn, OptsBuilder, Value};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -70,7 +71,26 @@ impl Connection {
 
     /// Writes every changed page, uncommitted changes included, and moves the checkpoint past them.
     pub fn checkpoint(&mut self) -> Result<()> {
-        self.run("SET GLOBAL innodb_log_checkpoint_now = ON")
+        const UNKNOWN_VARIABLE: u16 = 1193;
+        match self.run("SET GLOBAL innodb_log_checkpoint_now = ON") {
+            Err(error) if server_error_code(&error) == Some(UNKNOWN_VARIABLE) => self.wait_for_checkpoint(),
+            other => other,
+        }
+    }
+
+    /// 10.5 makes one only once it has been made to write all pages.
+    fn wait_for_checkpoint(&mut self) -> Result<()> {
+        let (goal, started) = (self.status("Innodb_lsn_current")?, Instant::now());
+        // A lone marker does not move the checkpoint.
+        while self.status("Innodb_lsn_last_checkpoint")? + 32 < goal {
+            ensure!(
+                started.elapsed() < Duration::from_secs(600),
+                "the server makes no checkpoint at LSN {goal}"
+            );
+            self.run("SET GLOBAL innodb_max_dirty_pages_pct = 0")?;
+            std::thread::sleep(Duration::from_millis(20));
+        }
+        self.run("SET GLOBAL innodb_max_dirty_pages_pct = DEFAULT")
     }
 
     /// Waits until purge has dealt with every committed transaction. Open ones can prevent that.

@@ -7,11 +7,10 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 
-use super::newer::{as_root, run};
+use super::other_releases::{CACHE, as_root, run};
 use super::{Installation, Setup};
 use crate::files::scratch;
 
-const CACHE: &str = "/var/cache/recover-tests";
 const UNPACKED: &[&str] = &[
     "server",
     "server-core",

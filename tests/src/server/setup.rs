@@ -40,6 +40,9 @@ const SMALL_SERVER: &[&str] = &[
 pub struct Setup {
     installation: Installation,
     options: Vec<String>,
+    /// Those that play no part in making a directory.
+    #[serde(default)]
+    later_options: Vec<String>,
 }
 
 impl Setup {
@@ -53,14 +56,19 @@ impl Setup {
         Ok(Self::new(Installation::newer()?).with(SMALL_SERVER))
     }
 
+    /// The same with MariaDB 10.5.
+    pub fn small_older() -> Result<Self> {
+        Ok(Self::new(Installation::older()?).with(SMALL_SERVER))
+    }
+
     /// The server's own defaults.
     pub fn new(installation: Installation) -> Self {
-        Self { installation, options: Vec::new() }
+        Self { installation, options: Vec::new(), later_options: Vec::new() }
     }
 
     /// The same options on another version of the server.
     pub fn on(&self, installation: Installation) -> Self {
-        Self { installation, options: self.options.clone() }
+        Self { installation, ..self.clone() }
     }
 
     /// This setup with more options, which override earlier ones.
@@ -68,6 +76,16 @@ impl Setup {
         let mut setup = self.clone();
         setup.options.extend(options.iter().map(|option| option.as_ref().to_owned()));
         setup
+    }
+
+    /// This setup with options that are left out while a directory is made.
+    pub(super) fn once_installed(&self, options: &[String]) -> Self {
+        Self { later_options: [&self.later_options, options].concat(), ..self.clone() }
+    }
+
+    /// Whether the server is 10.5, whose log has blocks and whose DDL is not atomic.
+    pub fn is_older(&self) -> bool {
+        self.installation.version().starts_with("10.5.")
     }
 
     /// Whether the server is later than 10.11.
@@ -89,7 +107,7 @@ impl Setup {
         if rustix::process::geteuid().is_root() {
             command.arg("--user=root");
         }
-        for option in &self.options {
+        for option in self.options.iter().chain(&self.later_options) {
             command.arg(for_copy(option, datadir)?);
         }
         Ok(command)
@@ -131,7 +149,7 @@ impl Setup {
         for (_, folder) in self.options.iter().filter_map(|option| option.split_once("={outside}")) {
             fs::create_dir_all(outside(datadir).join(folder.trim_start_matches('/')))?;
         }
-        let mut command = self.command(datadir)?;
+        let mut command = Self { later_options: Vec::new(), ..self.clone() }.command(datadir)?;
         command.arg("--bootstrap").arg(format!("--tmpdir={}", work.path().display()));
         let output = command.stdin(File::open(script)?).output()?;
         ensure!(output.status.success(), "{command:?} failed:\n{}", String::from_utf8_lossy(&output.stderr));

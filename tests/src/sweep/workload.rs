@@ -63,6 +63,13 @@ pub(super) fn record(random: &mut Rng, setup: &Setup) -> Result<(Recording, Stri
     let loaded = chance(random, 30).then(|| Table::for_loading(random, &palette));
     preparation.extend(loaded.iter().flat_map(|table| table.create(random, 0..0)));
     preparation.extend(truncates_undo.then(|| BLOAT.to_owned()));
+    if setup.is_older() {
+        // It has neither of these.
+        for sql in &mut preparation {
+            *sql =
+                sql.replace(" UUID", " CHAR(32)").replace("utf8mb4_uca1400_ai_ci", "utf8mb4_unicode_520_ci");
+        }
+    }
     let transcript = format!(
         "-- {} {}\n{};\n",
         setup.installation().version(),

@@ -6,7 +6,7 @@ use recover_tests::lives::Lives;
 fn every_restore_equals_its_mark_or_is_rightly_refused() {
     // A life on 11.8, one with an upgrade, and one on 10.11 with RESET MASTER.
     let seeds = vec![2, 3, 7];
-    let tally = Lives { jobs: seeds.len(), seeds, restores: 10 }.run(|line| println!("{line}"));
+    let tally = Lives { jobs: seeds.len(), seeds, server: None, restores: 10 }.run(|line| println!("{line}"));
     println!("{tally}");
     assert_eq!(tally.failures.len(), 0, "see the output above");
     assert_eq!(tally.lives, 3);

@@ -91,7 +91,7 @@ fn test(arguments: &[String]) -> Result<()> {
     let mut tests = command.spawn()?;
     // Downloading goes well with compiling. After a failure, the tests that need these try again and say why.
     if arguments.iter().all(|argument| argument.starts_with('-')) {
-        let _ = (Installation::newer(), installation.extras());
+        let _ = (Installation::newer(), Installation::older(), installation.extras());
     }
     let status = tests.wait()?;
     ensure!(status.success(), "the tests failed");

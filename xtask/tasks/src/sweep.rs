@@ -10,8 +10,10 @@ use recover_tests::{Crash, binary};
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 pub(crate) enum Series {
-    #[value(name = "10.11")]
+    #[value(name = "10.5")]
     Older,
+    #[value(name = "10.11")]
+    Middle,
     #[value(name = "11.8")]
     Newer,
 }
@@ -19,7 +21,8 @@ pub(crate) enum Series {
 impl Series {
     pub(crate) fn setup(self) -> Result<Setup> {
         match self {
-            Self::Older => Setup::small(),
+            Self::Older => Setup::small_older(),
+            Self::Middle => Setup::small(),
             Self::Newer => Setup::small_newer(),
         }
     }

@@ -4,13 +4,14 @@ mod read;
 mod replace;
 mod stage;
 
+use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use hashbrown::HashMap;
 use parking_lot::Mutex;
-use recover_crypto::Keys;
+use recover_crypto::{KeyName, Keys};
 use recover_format::page::SpaceHeader;
 use recover_format::{Lsn, PageNumber, PageSize, SpaceFlags, SpaceId};
 use recover_storage::FileError;
@@ -42,6 +43,7 @@ impl Shared {
 pub struct Space {
     on_disk: Tablespace,
     staged: Mutex<HashMap<PageNumber, Slot>>,
+    written_keys: Mutex<BTreeSet<KeyName>>,
     replacement: OnceLock<Replacement>,
     /// Page 0 has changed the codec since some page was staged.
     has_stale_pages: AtomicBool,
@@ -55,6 +57,7 @@ impl Space {
         Self {
             on_disk: Tablespace::new(id, home, files, shared.page_size, &shared.keys),
             staged: Mutex::default(),
+            written_keys: Mutex::default(),
             replacement: OnceLock::new(),
             has_stale_pages: AtomicBool::new(false),
             size_in_increment: AtomicU32::new(0),

@@ -1,11 +1,14 @@
 //! Encoding changed pages, and writing them to where they are staged.
 
 use std::cell::RefCell;
+use std::collections::BTreeSet;
 use std::sync::atomic::Ordering;
 
+use hashbrown::HashMap;
+use recover_crypto::KeyName;
 use recover_format::PageNumber;
 use recover_format::checksum::{crc, crc_append, is_zero};
-use recover_tablespace::{Fault, Origin, Result};
+use recover_tablespace::{Codec, Fault, Origin, Result};
 
 use super::Space;
 use crate::staging::Slot;
@@ -28,8 +31,9 @@ impl Space {
         let codec = self.on_disk.codec()?;
         let flags = codec.flags();
         let ends_with_crc = flags.is_full_crc32() && !flags.is_page_compressed();
+        let former_keys = self.former_keys(&codec, pages)?;
         self.stage_with(pages, flags.physical_size(), Origin::Ours, |number, page| {
-            codec.encode(self.id().page(number), page)?;
+            codec.encode(self.id().page(number), page, former_keys.get(&number).copied())?;
             Ok(match page.last_chunk() {
                 // The CRC of all before is at hand, which spares a second pass over the page.
                 Some(of_the_rest) if ends_with_crc => {
@@ -38,6 +42,37 @@ impl Space {
                 _ => crc(page),
             })
         })
+    }
+
+    /// The keys that `pages` are stored under now, where that matters. It notes those that they are going to get.
+    fn former_keys(
+        &self,
+        codec: &Codec,
+        pages: &[(PageNumber, &[u8])],
+    ) -> Result<HashMap<PageNumber, KeyName>> {
+        let mut former = HashMap::new();
+        if !codec.has_encryption() {
+            return Ok(former);
+        }
+        if codec.has_key_versions() {
+            let mut stored = vec![0; self.shared.page_size.bytes()];
+            for (number, _) in pages {
+                self.read_stored(*number, &mut [&mut stored])?;
+                if let Some(key) = codec.key_of(&stored[..codec.flags().physical_size()]) {
+                    former.insert(*number, key);
+                }
+            }
+        }
+        // Page 0 is never encrypted.
+        let encrypted = pages.iter().filter(|(number, _)| number.0 != 0);
+        let keys = encrypted.filter_map(|(number, _)| codec.key_for_writing(former.get(number).copied()));
+        self.written_keys.lock().extend(keys);
+        Ok(former)
+    }
+
+    /// The keys that pages have been staged with.
+    pub(crate) fn written_keys(&self) -> BTreeSet<KeyName> {
+        self.written_keys.lock().clone()
     }
 
     /// Stages pages in their stored form, as a server or a backup wrote them.
@@ -110,7 +145,7 @@ impl Space {
         Ok(())
     }
 
-    /// Stores the staged pages again if encryption was turned on or off after they were staged.
+    /// Stores the staged pages again if encryption was turned on or off, or its key rotated, after they were staged.
     pub(crate) fn restage(&self) -> Result<()> {
         if !self.has_stale_pages.swap(false, Ordering::Relaxed) {
             return Ok(());

@@ -83,6 +83,9 @@ view! {
         16 lsn set_lsn: Lsn,
         /// Which view fits the body.
         24 page_type set_page_type: PageType,
+        /// Only on page 0 of the system tablespace, and before 10.8: where the log ended at the last clean shutdown
+        /// (`FIL_PAGE_FILE_FLUSH_LSN`).
+        26 shutdown_lsn set_shutdown_lsn: Lsn,
         /// The page's own tablespace. Very old system tablespaces have garbage here.
         34 space set_space: SpaceId,
     }

@@ -13,6 +13,7 @@
 //!
 //! A view wraps `&[u8]` for reading and `&mut [u8]` for writing too.
 
+mod cluster;
 pub mod compact;
 mod header;
 mod index;
@@ -23,7 +24,9 @@ pub mod redundant;
 mod space;
 mod system;
 mod undo;
+mod xid;
 
+pub use cluster::ClusterPosition;
 pub use header::{BODY, PageHeader, PageType, TRAILER};
 pub use index::{IndexPage, InstantMarks};
 pub use layout::{BitmapEntry, SpaceLayout};
@@ -31,4 +34,5 @@ pub use list::{Address, ListBase, ListNode, SegmentHeader};
 pub use record::{RecordFormat, RecordSizes};
 pub use space::{Descriptor, ExtentState, Inode, SpaceHeader};
 pub use system::{BinlogPosition, DictionaryHeader, RollbackSegmentPage, SystemPage};
-pub use undo::{UndoLogHeader, UndoPage, UndoState, Xid};
+pub use undo::{UndoLogHeader, UndoPage, UndoState};
+pub use xid::Xid;

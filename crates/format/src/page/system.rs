@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use super::xid::{XID_SIZE, Xid};
 use super::{SegmentHeader, TRAILER};
 use crate::stored::{field, set_field, view};
 use crate::{PageId, PageNumber, SpaceId, TableId, TrxId};
@@ -113,6 +114,7 @@ view! {
     ///      M  highest transaction id
     ///  M + 8  binlog offset
     /// M + 16  binlog file name (512), ended by a zero
+    /// M + 528  under Galera, the XID of the last commit (140)
     /// ```
     RollbackSegmentPage {
         /// Not 0 in files from before 10.3.5, which hold garbage after the slots.
@@ -167,6 +169,18 @@ impl<B: AsRef<[u8]>> RollbackSegmentPage<B> {
         self.slots_end() + BINLOG_OFFSET..self.binlog_name_range().end
     }
 
+    /// Where in the page [`Self::cluster_xid`] lies.
+    pub fn cluster_xid_range(&self) -> Range<usize> {
+        let start = self.binlog_name_range().end;
+        start..start + XID_SIZE
+    }
+
+    /// The XID with the [cluster position](Xid::cluster_position) that was last noted here (`TRX_RSEG_WSREP_XID_INFO`).
+    pub fn cluster_xid(&self) -> Option<Xid> {
+        let xid = Xid::parse(self.0.as_ref().get(self.cluster_xid_range())?).ok()?;
+        if self.old_format() == 0 && xid.cluster_position().is_some() { Some(xid) } else { None }
+    }
+
     /// Where the last commit that used this rollback segment ends in the binary log, if it was logged.
     pub fn binlog_position(&self) -> Option<BinlogPosition> {
         let page = self.0.as_ref();
@@ -199,6 +213,13 @@ impl RollbackSegmentPage<&mut [u8]> {
         self.upgrade();
         let highest = id.max(self.max_trx_id());
         set_field(self.0, self.slots_end(), highest);
+    }
+
+    /// Overwrites [`Self::cluster_xid`].
+    pub fn set_cluster_xid(&mut self, xid: &Xid) {
+        self.upgrade();
+        let range = self.cluster_xid_range();
+        self.0[range].copy_from_slice(&xid.encode());
     }
 
     /// Overwrites [`Self::binlog_position`]. A name of over 511 bytes is cut short.

@@ -4,11 +4,10 @@
 //! a list of pages. A segment of one page is used again, so its page may hold several logs. Only the last
 //! can be unfinished, or go on to further pages.
 
-use std::fmt;
-
+use super::xid::{XID_SIZE, Xid};
 use super::{ListBase, ListNode, PageHeader, PageType, SegmentHeader, TRAILER};
 use crate::stored::view;
-use crate::{Malformed, Reader, TrxId, ensure, slice, slice_mut, write};
+use crate::{Malformed, TrxId, ensure, slice, slice_mut, write};
 
 /// `TRX_UNDO_STATE`: what became of the last log in an undo segment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -89,14 +88,7 @@ impl<'a> UndoPage<&'a [u8]> {
         if self.log_header(offset)?.has_xid() == 0 {
             return Ok(None);
         }
-        let mut reader = Reader::new(slice(self.0, offset + UNDO_LOG_HEADER_SIZE, XID_SIZE)?);
-        let format = reader.fixed::<u32>()? as i32;
-        let global_length = reader.fixed::<u32>()? as usize;
-        let branch_length = reader.fixed::<u32>()? as usize;
-        ensure(global_length.max(branch_length) <= LONGEST_XID_PART, "an XID is too long")?;
-        let global = reader.bytes(global_length)?.to_vec();
-        let branch = reader.bytes(branch_length)?.to_vec();
-        Ok(Some(Xid { format, global, branch }))
+        Xid::parse(slice(self.0, offset + UNDO_LOG_HEADER_SIZE, XID_SIZE)?).map(Some)
     }
 }
 
@@ -141,7 +133,7 @@ view! {
     /// The header of one transaction's undo log (`TRX_UNDO_*`), without the XID.
     ///
     /// ```text
-    ///  0  transaction id              22  table id, now always 0
+    ///  0  transaction id              22  table id, 0 from 10.6 on
     ///  8  commit number               30  next log header on this page
     /// 16  needs purge                 32  previous log header
     /// 18  first record                34  node in the history list
@@ -159,57 +151,18 @@ view! {
         18 first_record set_first_record: u16,
         /// Not 0 if [`UndoPage::xid`] has been written.
         20 has_xid set_has_xid: u8,
+        /// Not 0 for DDL (`TRX_UNDO_DICT_TRANS`).
+        21 changes_dictionary set_changes_dictionary: u8,
+        /// In 10.5, the table that the transaction creates, or else 0.
+        22 created_table set_created_table: crate::TableId,
         /// The offset of the next header in the page, where this log's records end; 0 in the last.
         30 next_log set_next_log: u16,
     }
 }
 
 const UNDO_LOG_HEADER_SIZE: usize = 46;
-const LONGEST_XID_PART: usize = 64;
-const XID_SIZE: usize = 3 * size_of::<u32>() + 2 * LONGEST_XID_PART;
 
 impl<B> UndoLogHeader<B> {
     /// Its node in the history list.
     pub const HISTORY_NODE: usize = 34;
-}
-
-/// The identifier of a two-phase transaction.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Xid {
-    /// XA's `formatID`; 1 unless the application gave another.
-    pub format: i32,
-    /// XA's `gtrid`, of at most 64 bytes.
-    pub global: Vec<u8>,
-    /// XA's `bqual`, of at most 64 bytes.
-    pub branch: Vec<u8>,
-}
-
-impl Xid {
-    /// The number by which the binary log knows this transaction, if the server itself prepared it.
-    pub fn internal_number(&self) -> Option<u64> {
-        // After the prefix come the server's id, in 4 or 8 bytes, and the number.
-        let rest = self.global.strip_prefix(b"MySQLXid")?;
-        if self.format != 1 || !self.branch.is_empty() || !matches!(rest.len(), 12 | 16) {
-            return None;
-        }
-        rest.last_chunk().copied().map(u64::from_le_bytes)
-    }
-}
-
-/// As `XA COMMIT` takes it.
-impl fmt::Display for Xid {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for part in [&self.global, &self.branch] {
-            if part.iter().all(|byte| byte.is_ascii_alphanumeric() || b"_-.: ".contains(byte)) {
-                write!(formatter, "'{}',", String::from_utf8_lossy(part))?;
-            } else {
-                formatter.write_str("X'")?;
-                for byte in part {
-                    write!(formatter, "{byte:02x}")?;
-                }
-                formatter.write_str("',")?;
-            }
-        }
-        write!(formatter, "{}", self.format)
-    }
 }

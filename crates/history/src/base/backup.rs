@@ -24,6 +24,8 @@ pub enum BackupPages {
 /// What `mariadb_backup_checkpoints` or `xtrabackup_checkpoints` says.
 pub struct BackupNotes {
     is_partial: bool,
+    /// That of the server, such as `10.5.23-MariaDB`.
+    pub(super) version: String,
     path: PathBuf,
     entries: Vec<(String, String)>,
     /// An increment has the pages that are newer than this. It is 0 in a full backup.
@@ -52,12 +54,18 @@ impl BackupNotes {
             })
         };
         let mut is_partial = false;
+        let mut version = String::new();
         for info in INFO_FILE_NAMES.iter().map(|name| folder.join(name)).filter(|path| path.is_file()) {
-            is_partial |=
-                text_lines(&read_small_file(&info, 1 << 20)?).iter().any(|line| line == b"partial = Y");
+            for line in text_lines(&read_small_file(&info, 1 << 20)?) {
+                is_partial |= line == b"partial = Y";
+                if let Some(found) = line.strip_prefix(b"server_version = ") {
+                    version = String::from_utf8_lossy(found).into_owned();
+                }
+            }
         }
         Ok(Some(Self {
             is_partial,
+            version,
             from_lsn: lsn("from_lsn")?,
             to_lsn: lsn("to_lsn")?,
             last_lsn: lsn("last_lsn")?,
@@ -71,7 +79,15 @@ impl BackupNotes {
     }
 
     pub(crate) fn is_incremental(&self) -> bool {
-        self.entries.iter().any(|(key, value)| key == "backup_type" && value == "incremental")
+        self.has_type("incremental")
+    }
+
+    pub(super) fn is_prepared(&self) -> bool {
+        self.has_type("log-applied")
+    }
+
+    fn has_type(&self, wanted: &str) -> bool {
+        self.entries.iter().any(|(key, value)| key == "backup_type" && value == wanted)
     }
 
     /// A backup's log has no other sign of being complete.

@@ -52,10 +52,11 @@ pub(super) fn fit(log: &Log, position: Lsn) -> Result<Fit> {
         Some(checkpoint) => {
             recv_scan_log(log, checkpoint.marker_end, 1 << 20, |(): &mut (), _| Ok(()), |_, ()| true)?
         }
-        None => log.first_lsn() + log.capacity(),
+        None => log.find_last_end()?,
     };
     // The server writes whole blocks, so a ring is overwritten a little beyond its end.
-    let oldest = oldest(if log.is_archive() { end } else { end + 4096 });
+    let overwritten = if log.has_blocks() { 64 << 10 } else { 4096 };
+    let oldest = oldest(if log.is_archive() { end } else { end + overwritten });
     Ok(if position < oldest {
         Fit::StartsAt(oldest)
     } else if position >= end {

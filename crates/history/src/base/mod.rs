@@ -102,6 +102,11 @@ impl Base {
         self.log.as_ref().is_some_and(|log| log.header().is_backup())
     }
 
+    /// Whether it is a directory of MariaDB 10.5 to 10.7, whose log is in blocks.
+    pub fn has_blocks(&self) -> bool {
+        self.log.as_ref().or(self.later_logs.first()).is_some_and(|log| log.has_blocks())
+    }
+
     /// Whether there is log beyond where redo stops, readable or not.
     pub fn stops_early(&self) -> bool {
         self.obstacle.is_some() || self.survey().reached < self.survey().end

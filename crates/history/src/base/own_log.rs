@@ -4,8 +4,11 @@ use std::sync::Arc;
 
 use recover_config::Settings;
 use recover_format::Lsn;
+use recover_format::page::PageHeader;
 use recover_log::{Checkpoint, Header, Log, find_checkpoint, read_marker};
+use recover_tablespace::{SourceFile, find_page_size, read_first_page};
 
+use super::backup::BackupNotes;
 use crate::error::{Error, Result};
 
 /// What an earlier run has noted in the creator field of the log that it wrote.
@@ -46,7 +49,11 @@ impl Marks {
     }
 }
 
-pub(super) fn open(settings: &Settings, later_logs: &[Arc<Log>]) -> Result<(Option<Arc<Log>>, Checkpoint)> {
+pub(super) fn open(
+    settings: &Settings,
+    backup: Option<&BackupNotes>,
+    later_logs: &[Arc<Log>],
+) -> Result<(Option<Arc<Log>>, Checkpoint)> {
     let locations = &settings.locations;
     let start = settings.request.start_lsn.filter(|lsn| lsn.0 > 0);
     let log = match Log::open_in(&settings.storage, &locations.log_file(), &settings.keys) {
@@ -55,6 +62,9 @@ pub(super) fn open(settings: &Settings, later_logs: &[Arc<Log>]) -> Result<(Opti
                 None if start.is_none() || later_logs.is_empty() => return Err(missing.into()),
                 newest_run => newest_run.map(Arc::new),
             }
+        }
+        Err(empty @ recover_log::Error::Empty(_)) => {
+            Some(Arc::new(open_emptied(settings, backup)?.ok_or(empty)?))
         }
         other => Some(Arc::new(other?)),
     };
@@ -80,6 +90,23 @@ pub(super) fn open(settings: &Settings, later_logs: &[Arc<Log>]) -> Result<(Opti
         }
     };
     Ok((log, checkpoint))
+}
+
+/// Before 10.8, `mariadb-backup --prepare` empties the log, and notes its end in the system tablespace.
+fn open_emptied(settings: &Settings, backup: Option<&BackupNotes>) -> Result<Option<Log>> {
+    let Settings { storage, locations, .. } = settings;
+    let (Some(notes), Some(system)) =
+        (backup.filter(|notes| notes.is_prepared()), locations.system_files.first())
+    else {
+        return Ok(None);
+    };
+    let file = SourceFile::new(storage, system)?;
+    let lsn = PageHeader(&read_first_page(&file, find_page_size(&file)?)?).shutdown_lsn();
+    // With any other, a server has been started on it, or it is a later release's and has lost its log.
+    if lsn != notes.last_lsn {
+        return Ok(None);
+    }
+    Ok(Some(Log::emptied(&locations.log_file(), lsn, format!("Backup {}", notes.version))))
 }
 
 fn find_marker<'a>(start: Lsn, logs: impl Iterator<Item = &'a Arc<Log>>) -> Result<Checkpoint> {

@@ -16,7 +16,8 @@ impl Base {
     /// Surveys all the log that `settings` name, in one pass.
     pub fn read(settings: &Settings, until: Until, progress: &dyn Progress) -> Result<Self> {
         let later_logs = later::open(settings)?;
-        let (log, checkpoint) = own_log::open(settings, &later_logs)?;
+        let backup = BackupNotes::read(&settings.locations.datadir)?;
+        let (log, checkpoint) = own_log::open(settings, backup.as_ref(), &later_logs)?;
         let marks = match &log {
             Some(log) => Marks::of(log, checkpoint)?,
             None => None,
@@ -37,7 +38,7 @@ impl Base {
                 Checkpoint { lsn: start, marker_start: start, marker_end: start }
             },
             marks,
-            backup: BackupNotes::read(&settings.locations.datadir)?,
+            backup,
             earlier_stages: Vec::new(),
             last_stage: Stage {
                 increment: None,
@@ -62,6 +63,8 @@ impl Base {
         if let Some(log) = log.filter(|_| reads_own_log) {
             base.extend(&log, checkpoint.marker_end, progress)?;
             base.was_clean = checkpoint.is_alone_before(base.survey().end)
+                // No later release upgrades from blocks that hold even a marker.
+                && !(log.has_blocks() && checkpoint.marker_end > checkpoint.lsn)
                 && base.obstacle.is_none()
                 && base.warnings.is_empty()
                 && !log.is_archive();
@@ -103,6 +106,9 @@ impl Base {
             Err(error @ recover_log::Error::Malformed { .. }) => Some(error),
             other => other.map(|()| None)?,
         };
+        if survey.has_binlog_records() {
+            return Err(recover_log::Error::BinlogInInnodb(log.path().to_owned()).into());
+        }
         let end = survey.end;
         self.stretches.push((Arc::clone(log), start..end));
         // A warning is of the last log that has added something.
@@ -181,6 +187,12 @@ impl Base {
             &folder.join(recover_log::LOG_FILE_NAME),
             &self.settings.keys,
         )?);
+        if log.has_blocks() != self.has_blocks() {
+            return Err(refuse(
+                "was taken after an upgrade that has changed the format of the log. Take a new full backup"
+                    .to_owned(),
+            ));
+        }
         let checkpoint = find_checkpoint(&log)?;
         let stage = Stage {
             increment: Some(folder),
@@ -201,6 +213,16 @@ impl Base {
         for log in self.later_logs.clone() {
             let position = self.survey().end;
             let path = log.path().to_owned();
+            if log.has_blocks() != self.has_blocks() {
+                // Blocks are from before the upgrade, and so before the base.
+                if !log.has_blocks() && self.obstacle.is_none() {
+                    self.obstacle = Some(Error::Upgraded { path, lsn: position });
+                    is_continued = true;
+                } else if !is_continued {
+                    latest_end = Some((path, log.find_last_end()?));
+                }
+                continue;
+            }
             match fit(&log, position)? {
                 Fit::Continues(known_end) if self.agrees_with(&log)? => {
                     self.extend(&log, known_end, progress)?;

@@ -26,7 +26,7 @@ pub(crate) struct Commit {
     pub id: Option<TrxId>,
     /// `None` if it began before the log.
     pub first_lsn: Option<Lsn>,
-    /// Its last mini-transaction.
+    /// From where it cannot be rolled back any more to its end. Mostly that is its last mini-transaction.
     pub lsn: Range<Lsn>,
     pub changes: Vec<DictionaryChange>,
     pub(crate) verb: Verb,
@@ -71,6 +71,14 @@ impl Commit {
         let first_lsn = transaction.first_lsn;
         let verb = find_verb(&changes, &lost, &gained);
         Self { id, first_lsn, lsn, changes, verb, lost, gained, last_use: None, helpers: Vec::new() }
+    }
+
+    /// For a server that destroys an index as soon as it has marked its row.
+    pub(crate) fn include_early_drops(&mut self) {
+        if self.changes.iter().any(|change| matches!(change, DictionaryChange::Index { is_added: false, .. }))
+        {
+            self.lsn.start = self.first_lsn.unwrap_or(self.lsn.start);
+        }
     }
 
     /// With repetitions.

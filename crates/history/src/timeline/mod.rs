@@ -73,6 +73,8 @@ struct Reader {
     last_uses: BTreeMap<TableId, Lsn>,
     /// Work tables, and FULLTEXT tables that are yet to be used, with the position of the commit that made each.
     internal: BTreeMap<TableId, (usize, bool)>,
+    /// Whether the server may be 10.5, which frees trees and deletes files before it commits their drop.
+    drops_early: bool,
 }
 
 impl Reader {
@@ -88,6 +90,9 @@ impl Reader {
         }
         self.note_changes(transaction, Some(ending.end));
         let mut commit = Commit::new(transaction, ending);
+        if self.drops_early {
+            commit.include_early_drops();
+        }
         commit.last_use = commit.tables().filter_map(|id| self.last_uses.get(&id)).copied().max();
         for (name, id) in commit.created() {
             if is_intermediate(&name) || fulltext_parent(&name).is_some() {
@@ -163,7 +168,8 @@ impl Timeline {
         settings: &Settings,
         mut visit: impl FnMut(LoggedTransaction),
     ) -> Result<Self> {
-        let mut reader = Reader::default();
+        let drops_early = stretches.iter().any(|(log, _)| log.has_blocks());
+        let mut reader = Reader { drops_early, ..Reader::default() };
         let logs = stretches.iter().map(|(log, range)| (&**log, range.clone()));
         read_transactions(logs, spaces, settings.budget.log_chunk, |transaction| {
             reader.note(&transaction);

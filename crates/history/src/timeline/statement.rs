@@ -1,6 +1,7 @@
 //! One DDL statement, and the commits that it made.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 
 use recover_format::{Lsn, TrxId};
 use recover_schema::names::{is_intermediate, whole_table};
@@ -125,6 +126,11 @@ impl Statement {
         self.commits.last().map_or(Lsn(0), |commit| commit.lsn.end)
     }
 
+    /// The LSNs of its last commit.
+    pub(crate) fn last_commit(&self) -> Range<Lsn> {
+        self.commits.last().map(|commit| commit.lsn.clone()).unwrap_or_default()
+    }
+
     /// Whether it has work tables or half-built indexes where the log ends.
     pub fn is_unfinished(&self) -> bool {
         self.is_unfinished
@@ -138,11 +144,32 @@ impl Statement {
 
     /// The one thing that all its commits do, on tables that the user knows.
     pub(crate) fn verb(&self) -> Option<Verb> {
+        if self.truncates_by_renaming() {
+            return Some(Verb::Truncate);
+        }
         let verb = self.commits.first()?.verb;
         let has_work_tables =
             |commit: &Commit| commit.lost.union(&commit.gained).any(|name| is_intermediate(name));
         let is_uniform = self.commits.iter().all(|commit| commit.verb == verb && !has_work_tables(commit));
         if is_uniform { Some(verb) } else { None }
+    }
+
+    /// 10.5 gives the table a work name and creates it anew in one commit, and drops the old one in another.
+    fn truncates_by_renaming(&self) -> bool {
+        let replaces = |commit: &Commit| {
+            let created = commit.created();
+            !commit.lost.is_empty()
+                && commit.gained.iter().any(|name| is_intermediate(name))
+                && commit
+                    .lost
+                    .iter()
+                    .all(|name| !is_intermediate(name) && created.iter().any(|(new, _)| new == name))
+        };
+        let clears_up = |commit: &Commit| {
+            commit.verb == Verb::Drop && commit.lost.iter().all(|name| is_intermediate(name))
+        };
+        self.commits.first().is_some_and(replaces)
+            && self.commits.iter().all(|commit| replaces(commit) || clears_up(commit))
     }
 
     /// The names that it takes from tables and partitions.
@@ -156,7 +183,7 @@ impl Statement {
     }
 
     /// The whole tables that its commits name.
-    pub(crate) fn whole_tables(&self) -> BTreeSet<String> {
+    pub fn whole_tables(&self) -> BTreeSet<String> {
         let names = self.commits.iter().flat_map(Commit::names).filter(|name| !name.contains("/#sql"));
         names.map(|name| whole_table(&name).to_owned()).collect()
     }
@@ -211,7 +238,7 @@ impl Statement {
     pub(crate) fn split_at(&self, start: Lsn, lsn: Lsn) -> Option<Split> {
         let first =
             self.commits.iter().find(|commit| commit.lsn.end > start && commit.verb != Verb::BeginIndex)?;
-        if lsn < first.lsn.end || (lsn >= self.end() && !self.is_unfinished) {
+        if lsn <= first.lsn.start || (lsn >= self.end() && !self.is_unfinished) {
             return None;
         }
         let table = self.whole_tables().into_iter().next().or_else(|| first.names().into_iter().next());

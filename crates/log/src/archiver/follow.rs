@@ -1,4 +1,4 @@
-//! Copying a running server's ring into an archive.
+//! Copying the ring of a running server of 10.8 or later into an archive. [`super::Archiver`] describes the methods.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -24,7 +24,7 @@ use crate::source::MAXIMUM_SIZE;
 const ABANDONED_EVIDENCE: u64 = 8;
 
 /// Follows a server's ring, and appends to an archive what can no longer change.
-pub struct Archiver {
+pub(super) struct RingArchiver {
     ring: Ring,
     writer: Writer,
     provisional: Provisional,
@@ -41,10 +41,8 @@ pub struct Archiver {
     genuine: Lsn,
 }
 
-impl Archiver {
-    /// Continues the archive in `folder`, or starts one at the checkpoint of the ring at `path`.
-    /// [`crate::Repair`] comes first.
-    pub fn new(
+impl RingArchiver {
+    pub(super) fn new(
         storage: &Storage,
         path: &Path,
         folder: &Path,
@@ -72,28 +70,23 @@ impl Archiver {
         Ok(archiver)
     }
 
-    /// The end of what has been copied. The server's log has reached it.
-    pub fn end(&self) -> Lsn {
+    pub(super) fn end(&self) -> Lsn {
         self.writer.end
     }
 
-    /// The end of what the ring showed at the last look. The server had written no further.
-    pub fn seen(&self) -> Lsn {
+    pub(super) fn seen(&self) -> Lsn {
         self.provisional.seen().max(self.end())
     }
 
-    /// From where on the log that was [`Self::seen`] has turned out false since the last call.
-    pub fn take_retracted(&mut self) -> Option<Lsn> {
+    pub(super) fn take_retracted(&mut self) -> Option<Lsn> {
         self.retracted.take()
     }
 
-    /// The end of what is durable.
-    pub fn synced(&self) -> Lsn {
+    pub(super) fn synced(&self) -> Lsn {
         self.writer.synced
     }
 
-    /// Makes what has been copied durable, and lists the newest checkpoint in it.
-    pub fn sync(&mut self) -> Result<(), Error> {
+    pub(super) fn sync(&mut self) -> Result<(), Error> {
         self.writer.sync(self.marker)
     }
 
@@ -140,13 +133,9 @@ impl Archiver {
         Ok(Provisional::new(chain[..before].iter().map(|link| link.sum), start, &marks))
     }
 
-    /// Copies what the server has written since the last call, or a part of it. Returns whether there is more.
-    ///
-    /// `visit` gets each mini-transaction that is archived, unless it is encrypted under a key that is not at hand.
-    /// After [`Error::Diverged`], a [`crate::Repair`] may be possible.
-    pub fn copy(&mut self, visit: &mut dyn FnMut(&MiniTransaction<'_>)) -> Result<bool, Error> {
+    pub(super) fn copy(&mut self, visit: &mut dyn FnMut(&MiniTransaction<'_>)) -> Result<bool, Error> {
         // What is learnt before a reading holds for all of it.
-        let is_replaced = self.ring.is_replaced();
+        let is_replaced = self.ring.log.is_replaced();
         let known_marker = self.ring.log.newest_checkpoint()?.marker;
         let start = self.provisional.start;
         let asked = Instant::now();
@@ -190,7 +179,7 @@ impl Archiver {
             self.switch(successor)?;
             return Ok(true);
         }
-        if let Some(server) = self.watchdog.find_log_beyond(&self.ring, end)? {
+        if let Some(server) = self.watchdog.find_log_beyond(&self.ring.log, end)? {
             return Err(self.unless_overtaken(self.stalled(end, server)));
         }
         Ok(has_more)
@@ -208,7 +197,7 @@ impl Archiver {
             }
         }
         // The end has lasted if the file is that old. A server that maps its log leaves the file's time alone.
-        let age = self.ring.written().and_then(|time| time.elapsed().ok()).unwrap_or_default();
+        let age = self.ring.log.written().and_then(|time| time.elapsed().ok()).unwrap_or_default();
         let asked = if age > 2 * PATIENCE { Instant::now() + PATIENCE } else { asked };
         let trusted = self.provisional.trusted(reading, asked);
         let window = &reading.look.window;

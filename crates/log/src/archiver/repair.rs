@@ -45,6 +45,10 @@ impl Repair {
         keys: &Arc<Keys>,
         checked: Lsn,
     ) -> Result<Vec<Self>, Error> {
+        // Blocks have no false ends.
+        if Log::read_header(storage, path)?.has_blocks {
+            return Ok(Vec::new());
+        }
         let Some((archive, end)) = write::last_run(storage, folder)? else { return Ok(Vec::new()) };
         let mut ring = Ring::open(storage, path, keys, Some(&archive))?;
         let extent = ring.extent()?;

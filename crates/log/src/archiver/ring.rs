@@ -1,17 +1,15 @@
 //! A running server's ring, read in the form that an archive stores.
 
 use std::ops::Range;
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use recover_crypto::{KeyProblem, Keys, Mode};
 use recover_format::Lsn;
 use recover_format::checksum::{crc, crc_append};
 use recover_storage::Storage;
 
-use crate::cipher::{KEY_ID, LogCipher, Parameters, Scratch};
+use crate::cipher::{LogCipher, Parameters, Scratch};
 use crate::ending::tail::{BLOCK, Look, look};
 use crate::error::Error;
 use crate::log::Log;
@@ -72,22 +70,14 @@ impl Ring {
     }
 
     fn checked(self) -> Result<Self, Error> {
+        if self.log.has_blocks() {
+            return Err(Error::FormatSwitched(self.log.path().to_owned()));
+        }
         if self.log.is_encrypted() != self.encryption.is_some() {
             return Err(Error::EncryptionSwitched(self.log.path().to_owned()));
         }
         self.ciphers(Mode::Cbc)?;
         Ok(self)
-    }
-
-    /// Resizing or rebuilding the log puts a new file under its name. For a moment there may be none.
-    pub(super) fn is_replaced(&self) -> bool {
-        self.log.path().metadata().is_ok_and(|metadata| Some(metadata.ino()) != self.log.inode())
-    }
-
-    /// When the file was last written, other than through a mapping.
-    pub(super) fn written(&self) -> Option<SystemTime> {
-        let metadata = self.log.path().metadata().ok()?;
-        if Some(metadata.ino()) == self.log.inode() { metadata.modified().ok() } else { None }
     }
 
     /// From where to where it holds log now.
@@ -181,7 +171,7 @@ impl Ring {
     /// Until the log has a record that is long enough to show it, either mode gives the same bytes.
     fn find_mode(&self, lsn: Lsn) -> Result<Mode, Error> {
         if let Some(parameters) = self.log.header().encryption
-            && (self.keys.mode().is_none() || !self.keys.is_confirmed(KEY_ID))
+            && (self.keys.mode().is_none() || !self.keys.is_confirmed(parameters.key()))
         {
             self.log.find_cipher(parameters, &self.keys, lsn)?;
         }

@@ -4,9 +4,9 @@ use std::time::{Duration, Instant, SystemTime};
 
 use recover_format::Lsn;
 
-use super::ring::Ring;
 use crate::ending::check_end;
 use crate::error::Error;
+use crate::log::Log;
 
 /// While the ring's file is being written, and while it does not seem to be.
 const SOON: Duration = Duration::from_secs(1);
@@ -28,7 +28,7 @@ impl Watchdog {
     }
 
     /// If reading has stopped at `end` for a while, and two searches have found log further on: its end.
-    pub(super) fn find_log_beyond(&mut self, ring: &Ring, end: Lsn) -> Result<Option<Lsn>, Error> {
+    pub(super) fn find_log_beyond(&mut self, ring: &Log, end: Lsn) -> Result<Option<Lsn>, Error> {
         if end != self.end {
             *self = Self { end, ..Self::new() };
         }
@@ -38,7 +38,7 @@ impl Watchdog {
         }
         self.since = Instant::now();
         self.written = ring.written();
-        let beyond = match check_end(&ring.log, ring.log.newest_checkpoint()?.lsn.min(end), end) {
+        let beyond = match check_end(ring, ring.newest_checkpoint()?.lsn.min(end), end) {
             Err(Error::Hole { resumes, following, .. }) => Some(resumes + following),
             Err(error @ Error::File(_)) => return Err(error),
             _ => None,

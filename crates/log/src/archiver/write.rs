@@ -7,6 +7,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use recover_format::Lsn;
+use recover_format::checksum::is_zero;
 use recover_storage::{Context, Storage, WritableFile};
 
 use crate::cipher::Parameters;
@@ -77,7 +78,7 @@ impl Writer {
             storage.sync_directory(folder)?;
         }
         for part in parts.iter().filter(|part| part.end() > writer.last_marker && part.first_lsn <= end) {
-            let file = open_unprotected(storage, part)?;
+            let file = open_unprotected(storage, &part.path)?;
             let slots = part.markers()?.len() as u64;
             if part.end() > end {
                 file.erase(part.file_offset(end), part.end() - end)?;
@@ -111,16 +112,10 @@ impl Writer {
             last.file.sync()?;
         }
         let part = Part::new(&self.storage, &self.folder, self.end, self.file_size);
-        let unfinished = self.folder.join("ib_next.unfinished");
-        let file = self.storage.create(&unfinished, None)?;
-        file.set_length(self.file_size)?;
-        if let Some(parameters) = self.encryption {
-            file.write(PARAMETERS_OFFSET as u64, &parameters.encode())?;
-        }
-        file.sync()?;
-        self.storage.rename(&unfinished, &part.path)?;
-        self.storage.sync_directory(&self.folder)?;
-        self.open.push(OpenPart { file: self.storage.open(&part.path)?, part, slots: 0 });
+        let mut header = vec![0; PARAMETERS_OFFSET];
+        header.extend(self.encryption.map(Parameters::encode).unwrap_or_default());
+        let file = create_part(&self.storage, &part.path, self.file_size, &header)?;
+        self.open.push(OpenPart { file, part, slots: 0 });
         Ok(())
     }
 
@@ -146,27 +141,46 @@ impl Writer {
         *slots += 1;
         self.last_marker = marker;
         for OpenPart { part, .. } in self.open.drain(..index) {
-            protect(&part)?;
+            protect(&part.path)?;
         }
         Ok(())
     }
 }
 
-fn is_protected(part: &Part) -> bool {
-    part.path.metadata().is_ok_and(|metadata| metadata.permissions().readonly())
-}
-
-fn protect(part: &Part) -> Result<(), Error> {
-    let read_only = PermissionsExt::from_mode(0o400);
-    Ok(std::fs::set_permissions(&part.path, read_only).context("write-protect", &part.path)?)
-}
-
-fn open_unprotected(storage: &Storage, part: &Part) -> Result<WritableFile, Error> {
-    if is_protected(part) {
-        std::fs::set_permissions(&part.path, PermissionsExt::from_mode(0o600))
-            .context("lift the write protection of", &part.path)?;
+/// Makes a file of an archive, which gets its name only at its full `length` and with its `header`.
+pub(super) fn create_part(
+    storage: &Storage,
+    path: &Path,
+    length: u64,
+    header: &[u8],
+) -> Result<WritableFile, Error> {
+    let unfinished = path.with_file_name("ib_next.unfinished");
+    let file = storage.create(&unfinished, None)?;
+    file.set_length(length)?;
+    if !is_zero(header) {
+        file.write(0, header)?;
     }
-    Ok(storage.open(&part.path)?)
+    file.sync()?;
+    storage.rename(&unfinished, path)?;
+    storage.sync_parent(path)?;
+    Ok(storage.open(path)?)
+}
+
+fn is_protected(path: &Path) -> bool {
+    path.metadata().is_ok_and(|metadata| metadata.permissions().readonly())
+}
+
+pub(super) fn protect(path: &Path) -> Result<(), Error> {
+    let read_only = PermissionsExt::from_mode(0o400);
+    Ok(std::fs::set_permissions(path, read_only).context("write-protect", path)?)
+}
+
+pub(super) fn open_unprotected(storage: &Storage, path: &Path) -> Result<WritableFile, Error> {
+    if is_protected(path) {
+        std::fs::set_permissions(path, PermissionsExt::from_mode(0o600))
+            .context("lift the write protection of", path)?;
+    }
+    Ok(storage.open(path)?)
 }
 
 /// Replaces the log from `start` on with `bytes`.
@@ -174,13 +188,13 @@ pub(super) fn overwrite(storage: &Storage, folder: &Path, start: Lsn, bytes: &[u
     let end = start + bytes.len() as u64;
     for part in list_parts(storage, folder)?.iter().filter(|part| part.first_lsn < end && start < part.end())
     {
-        let was_protected = is_protected(part);
-        let file = open_unprotected(storage, part)?;
+        let was_protected = is_protected(&part.path);
+        let file = open_unprotected(storage, &part.path)?;
         let (from, to) = (start.max(part.first_lsn), end.min(part.end()));
         file.write(part.file_offset(from), &bytes[(from - start) as usize..(to - start) as usize])?;
         file.sync()?;
         if was_protected {
-            protect(part)?;
+            protect(&part.path)?;
         }
     }
     Ok(())
@@ -189,7 +203,7 @@ pub(super) fn overwrite(storage: &Storage, folder: &Path, start: Lsn, bytes: &[u
 /// Makes the archive end at `end`. Slots go first, since each promises the log before it.
 pub(super) fn cut(storage: &Storage, folder: &Path, end: Lsn) -> Result<(), Error> {
     for part in list_parts(storage, folder)?.iter().rev().filter(|part| part.end() > end) {
-        let file = open_unprotected(storage, part)?;
+        let file = open_unprotected(storage, &part.path)?;
         if let Some(slots) = part.slots()? {
             let kept = slots.markers.partition_point(|marker| *marker < end) as u64;
             let offset = slot_offset(slots.encryption, kept);

@@ -36,7 +36,10 @@ const SUSPICIOUS_ZEROS: usize = 32;
 
 /// Fails if there is evidence that the log went on after `end`. `start` is where the scan began.
 pub fn check_end(log: &Log, start: Lsn, end: Lsn) -> Result<(), Error> {
-    let found = find_damage(log, start, end);
+    let found = match log.blocks() {
+        Some(blocks) => super::blocks::find_damage(log, blocks, start, end),
+        None => find_damage(log, start, end),
+    };
     // A server or an archiver may have gone on writing meanwhile.
     if found.is_err() && log.has_boundary_at(end)? { Ok(()) } else { found }
 }
@@ -45,7 +48,7 @@ pub fn check_end(log: &Log, start: Lsn, end: Lsn) -> Result<(), Error> {
 /// has no mark at its end, so the scan runs into such bytes if they happen to start just there.
 pub fn is_self_checking_data(log: &Log, lsn: Lsn) -> Result<bool, Error> {
     const DATA: &[u8; 21] = b"\xff\xff\xff\xff\0\0\0\0\0\0\0\0\0\0\0\0\0\xff\xff\xff\xff";
-    let has_previous_lap = !log.is_archive() && lsn - log.first_lsn() >= log.capacity();
+    let has_previous_lap = log.has_server_size() && lsn - log.first_lsn() >= log.capacity();
     Ok(has_previous_lap && log.window(lsn, DATA.len() as u64)?.bytes().starts_with(DATA))
 }
 

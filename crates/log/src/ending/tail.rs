@@ -109,6 +109,9 @@ pub(crate) fn look(log: &Log, start: Lsn, length: u64) -> Result<Look, Error> {
 ///
 /// If a server is writing the log, the end is found anew, so that what precedes it cannot change.
 pub fn find_ending(log: &Log, scanned: Range<Lsn>) -> Result<Ending, Error> {
+    if log.has_blocks() {
+        return Ok(Ending::sound(scanned.end));
+    }
     if !log.is_live() {
         return judge_end(log, scanned.end);
     }

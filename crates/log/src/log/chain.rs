@@ -43,6 +43,10 @@ impl Log {
             return Ok(chain);
         }
         let window = self.window(start, end - start)?;
+        // Blocks are read up to the first that is not valid, and the oldest may be overwritten.
+        if self.has_blocks() && window.end() < end {
+            return self.chain_within(end, (end - start) / 2);
+        }
         let mut scratch = Scratch::default();
         let mut from = start;
         // The oldest part may be overwritten, or from before the log was resized.

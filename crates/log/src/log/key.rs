@@ -8,7 +8,7 @@ use recover_crypto::{KeyProblem, Keys};
 use recover_format::Lsn;
 
 use super::Log;
-use crate::cipher::{KEY_ID, LogCipher, Parameters, Scratch};
+use crate::cipher::{LogCipher, Parameters, Scratch};
 use crate::error::Error;
 use crate::mini_transaction::Item;
 
@@ -50,12 +50,12 @@ impl Log {
             }
         }
         let is_decided = candidates.len() == 1;
-        let mut cipher = candidates.into_iter().next().ok_or(refuse(KeyProblem::Wrong(KEY_ID)))?;
+        let mut cipher = candidates.into_iter().next().ok_or(refuse(KeyProblem::Wrong(parameters.key())))?;
         if !is_decided && modes_differ {
             return Err(refuse(KeyProblem::UnknownMode));
         }
         if is_tested {
-            keys.confirm(KEY_ID, if is_decided { Some(cipher.mode) } else { None });
+            keys.confirm(parameters.key(), if is_decided { Some(cipher.mode) } else { None });
         }
         cipher.mode = keys.mode().unwrap_or(cipher.mode);
         Ok(Arc::new(cipher))

@@ -5,17 +5,22 @@ mod key;
 mod open;
 
 use std::ops::Range;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use recover_format::Lsn;
+use recover_storage::ReadableFile;
 
 pub use self::chain::Link;
 use crate::cipher::LogCipher;
 use crate::error::Error;
 use crate::source::archive::{Archive, Part};
+use crate::source::blocks::Blocks;
+use crate::source::blocks::part::BlockPart;
 use crate::source::ring::{Geometry, Ring};
-use crate::source::{CheckpointBlock, Fetch, Header, MAXIMUM_SIZE, Source};
+use crate::source::{CheckpointBlock, Fetch, Header, MAXIMUM_SIZE, Source, Spacing};
 use crate::window::Window;
 
 /// Most mini-transactions are far shorter.
@@ -25,13 +30,17 @@ const USUAL_SIZE: u64 = 16 << 10;
 enum Container {
     Ring(Ring),
     Archive(Archive),
+    Blocks(Box<Blocks>),
 }
 
 /// An open redo log.
 #[derive(Debug)]
 pub struct Log {
     container: Container,
+    /// For records that are encrypted. Blocks come out of their source plain.
     cipher: Option<Arc<LogCipher>>,
+    /// A server may be writing it, so it is never mapped, and whatever is read is verified.
+    is_live: bool,
 }
 
 impl Log {
@@ -39,22 +48,40 @@ impl Log {
         match &self.container {
             Container::Ring(ring) => ring,
             Container::Archive(archive) => archive,
+            Container::Blocks(blocks) => &**blocks,
         }
     }
 
-    fn ring(&self) -> Option<&Ring> {
+    /// Its `ib_logfile0`.
+    fn file(&self) -> Option<&ReadableFile> {
         match &self.container {
-            Container::Ring(ring) => Some(ring),
+            Container::Ring(ring) => Some(ring.file()),
             Container::Archive(_) => None,
+            Container::Blocks(blocks) => blocks.file(),
         }
     }
 
-    /// The files of an archive. A ring has none.
+    pub(crate) fn blocks(&self) -> Option<&Blocks> {
+        if let Container::Blocks(blocks) = &self.container { Some(blocks) } else { None }
+    }
+
+    /// The files of an archive in the server's format. Other logs have none.
     pub(crate) fn parts(&self) -> &[Part] {
-        match &self.container {
-            Container::Ring(_) => &[],
-            Container::Archive(archive) => archive.parts(),
-        }
+        if let Container::Archive(archive) = &self.container { archive.parts() } else { &[] }
+    }
+
+    /// The same for an archive of blocks.
+    pub(crate) fn block_parts(&self) -> &[BlockPart] {
+        self.blocks().map_or(&[], Blocks::parts)
+    }
+
+    /// Whether it is the log of MariaDB 10.5 to 10.7.
+    pub fn has_blocks(&self) -> bool {
+        self.header().has_blocks
+    }
+
+    pub(crate) fn spacing(&self) -> Spacing {
+        self.blocks().map_or(Spacing::Dense, Blocks::spacing)
     }
 
     /// What its container said of it when it was opened.
@@ -82,9 +109,9 @@ impl Log {
         self.source().path_at(lsn)
     }
 
-    /// Whether it is a run of `ib_*.log` files, and not an `ib_logfile0`.
+    /// Whether it is a run of archive files, and not an `ib_logfile0`.
     pub fn is_archive(&self) -> bool {
-        matches!(self.container, Container::Archive(_))
+        !self.parts().is_empty() || !self.block_parts().is_empty()
     }
 
     /// Whether its records are stored encrypted (`innodb_encrypt_log`).
@@ -94,17 +121,28 @@ impl Log {
 
     /// Whether a server may be writing it.
     pub(crate) fn is_live(&self) -> bool {
-        self.ring().is_some_and(Ring::is_live)
+        self.is_live
     }
 
-    /// Whether it is a ring of a size that a server creates.
+    /// Whether it is a ring of 10.8 or later, of a size that a server creates.
     pub(crate) fn has_server_size(&self) -> bool {
-        self.ring().is_some_and(Ring::has_server_size)
+        matches!(&self.container, Container::Ring(ring) if ring.has_server_size())
     }
 
     /// That of a ring's open file.
-    pub(crate) fn inode(&self) -> Option<u64> {
-        self.ring()?.inode()
+    fn inode(&self) -> Option<u64> {
+        Some(self.file()?.metadata().ok()?.ino())
+    }
+
+    /// Resizing or rebuilding a ring puts a new file under its name. For a moment there may be none.
+    pub(crate) fn is_replaced(&self) -> bool {
+        self.path().metadata().is_ok_and(|metadata| Some(metadata.ino()) != self.inode())
+    }
+
+    /// When a ring was last written, other than through a mapping.
+    pub(crate) fn written(&self) -> Option<SystemTime> {
+        let metadata = self.path().metadata().ok()?;
+        if Some(metadata.ino()) == self.inode() { metadata.modified().ok() } else { None }
     }
 
     /// Takes in the checkpoints that a running server has written since.
@@ -112,6 +150,7 @@ impl Log {
         match &mut self.container {
             Container::Ring(ring) => ring.refresh_header(),
             Container::Archive(_) => Ok(()),
+            Container::Blocks(blocks) => blocks.refresh_header(),
         }
     }
 
@@ -144,19 +183,43 @@ impl Log {
 
     /// The same, or a mapped window, which its user must [check](Window::check).
     pub(crate) fn fetch(&self, start: Lsn, length: u64, fetch: Fetch) -> Result<Window, Error> {
+        let fetch = if self.is_live { Fetch::Read } else { fetch };
         let (bytes, framing) = self.source().fetch(start, length.clamp(1, self.capacity()), fetch)?;
         Ok(Window::new(start, bytes, framing, self.cipher.clone()))
+    }
+
+    /// How many LSNs a mini-transaction can take.
+    pub(crate) fn longest(&self) -> u64 {
+        self.spacing().advance(Lsn(0), MAXIMUM_SIZE as usize).0
     }
 
     /// A window that holds all of the mini-transaction at `start`, if one is there.
     pub(crate) fn window_of_one(&self, start: Lsn) -> Result<Window, Error> {
         let window = self.window(start, USUAL_SIZE)?;
-        if window.is_cut_short(start) { self.window(start, MAXIMUM_SIZE) } else { Ok(window) }
+        if window.is_cut_short(start) { self.window(start, self.longest()) } else { Ok(window) }
+    }
+
+    /// A window that holds all of each mini-transaction that starts in `range`. Its user must [check](Window::check) it.
+    pub(crate) fn fetch_starting_in(&self, range: Range<Lsn>) -> Result<Window, Error> {
+        let length = range.end - range.start;
+        // What is mapped costs nothing until it is used, but blocks are copied.
+        if self.has_blocks() {
+            let window = self.window(range.start, length + USUAL_SIZE)?;
+            let is_cut = window.end() >= range.end + USUAL_SIZE;
+            if !is_cut || window.find_boundary(range.end..window.end()).is_some() {
+                return Ok(window);
+            }
+        }
+        self.fetch(range.start, length + self.longest(), Fetch::Map)
     }
 
     /// Whether a valid mini-transaction starts at `lsn`.
     pub fn has_boundary_at(&self, lsn: Lsn) -> Result<bool, Error> {
-        Ok(lsn >= self.first_lsn() && self.window_of_one(lsn)?.has_boundary_at(lsn))
+        if lsn < self.first_lsn() {
+            return Ok(false);
+        }
+        let window = self.window_of_one(lsn)?;
+        Ok(window.may_start_at_boundary() && window.has_boundary_at(lsn))
     }
 
     /// A verified stretch of the log with its records decrypted. Their checksums then no longer hold.
@@ -168,7 +231,12 @@ impl Log {
     pub(crate) fn fetch_plain(&self, range: Range<Lsn>, fetch: Fetch) -> Result<Window, Error> {
         let window = self.fetch(range.start, range.end - range.start, fetch)?;
         window.populate(range.end);
-        if self.is_live() && window.mini_transactions().last().is_none_or(|last| last.end != range.end) {
+        let has_changed = if self.has_blocks() {
+            window.end() < range.end
+        } else {
+            self.is_live && window.mini_transactions().last().is_none_or(|last| last.end != range.end)
+        };
+        if has_changed {
             return Err(Error::Changed { path: self.path().to_owned(), lsn: range.start });
         }
         let Some(plain) = window.decrypted(range.start..range.end.min(window.end())) else {

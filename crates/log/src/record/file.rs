@@ -9,7 +9,7 @@
 //! | `0xFn` | `FILE_CHECKPOINT` | an LSN of 8 bytes. With a body of only zeros it is padding |
 
 use recover_format::checksum::is_zero;
-use recover_format::{Lsn, Malformed, Reader, ensure};
+use recover_format::{Lsn, Malformed, Reader, SpaceId, ensure};
 
 const FILE_CREATE: u8 = 0x8;
 const FILE_DELETE: u8 = 0x9;
@@ -18,6 +18,23 @@ const FILE_MODIFY: u8 = 0xB;
 const FILE_CHECKPOINT: u8 = 0xF;
 
 const LONGEST_PATH: usize = 4096;
+
+/// Whether the name is `undo` and three digits.
+pub(crate) fn is_undo_file(path: &[u8]) -> bool {
+    let name = path.rsplit(|byte| *byte == b'/').next().unwrap_or_default();
+    name.strip_prefix(b"undo")
+        .is_some_and(|digits| digits.len() == 3 && digits.iter().all(u8::is_ascii_digit))
+}
+
+/// Whether it is a file of a binary log that is kept in InnoDB.
+pub(crate) fn is_binlog_file(path: &[u8]) -> bool {
+    path.ends_with(b".ibb")
+}
+
+/// Whether the id stands for such a file (`LOG_BINLOG_ID_0` and `_1`). Its records follow other rules.
+pub(crate) fn is_binlog_space(space: SpaceId) -> bool {
+    space.0 >= 0xFFFF_FFF0
+}
 
 /// What happened to a tablespace's file. Paths are as the server spelt them: `./db/t.ibd`, or absolute.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,8 +70,10 @@ impl<'a> FileRecord<'a> {
 
     pub(crate) fn parse(first: u8, payload: &'a [u8]) -> Result<Self, Malformed> {
         let path = |path: &'a [u8]| {
-            let is_valid = path.ends_with(b".ibd") && !path.contains(&0) && path.len() <= LONGEST_PATH;
-            ensure(is_valid, "a file record names no .ibd file").map(|()| path)
+            let is_valid = (path.ends_with(b".ibd") || is_undo_file(path) || is_binlog_file(path))
+                && !path.contains(&0)
+                && path.len() <= LONGEST_PATH;
+            ensure(is_valid, "a file record names no file of InnoDB").map(|()| path)
         };
         Ok(match first >> 4 {
             FILE_CREATE => Self::Create(path(payload)?),

@@ -1,5 +1,8 @@
 //! What a container says of the log in it.
 
+use std::ffi::OsStr;
+use std::ops::Range;
+
 use recover_format::Lsn;
 
 use crate::cipher::Parameters;
@@ -20,6 +23,29 @@ pub(super) fn is_server_size(length: u64) -> bool {
     length >= SMALLEST && length.is_multiple_of(STEP)
 }
 
+/// Where every `ib_logfile0` names its creator (`LOG_HEADER_CREATOR`), padded with zeros.
+const CREATOR: Range<usize> = 16..48;
+
+pub(super) fn read_creator(header: &[u8]) -> String {
+    let text = header[CREATOR].split(|byte| *byte == 0).next().unwrap_or_default();
+    String::from_utf8_lossy(text).into_owned()
+}
+
+pub(super) fn write_creator(header: &mut [u8], creator: &str) {
+    // The last byte stays zero, to end the text.
+    let length = creator.len().min(CREATOR.len() - 1);
+    header[CREATOR][..length].copy_from_slice(&creator.as_bytes()[..length]);
+}
+
+/// The LSN in the name of an archive's file: `ib_`, 16 hexadecimal digits, and `ending`.
+pub(super) fn lsn_in_name(name: &OsStr, ending: &str) -> Option<Lsn> {
+    let digits = name.to_str()?.strip_prefix("ib_")?.strip_suffix(ending)?;
+    let is_plain =
+        digits.len() == 16 && digits.bytes().all(|digit| matches!(digit, b'0'..=b'9' | b'a'..=b'f'));
+    let lsn = Lsn(u64::from_str_radix(digits, 16).ok()?);
+    if is_plain && lsn < LSN_LIMIT { Some(lsn) } else { None }
+}
+
 /// A checkpoint as a ring's header records it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct CheckpointBlock {
@@ -37,8 +63,10 @@ pub struct Header {
     /// `MariaDB 10.11.19`, or `Backup 10.11.19` from mariadb-backup. An archive has none.
     pub creator: String,
     pub(crate) encryption: Option<Parameters>,
-    /// The valid checkpoint blocks of a ring, in file order. An archive has none.
+    /// The valid checkpoint blocks of a ring, the newer of two equal ones last. An archive has none.
     pub checkpoints: Vec<CheckpointBlock>,
+    /// Whether it is the log of MariaDB 10.5 to 10.7, which is cut into blocks of 512 bytes.
+    pub has_blocks: bool,
 }
 
 impl Header {

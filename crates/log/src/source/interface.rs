@@ -7,6 +7,7 @@ use recover_storage::Mapping;
 
 use super::framing::Framing;
 use super::header::Header;
+use super::joined::Joined;
 use crate::error::Error;
 
 /// How bytes are to be brought into memory.
@@ -22,6 +23,8 @@ pub(crate) enum Fetch {
 pub(crate) enum Bytes {
     Mapped(Mapping),
     Copied(Vec<u8>),
+    /// From valid blocks, without their headers and trailers.
+    Joined(Joined),
 }
 
 pub(crate) trait Source {

@@ -4,9 +4,11 @@
 //! [`Framing`], which says how to cut them into mini-transactions and which LSN each byte has.
 
 pub(crate) mod archive;
+pub(crate) mod blocks;
 mod framing;
 mod header;
 mod interface;
+mod joined;
 pub(crate) mod ring;
 
 pub(crate) use framing::{Framing, MAXIMUM_SIZE, Spacing};

@@ -42,6 +42,7 @@ impl Window {
         match &self.bytes {
             Bytes::Mapped(mapping) => mapping.bytes(),
             Bytes::Copied(bytes) => bytes,
+            Bytes::Joined(joined) => joined.bytes(),
         }
     }
 
@@ -75,6 +76,16 @@ impl Window {
         Self { framing: self.framing.of_previous_lap(), ..self }
     }
 
+    /// If it is joined from blocks: itself, cut down to `range`. Reading that again would cost as much as at first.
+    pub(crate) fn into_joined(self, range: Range<Lsn>) -> Option<Self> {
+        let (start, end) = (self.offset_of(range.start), self.offset_of(range.end));
+        let Bytes::Joined(mut joined) = self.bytes else { return None };
+        joined.truncate(end);
+        joined.skip(start);
+        joined.shrink();
+        Some(Self { start: range.start, bytes: Bytes::Joined(joined), ..self })
+    }
+
     /// If it is mapped, brings in all before `end` with one call.
     pub(crate) fn populate(&self, end: Lsn) {
         if let Bytes::Mapped(mapping) = &self.bytes {
@@ -87,7 +98,7 @@ impl Window {
     pub(crate) fn check(&self) -> Result<(), Error> {
         match &self.bytes {
             Bytes::Mapped(mapping) => Ok(mapping.check()?),
-            Bytes::Copied(_) => Ok(()),
+            Bytes::Copied(_) | Bytes::Joined(_) => Ok(()),
         }
     }
 }

@@ -39,11 +39,22 @@ impl Window {
         self.mini_transactions_from(lsn).next().is_some()
     }
 
-    /// Where the first short, valid mini-transaction starts, among `starts`.
+    /// Whether it starts where a mini-transaction may. Only blocks can rule that out.
+    pub(crate) fn may_start_at_boundary(&self) -> bool {
+        match &self.bytes {
+            Bytes::Joined(joined) => joined.first_start(0) == Some(0) && self.lsn_at(0) == self.start,
+            _ => true,
+        }
+    }
+
+    /// Where the first short, valid mini-transaction starts, among `starts`. Blocks tell that themselves.
     pub(crate) fn find_boundary(&self, starts: Range<Lsn>) -> Option<Lsn> {
         let bytes = self.bytes();
         let limit = self.offset_of(starts.end).min(bytes.len());
         let mut start = self.offset_of(starts.start);
+        if let Bytes::Joined(joined) = &self.bytes {
+            return joined.first_start(start).filter(|found| *found < limit).map(|found| self.lsn_at(found));
+        }
         while start < limit {
             match find_short_end(bytes, start) {
                 Some(end) if self.framing.is_intact(bytes, start, end) => {
@@ -161,7 +172,11 @@ impl<'a> Iterator for MiniTransactions<'a> {
         for line in 0..3 {
             prefetch(bytes, offset + READ_AHEAD + CACHE_LINE * line);
         }
-        let end = Framing::find_end_byte(bytes, offset)?;
+        let end = match Framing::find_end_byte(bytes, offset) {
+            Some(end) => end,
+            None if framing.has_blocks() && bytes.get(offset) == Some(&0) => offset,
+            None => return None,
+        };
         if self.verify && !(framing.is_of_this_lap(bytes, end) && framing.is_intact(bytes, offset, end)) {
             return None;
         }

@@ -26,10 +26,11 @@ fn describe(inspection: &Inspection) -> Vec<String> {
         row(
             "Log",
             format!(
-                "{}: {}{}, created by {:?}, first LSN {}",
+                "{}: {}{}{}, created by {:?}, first LSN {}",
                 log.path,
                 if log.encrypted { "encrypted " } else { "" },
                 log.format,
+                if log.blocks { " of 512-byte blocks" } else { "" },
                 log.creator,
                 log.first_lsn
             ),
@@ -74,6 +75,9 @@ fn describe(inspection: &Inspection) -> Vec<String> {
     }
     if let Some(position) = &inspection.gtid_position {
         row("GTID position", position.clone());
+    }
+    if let Some(position) = &inspection.cluster_position {
+        row("Galera position", position.clone());
     }
     row(
         "Tablespaces",

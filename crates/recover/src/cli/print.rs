@@ -190,6 +190,9 @@ fn describe(report: &Report) -> Vec<String> {
     if let Some(position) = &report.gtid_position {
         row("GTID position", position.clone());
     }
+    if let Some(position) = &report.cluster_position {
+        row("Galera position", position.clone());
+    }
     for Problem { table, file, problem, remedy, .. } in &report.problems {
         let subject = table.as_ref().or(file.as_ref()).map_or(String::new(), |name| format!("{name}: "));
         row("Problem", format!("{subject}{problem}. {remedy}"));

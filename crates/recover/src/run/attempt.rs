@@ -8,10 +8,11 @@ use recover_buffer_pool::BufferPool;
 use recover_closing::{Counters, backup_pages, check_identity, check_lengths, check_suspects};
 use recover_config::Target;
 use recover_datadir::{StagingPlace, TableFiles, Tablespaces, confirm_keys};
-use recover_format::Lsn;
+use recover_format::page::PageHeader;
+use recover_format::{Lsn, PageNumber, SpaceId};
 use recover_history::Base;
 use recover_history::reach::{Suspects, check_target};
-use recover_log::is_archive_name;
+use recover_log::{CleanLog, is_archive_name};
 use recover_replay::{AbsentImport, check_statements, prepare_imports, revive_documents, settle_definitions};
 use recover_report::{PreparedOutcome, Progress, Report};
 use recover_storage::Context;
@@ -96,7 +97,21 @@ impl<'a> Attempt<'a> {
         check_lengths(&self.spaces)?;
         check_suspects(&self.spaces, &self.suspects)?;
         self.tidy(lsn, report)?;
+        let lsn = if self.base.has_blocks() { self.note_shutdown(lsn)? } else { lsn };
         report.seconds.write += started.elapsed().as_secs_f64();
+        Ok(lsn)
+    }
+
+    /// Before 10.8, a log is clean only if the system tablespace names its end too. Returns that.
+    fn note_shutdown(&self, lsn: Lsn) -> Result<Lsn> {
+        let lsn = CleanLog::of_blocks(lsn, "").lsn;
+        let system = self.spaces.space(SpaceId::SYSTEM)?;
+        let mut page = vec![0; self.spaces.page_size().bytes()];
+        system.read(PageNumber(0), &mut page)?;
+        if PageHeader(&page).shutdown_lsn() != lsn {
+            PageHeader(&mut page[..]).set_shutdown_lsn(lsn);
+            system.stage(&[(PageNumber(0), &page)])?;
+        }
         Ok(lsn)
     }
 
@@ -139,9 +154,9 @@ impl<'a> Attempt<'a> {
                 }
             }
         }
-        for id in confirm_keys(spaces)? {
+        for key in confirm_keys(spaces)? {
             report.warnings.push(format!(
-                "pages were encrypted with key {id}, and no page in the directory was there to show that this key is right"
+                "pages were encrypted with {key}, and no page in the directory was there to show that this key is right"
             ));
         }
         report.skipped_tables = TableFiles::of(spaces).skipped().iter().map(ToString::to_string).collect();

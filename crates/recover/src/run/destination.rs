@@ -121,7 +121,11 @@ pub(super) fn origin_of(base: &Base) -> Origin {
 /// The log of the result, which starts at `lsn`.
 fn new_log(base: &Base, lsn: Lsn) -> CleanLog {
     let marks = Marks { is_cut: base.is_cut(), is_final: lsn > base.survey().reached };
-    let log = CleanLog::new(lsn, &marks.creator(base.log.as_ref().map(|log| log.header())));
+    let creator = marks.creator(base.log.as_ref().map(|log| log.header()));
+    if base.has_blocks() {
+        return CleanLog::of_blocks(lsn, &creator);
+    }
+    let log = CleanLog::new(lsn, &creator);
     // After an early stop, nothing of the abandoned future may stay in the file.
     let ends_with_own_log = !base.stops_early() && !base.goes_further() && !base.is_backup();
     let settings = &base.settings;

@@ -68,6 +68,9 @@ pub(super) fn roll_back(
     }
     report.prepared.sort_by_key(|prepared| prepared.id);
     surroundings.settle(&system, &ruling, pool, report).map_err(Cause::of_two_phase)?;
+    if base.has_blocks() {
+        system.renew_positions(pages, report.binlog.as_ref())?;
+    }
     let is_decided = ruling.decisions.iter().any(|decision| decision.outcome != PreparedOutcome::Kept);
     Ok(Some(if is_decided || has_work { pages.lsn } else { base.page_lsn() }))
 }

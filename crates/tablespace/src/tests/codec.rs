@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
-use recover_crypto::{KeyProblem, Keys, Mode};
+use recover_crypto::{KeyName, KeyProblem, Keys, Mode};
 use recover_format::page::{BODY, PageHeader, PageType, TRAILER};
 use recover_format::{Lsn, PageId, PageNumber, SpaceFlags};
 
@@ -68,7 +68,11 @@ impl Case {
     }
 
     fn encrypting(&self, keys: &Arc<Keys>) -> Codec {
-        Codec::new(self.flags, Some(Encryption { key_id: KEY_ID, salt: [9; 16], is_on: true }), keys)
+        Codec::new(
+            self.flags,
+            Some(Encryption { key_id: KEY_ID, oldest_version: 1, salt: [9; 16], is_on: true }),
+            keys,
+        )
     }
 
     fn codec(&self, encryption: Option<Mode>) -> Codec {
@@ -80,7 +84,7 @@ impl Case {
 
     fn stored(&self, codec: &Codec) -> Vec<u8> {
         let mut page = self.plain();
-        codec.encode(self.id, &mut page).unwrap();
+        codec.encode(self.id, &mut page, None).unwrap();
         page
     }
 }
@@ -136,7 +140,7 @@ proptest! {
         let mut page = case.stored(&case.codec(Some(mode)));
         let wrong = case.encrypting(&keys(&KEY.replace('0', "f"), Some(mode)));
         let decoded = wrong.decode(case.id, &mut page, Origin::Server);
-        prop_assert!(matches!(decoded, Err(Fault::Key(KeyProblem::Wrong(KEY_ID)))), "{decoded:?}");
+        prop_assert!(matches!(decoded, Err(Fault::Key(KeyProblem::Wrong(KeyName { id: KEY_ID, .. })))), "{decoded:?}");
     }
 
     #[test]
@@ -145,8 +149,8 @@ proptest! {
         let keys = keys(KEY, None);
         let codec = case.encrypting(&keys);
         codec.decode(case.id, &mut stored.clone(), Origin::Ours).unwrap();
-        prop_assert!(keys.mode().is_none() && !keys.is_confirmed(KEY_ID));
+        prop_assert!(keys.mode().is_none() && !keys.is_confirmed(KeyName::first(KEY_ID)));
         codec.decode(case.id, &mut stored.clone(), Origin::Server).unwrap();
-        prop_assert!(keys.mode() == Some(mode) && keys.is_confirmed(KEY_ID));
+        prop_assert!(keys.mode() == Some(mode) && keys.is_confirmed(KeyName::first(KEY_ID)));
     }
 }

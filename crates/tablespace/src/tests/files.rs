@@ -19,7 +19,7 @@ const FULL_CRC32_8K_LZ4: u32 = 0x54;
 /// A compressed and encrypted file of four pages, each with its number in its body.
 fn table_file() -> Vec<u8> {
     let flags = SpaceFlags::new(FULL_CRC32_8K_LZ4).unwrap();
-    let encryption = Encryption { key_id: KEY_ID, salt: [9; 16], is_on: true };
+    let encryption = Encryption { key_id: KEY_ID, oldest_version: 1, salt: [9; 16], is_on: true };
     let codec = Codec::new(flags, Some(encryption), &keys(KEY, Some(Mode::Ctr)));
     let mut file = vec![0; 4 * PAGE_SIZE];
     for (page, number) in file.chunks_mut(PAGE_SIZE).zip(0..) {
@@ -38,7 +38,7 @@ fn table_file() -> Vec<u8> {
             PageHeader(&mut *page).set_page_type(PageType::INDEX);
             page[BODY..BODY + 100].fill(number as u8);
         }
-        codec.encode(id, page).unwrap();
+        codec.encode(id, page, None).unwrap();
     }
     file
 }

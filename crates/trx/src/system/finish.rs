@@ -2,7 +2,8 @@
 
 use recover_btree::{FileSegment, Pages, Result};
 use recover_format::page::{
-    Address, BinlogPosition, ListBase, ListNode, RollbackSegmentPage, UndoLogHeader, UndoPage, UndoState,
+    Address, BinlogPosition, ListBase, ListNode, PageHeader, RollbackSegmentPage, UndoLogHeader, UndoPage,
+    UndoState, Xid,
 };
 use recover_format::{Malformed, TrxId};
 
@@ -57,6 +58,8 @@ impl TransactionSystem {
             Address::new(first_page.number, header + UndoLogHeader::<()>::HISTORY_NODE),
         )?;
         self.binlog = position.cloned().max(self.binlog.take());
+        let cluster_xid = transaction.xid.as_ref().filter(|xid| xid.cluster_position().is_some());
+        self.advance_cluster(cluster_xid.and_then(Xid::cluster_position));
         pages.modify(segment, |page| {
             let mut segment = RollbackSegmentPage(page);
             segment.release_slot(slot);
@@ -65,8 +68,33 @@ impl TransactionSystem {
             if let Some(position) = position {
                 segment.set_binlog_position(position);
             }
+            if let Some(xid) = cluster_xid {
+                segment.set_cluster_xid(xid);
+            }
             Ok(())
         })
+    }
+
+    /// A server of 10.5 takes the binlog position from the header with the highest page LSN. So each header that has been
+    /// written gets the position of the last commit before `reached`, which is that of the result.
+    pub fn renew_positions(&self, pages: Pages<'_>, reached: Option<&BinlogPosition>) -> Result<()> {
+        let noted = self.positions.iter().filter_map(|segment| segment.position.as_ref()).chain(&self.binlog);
+        let last_commit = noted.filter(|position| reached.is_none_or(|reached| *position <= reached)).max();
+        let Some(newest) = last_commit.or(reached) else { return Ok(()) };
+        for header in self.segments() {
+            let is_stale = |page: &[u8]| {
+                let position = RollbackSegmentPage(page).binlog_position();
+                Ok(PageHeader(page).lsn() == pages.lsn
+                    && position.is_some_and(|position| position != *newest))
+            };
+            if pages.pool.inspect(header, is_stale)? {
+                pages.modify(header, |page| {
+                    RollbackSegmentPage(page).set_binlog_position(newest);
+                    Ok(())
+                })?;
+            }
+        }
+        Ok(())
     }
 
     /// Makes a prepared transaction an ordinary unfinished one, which the server will roll back.

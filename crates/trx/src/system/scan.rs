@@ -4,9 +4,9 @@ use rayon::prelude::*;
 use recover_btree::Result;
 use recover_buffer_pool::BufferPool;
 use recover_format::page::{
-    BinlogPosition, ListBase, RollbackSegmentPage, SystemPage, UndoLogHeader, UndoState, Xid,
+    BinlogPosition, ClusterPosition, ListBase, RollbackSegmentPage, SystemPage, UndoLogHeader, UndoState, Xid,
 };
-use recover_format::{Malformed, PageId, TrxId, ensure, read};
+use recover_format::{Malformed, PageId, TableId, TrxId, ensure, read};
 
 use crate::record::undo_page;
 
@@ -28,6 +28,8 @@ pub struct Transaction {
     /// The first page of its undo log, and the offset of its header there.
     pub(crate) first_page: PageId,
     pub(crate) header: usize,
+    /// The table that a server of 10.5 drops once it has rolled the transaction back, if that is still there.
+    pub(crate) created_table: Option<TableId>,
 }
 
 /// What the rollback segments say about all transactions (`trx_sys`).
@@ -41,6 +43,8 @@ pub struct TransactionSystem {
     pub highest_id: TrxId,
     /// The greatest of the segments' positions. After `RESET MASTER` that is not the latest.
     pub binlog: Option<BinlogPosition>,
+    /// Under Galera, the highest of the segments' positions. A node clears them all when it joins another cluster.
+    pub cluster: Option<ClusterPosition>,
     /// In bytes: `innodb_page_size`.
     pub page_size: usize,
     /// As they were found. Commits do not change them here.
@@ -54,6 +58,7 @@ pub struct SegmentPosition {
     pub segment: PageId,
     /// Where the last of its transactions that the binary log has ends there.
     pub position: Option<BinlogPosition>,
+    cluster: Option<ClusterPosition>,
     /// Of any of its transactions, in the binary log or not. It is 0 in a segment that was never used.
     pub highest_id: TrxId,
     /// The id of the last transaction that began in it, unless purge has freed that undo log.
@@ -81,6 +86,7 @@ impl TransactionSystem {
             system.unfinished.extend(unfinished);
             system.highest_id = system.highest_id.max(part.highest_id);
             system.binlog = system.binlog.max(part.position.clone());
+            system.advance_cluster(part.cluster);
             system.positions.push(part);
         }
         system.unfinished.sort_by_key(|transaction| transaction.id);
@@ -88,6 +94,13 @@ impl TransactionSystem {
             return Err(pool.damaged(twin.first_page, "its transaction has another undo log").into());
         }
         Ok(system)
+    }
+
+    /// Takes in a cluster position, unless a later one is known.
+    pub(super) fn advance_cluster(&mut self, position: Option<ClusterPosition>) {
+        if position.is_some_and(|new| new.number > self.cluster.map_or(-1, |known| known.number)) {
+            self.cluster = position;
+        }
     }
 
     /// The header page of each rollback segment.
@@ -122,6 +135,7 @@ fn scan_segment(pool: &BufferPool<'_>, segment: PageId) -> Result<(SegmentPositi
     let mut part = SegmentPosition {
         segment,
         position: header.binlog_position(),
+        cluster: header.cluster_xid().and_then(|xid| xid.cluster_position()),
         highest_id: header.max_trx_id(),
         last_begun: None,
     };
@@ -158,7 +172,20 @@ fn scan_segment(pool: &BufferPool<'_>, segment: PageId) -> Result<(SegmentPositi
                 "it holds an unfinished insert log of a server older than 10.3",
             )?;
             ensure((1..TRX_ID_LIMIT).contains(&log.trx_id().0), "its transaction id is impossible")?;
-            unfinished.push(Transaction { id: log.trx_id(), xid, segment, slot, first_page, header });
+            let created_table = if log.changes_dictionary() != 0 && log.created_table().0 != 0 {
+                Some(log.created_table())
+            } else {
+                None
+            };
+            unfinished.push(Transaction {
+                id: log.trx_id(),
+                xid,
+                segment,
+                slot,
+                first_page,
+                header,
+                created_table,
+            });
             Ok(())
         })?;
     }

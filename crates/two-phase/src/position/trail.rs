@@ -252,7 +252,8 @@ impl Trail {
         let trail = Self { effects: Effects::read(base, before, chunk_size)?, ..Self::default() };
         let before = headers.values().filter_map(|bytes| RollbackSegmentPage(&bytes[..]).binlog_position());
         let in_files = before.chain(positions(system).cloned()).collect();
-        let mut follower = Follower { trail, base, headers, prepared: BTreeMap::new(), previous: None, in_files };
+        let mut follower =
+            Follower { trail, base, headers, prepared: BTreeMap::new(), previous: None, in_files };
         for (log, range) in &base.stretches {
             let note = |steps: Vec<Step>| {
                 for step in steps {

@@ -34,7 +34,9 @@ impl Author<'_> {
                 ddl(format!("ALTER TABLE {other} REMOVE PARTITIONING")),
                 alter(format!("EXCHANGE PARTITION p{any} WITH TABLE {other}")),
             ],
-            (6, Some(_)) => vec![alter(format!("CONVERT PARTITION p{any} TO TABLE {other}"))],
+            (6, Some(_)) if !self.is_older => {
+                vec![alter(format!("CONVERT PARTITION p{any} TO TABLE {other}"))]
+            }
             (7, _) => vec![alter(format!("REBUILD PARTITION p{any}"))],
             _ => vec![alter(format!("ADD PARTITION ({})", partition(last + 100)))],
         })

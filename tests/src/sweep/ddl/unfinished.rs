@@ -9,9 +9,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 
-use crate::log_file::LogFile;
+use crate::log_file::{LogFile, varint};
 
 const SAME_PAGE: u8 = 0x80;
 const FREE_PAGE: u8 = 0x00;
@@ -28,8 +28,6 @@ const STATE: usize = 57;
 const ACTIVE: u8 = 1;
 /// An extended record leaves the offset of the next one relative to the page's type.
 const AFTER_EXTENDED: usize = 24;
-/// The end mark and the checksum of a mini-transaction.
-const TRAILER: u64 = 5;
 
 /// The end of a mini-transaction, after which some transaction has undo records and has not ended.
 #[derive(Clone, Copy)]
@@ -42,11 +40,9 @@ pub struct Unfinished {
 
 /// Knows only the transactions that begin after the checkpoint of a plain log.
 pub fn unfinished(log: &LogFile) -> Result<Vec<Unfinished>> {
-    let (bytes, boundaries) = (std::fs::read(log.path())?, log.scan()?.boundaries);
-    ensure!(boundaries.last().is_none_or(|end| log.lap(*end) == 0), "the log has wrapped");
     let (mut logs, mut found) = (UndoLogs::default(), Vec::new());
-    for (frame, lsn) in log.frames()?.into_iter().zip(boundaries) {
-        logs.follow(&bytes[frame.start as usize..(frame.end - TRAILER) as usize])
+    for (lsn, records) in log.mini_transactions()? {
+        logs.follow(&records)
             .with_context(|| format!("the mini-transaction that ends at LSN {lsn} cannot be read"))?;
         if !logs.written.is_empty() {
             found.push(Unfinished { lsn, in_dictionary: logs.written.values().any(|is_so| *is_so) });
@@ -69,12 +65,12 @@ impl UndoLogs {
         while let Some(&first) = records.split_off_first() {
             let before = records.len();
             let length = match first & 15 {
-                0 => number(&mut records)? + 15 - (before - records.len()),
+                0 => varint(&mut records)? + 15 - (before - records.len()),
                 length => length.into(),
             };
             let mut body = records.split_off(..length)?;
             if first & SAME_PAGE == 0 {
-                (current, offset) = (Some((number(&mut body)?, number(&mut body)?)), 0);
+                (current, offset) = (Some((varint(&mut body)?, varint(&mut body)?)), 0);
             }
             // Records on files come first, and have the same bit.
             let Some(page) = current else { continue };
@@ -93,13 +89,13 @@ impl UndoLogs {
                     offset = AFTER_EXTENDED;
                 }
                 WRITE => {
-                    offset += number(&mut body)?;
+                    offset += varint(&mut body)?;
                     if let Some(state) = STATE.checked_sub(offset).and_then(|at| body.get(at)) {
                         self.set_state(page, *state);
                     }
                     offset += body.len();
                 }
-                MEMSET | MEMMOVE => offset += number(&mut body)? + number(&mut body)?,
+                MEMSET | MEMMOVE => offset += varint(&mut body)? + varint(&mut body)?,
                 _ => {}
             }
         }
@@ -114,16 +110,4 @@ impl UndoLogs {
             self.written.remove(&page);
         }
     }
-}
-
-fn number(bytes: &mut &[u8]) -> Option<usize> {
-    let first = *bytes.split_off_first()?;
-    let extra = first.leading_ones() as usize;
-    let bias = [0, 128, 16_512, 2_113_664, 270_549_120].get(extra)?;
-    let rest = bytes.split_off(..extra)?;
-    Some(
-        bias + rest
-            .iter()
-            .fold(usize::from(first & 0x7f >> extra), |value, byte| value << 8 | usize::from(*byte)),
-    )
 }

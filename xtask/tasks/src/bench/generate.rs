@@ -88,7 +88,7 @@ impl Workload {
         let server = Server::start(&generating, datadir)?;
         let connection = &mut server.connect()?;
         let expected = match self {
-            Self::Redo | Self::Encrypted => commit_updates(connection, percent)?,
+            Self::Redo | Self::Encrypted | Self::Blocks => commit_updates(connection, percent)?,
             Self::Rollback => leave_transaction_open(connection, Keys::Integer, percent)?,
             Self::Collated => leave_transaction_open(connection, Keys::Text, percent)?,
             Self::Sysbench => return kill_under_sysbench(server, &setup, datadir, percent),
@@ -106,7 +106,10 @@ impl Workload {
         // On a connection of its own, because it would commit an open transaction.
         server.connect()?.flush_log()?;
         let is_open = connection.value("SELECT @@in_transaction")? == "1";
-        ensure!(is_open != matches!(self, Self::Redo | Self::Encrypted), "the wrong transactions are open");
+        ensure!(
+            is_open != matches!(self, Self::Redo | Self::Encrypted | Self::Blocks),
+            "the wrong transactions are open"
+        );
         server.kill()?;
         Ok(expected)
     }

@@ -21,6 +21,8 @@ pub(crate) enum Workload {
     Sysbench,
     /// Like redo, with the log and the tables encrypted
     Encrypted,
+    /// Like redo, on 10.5
+    Blocks,
     /// A small crash among 10,000 tables
     ManyTables,
     /// A small crash in 10 GB
@@ -49,7 +51,7 @@ impl Workload {
         use Contender::{BareIo, Prepare, Recover, Server, ServerStart};
         let limits: &[_] = if self.is_headline() { &[Limit::OneThread, Limit::LittleMemory] } else { &[] };
         let peers: &[_] = match self {
-            Self::Redo | Self::Encrypted | Self::Sysbench => &[Server, Prepare, BareIo],
+            Self::Redo | Self::Encrypted | Self::Blocks | Self::Sysbench => &[Server, Prepare, BareIo],
             // `--prepare` rolls nothing back.
             Self::Rollback | Self::Collated => &[Server, BareIo],
             Self::ManyTables | Self::Large => &[ServerStart],
@@ -73,8 +75,11 @@ impl Workload {
 
     /// The options of the generating server and of the peers.
     pub(super) fn setup(self, percent: u64) -> Result<Setup> {
-        let installation =
-            if self == Self::Collated { Installation::newer() } else { Installation::obtain() }?;
+        let installation = match self {
+            Self::Collated => Installation::newer()?,
+            Self::Blocks => Installation::older()?,
+            _ => Installation::obtain()?,
+        };
         let log_size = if matches!(self, Self::ManyTables | Self::Large) { 0 } else { 1536 * percent / 100 };
         let setup = Setup::new(installation).with(&[
             &format!("--innodb-log-file-size={}M", log_size.max(96)),

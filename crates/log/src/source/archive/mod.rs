@@ -44,6 +44,7 @@ impl Archive {
             creator: String::new(),
             encryption: known.map_or(neighbour, |slots| slots.encryption),
             checkpoints: Vec::new(),
+            has_blocks: false,
         };
         Ok(Self { parts: run.to_vec(), header, capacity: run.iter().map(|part| part.capacity).sum() })
     }

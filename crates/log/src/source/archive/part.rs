@@ -18,7 +18,7 @@ use recover_storage::{Context, ReadableFile, Storage};
 
 use crate::cipher::Parameters;
 use crate::error::Error;
-use crate::source::header::{FIRST_LSN, HeaderBytes, LSN_LIMIT, PAYLOAD_START, is_server_size};
+use crate::source::header::{FIRST_LSN, HeaderBytes, PAYLOAD_START, is_server_size, lsn_in_name};
 use crate::source::ring;
 
 /// Where the key version, the salt and the nonce are.
@@ -112,11 +112,7 @@ impl Part {
 }
 
 fn first_lsn(name: &OsStr) -> Option<Lsn> {
-    let digits = name.to_str()?.strip_prefix("ib_")?.strip_suffix(".log")?;
-    let is_plain =
-        digits.len() == 16 && digits.bytes().all(|digit| matches!(digit, b'0'..=b'9' | b'a'..=b'f'));
-    let lsn = Lsn(u64::from_str_radix(digits, 16).ok()?);
-    if is_plain && (FIRST_LSN..LSN_LIMIT).contains(&lsn) { Some(lsn) } else { None }
+    lsn_in_name(name, ".log").filter(|lsn| *lsn >= FIRST_LSN)
 }
 
 /// Whether a server would take a file of this name for a part of its archived log.

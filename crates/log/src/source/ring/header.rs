@@ -31,12 +31,13 @@ use recover_format::{Lsn, Stored};
 
 use crate::cipher::Parameters;
 use crate::error::Error;
-use crate::source::header::{CheckpointBlock, FIRST_LSN, Header, HeaderBytes, LSN_LIMIT};
+use crate::source::header::{
+    CheckpointBlock, FIRST_LSN, Header, HeaderBytes, LSN_LIMIT, read_creator, write_creator,
+};
 
 const FORMAT_ID: Range<usize> = 0..4;
 const RESERVED: Range<usize> = 4..8;
 const START_LSN: Range<usize> = 8..16;
-const CREATOR: Range<usize> = 16..48;
 const KEY_ID: Range<usize> = 48..52;
 const KEY_PARAMETERS: usize = 52;
 /// How many bytes the header has, with its CRC.
@@ -56,8 +57,7 @@ const FORMAT_ENCRYPTED: u32 = 0xF09F_979D;
 pub(crate) fn parse(bytes: &HeaderBytes, path: &Path) -> Result<Header, Error> {
     let damaged = |problem| Error::BadHeader { path: path.to_owned(), problem };
     let format = u32::load(&bytes[FORMAT_ID]);
-    let creator = bytes[CREATOR].split(|byte| *byte == 0).next().unwrap_or_default();
-    let creator = String::from_utf8_lossy(creator).into_owned();
+    let creator = read_creator(bytes);
     if is_zero(&bytes[..SUMMED_SIZE]) {
         return Err(damaged("it is all zeros"));
     }
@@ -81,7 +81,7 @@ pub(crate) fn parse(bytes: &HeaderBytes, path: &Path) -> Result<Header, Error> {
         encryption =
             Some(Parameters { is_by_record: format == FORMAT, ..Parameters::load(&bytes[KEY_PARAMETERS..]) });
     }
-    Ok(Header { first_lsn, creator, encryption, checkpoints })
+    Ok(Header { first_lsn, creator, encryption, checkpoints, has_blocks: false })
 }
 
 fn parse_checkpoint(block: &[u8], first_lsn: Lsn) -> Option<CheckpointBlock> {
@@ -99,9 +99,7 @@ pub(crate) fn encode(first_lsn: Lsn, creator: &str, checkpoint: CheckpointBlock)
     let mut bytes = vec![0; size_of::<HeaderBytes>()];
     FORMAT.store(&mut bytes[FORMAT_ID]);
     first_lsn.store(&mut bytes[START_LSN]);
-    // The last byte stays zero, to end the text.
-    let length = creator.len().min(CREATOR.len() - 1);
-    bytes[CREATOR][..length].copy_from_slice(&creator.as_bytes()[..length]);
+    write_creator(&mut bytes, creator);
     end_with_crc(&mut bytes[..SUMMED_SIZE]);
     let block = &mut bytes[CHECKPOINT_BLOCKS[0]..][..CHECKPOINT_SIZE];
     checkpoint.lsn.store(&mut block[CHECKPOINT_LSN]);
@@ -114,8 +112,7 @@ fn other_family(format: u32, creator: &str) -> Option<String> {
     const ENCRYPTED_BIT: u32 = 1 << 31;
     let family = match format & !ENCRYPTED_BIT {
         _ if creator.starts_with("MySQL") => "MySQL",
-        0x5048_5953 => "MariaDB 10.5 to 10.7",
-        0 | 1 | 103 | 104 => "MariaDB 10.4 or older",
+        0 => "MariaDB 10.1 or older, or MySQL 5.6 or older",
         2..=6 => "MySQL",
         _ => return None,
     };

@@ -9,12 +9,10 @@
 
 pub(crate) mod header;
 
-use std::io::ErrorKind;
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use recover_format::Lsn;
-use recover_storage::{ReadableFile, Storage};
+use recover_storage::ReadableFile;
 
 use super::framing::{Framing, Spacing};
 use super::header::{Header, HeaderBytes, PAYLOAD_START, is_server_size};
@@ -55,21 +53,13 @@ pub(crate) struct Ring {
     file: ReadableFile,
     header: Header,
     capacity: u64,
-    /// A server may be writing it, so it is never mapped, and whatever is read is verified.
-    is_live: bool,
 }
 
 impl Ring {
-    pub(crate) fn open(storage: &Storage, path: &Path) -> Result<Self, Error> {
-        let file = match storage.open_readable(path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Err(Error::Missing(path.to_owned())),
-            other => other?,
-        };
-        let length = file.length()?;
+    /// `file` has `length` bytes.
+    pub(crate) fn new(file: ReadableFile, length: u64) -> Result<Self, Error> {
+        let path = file.path();
         let cut_short = || Error::CutShort { path: path.to_owned(), length };
-        if length == 0 {
-            return Err(Error::Empty(path.to_owned()));
-        }
         if length < header::SUMMED_SIZE as u64 {
             return Err(cut_short());
         }
@@ -80,26 +70,15 @@ impl Ring {
         if length < PAYLOAD_START + MARKER_SIZE || (is_of_server && !is_server_size(length)) {
             return Err(cut_short());
         }
-        Ok(Self { file, header, capacity: length - PAYLOAD_START, is_live: false })
+        Ok(Self { file, header, capacity: length - PAYLOAD_START })
     }
 
-    /// The same ring, as one that a server may be writing.
-    pub(crate) fn live(self) -> Self {
-        // Pages read ahead would only have to be dropped again at each of the server's direct writes.
-        self.file.expect_random_reads();
-        Self { is_live: true, ..self }
-    }
-
-    pub(crate) fn is_live(&self) -> bool {
-        self.is_live
+    pub(crate) fn file(&self) -> &ReadableFile {
+        &self.file
     }
 
     pub(crate) fn has_server_size(&self) -> bool {
         is_server_size(PAYLOAD_START + self.capacity)
-    }
-
-    pub(crate) fn inode(&self) -> Option<u64> {
-        self.file.metadata().ok().map(|metadata| metadata.ino())
     }
 
     /// Takes in the checkpoints that a running server has written since. A torn block waits for the next time.
@@ -133,7 +112,7 @@ impl Source for Ring {
         let before_wrap = self.capacity - geometry.position(start);
         let framing = Framing::new(Spacing::Dense, &self.header)
             .with_sequence_bit(geometry.sequence_bit(start), before_wrap as usize);
-        if fetch == Fetch::Map && length <= before_wrap && !self.is_live {
+        if fetch == Fetch::Map && length <= before_wrap {
             return Ok((Bytes::Mapped(self.file.map(offset, length as usize)?), framing));
         }
         let mut bytes = vec![0; length as usize];

@@ -1,4 +1,4 @@
-//! MariaDB 11.8, from a root file system of Debian 13 that `debootstrap` makes.
+//! MariaDB 10.5 and 11.8, from root file systems of Debian 11 and 13 that `debootstrap` makes.
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
@@ -8,37 +8,48 @@ use anyhow::{Context, Result, ensure};
 
 use super::Installation;
 
-const SERIES: &str = "11.8";
-const SUITE: &str = "trixie";
-const ROOT: &str = "/var/cache/recover-tests/mariadb-11.8";
-
-const ADVICE: &str = "The tests also need MariaDB 11.8. On Debian, they fetch it with debootstrap when run as root \
-    or with sudo at hand. Elsewhere, unpack an 11.8 binary tarball and set RECOVER_MARIADB_11_8 to the folder that \
-    holds its bin/.";
+pub(super) const CACHE: &str = "/var/cache/recover-tests";
 
 impl Installation {
     /// MariaDB 11.8 under `RECOVER_MARIADB_11_8`, or else in a cache that is filled on first use.
     pub fn newer() -> Result<Self> {
-        let base = match std::env::var_os("RECOVER_MARIADB_11_8") {
-            Some(base) => PathBuf::from(base),
-            None => obtain_root().context(ADVICE)?.join("usr"),
+        Self::of_series("11.8", "trixie")
+    }
+
+    /// The same for MariaDB 10.5 and `RECOVER_MARIADB_10_5`.
+    pub fn older() -> Result<Self> {
+        Self::of_series("10.5", "bullseye")
+    }
+
+    fn of_series(series: &str, suite: &str) -> Result<Self> {
+        let variable = format!("RECOVER_MARIADB_{}", series.replace('.', "_"));
+        let advice = || {
+            format!(
+                "The tests also need MariaDB {series}. On Debian, they fetch it with debootstrap when run as root or with \
+                 sudo at hand. Elsewhere, unpack its binary tarball and set {variable} to the folder that holds its bin/."
+            )
         };
-        let found = Self::at(&base).context(ADVICE)?;
+        let base = match std::env::var_os(&variable) {
+            Some(base) => PathBuf::from(base),
+            None => obtain_root(series, suite).with_context(advice)?.join("usr"),
+        };
+        let found = Self::at(&base).with_context(advice)?;
         ensure!(
-            found.version().starts_with(&format!("{SERIES}.")),
-            "found MariaDB {}. {ADVICE}",
-            found.version()
+            found.version().starts_with(&format!("{series}.")),
+            "found MariaDB {}. {}",
+            found.version(),
+            advice()
         );
         Ok(found)
     }
 }
 
-fn obtain_root() -> Result<&'static Path> {
-    let root = Path::new(ROOT);
+fn obtain_root(series: &str, suite: &str) -> Result<PathBuf> {
+    let cache = Path::new(CACHE);
+    let root = cache.join(format!("mariadb-{series}"));
     if root.exists() {
         return Ok(root);
     }
-    let cache = root.parent().context("the root is inside the cache")?;
     run(as_root("mkdir").arg("-p").arg(cache))?;
     // Tests run in parallel, and only one of them may fetch.
     let lock = File::open(cache)?;
@@ -51,10 +62,10 @@ fn obtain_root() -> Result<&'static Path> {
         // An interrupted attempt must never be taken for an installation.
         let unfinished = cache.join("unfinished");
         run(as_root("rm").args(["-rf", "--one-file-system"]).arg(&unfinished))?;
-        eprintln!("fetching MariaDB {SERIES} into {ROOT}");
-        let options = ["--variant=minbase", "--include=mariadb-server,mariadb-backup", SUITE];
+        eprintln!("fetching MariaDB {series} into {}", root.display());
+        let options = ["--variant=minbase", "--include=mariadb-server,mariadb-backup", suite];
         run(as_root("/usr/sbin/debootstrap").args(options).arg(&unfinished).arg(mirror))?;
-        run(as_root("mv").arg(&unfinished).arg(root))?;
+        run(as_root("mv").arg(&unfinished).arg(&root))?;
     }
     Ok(root)
 }
