@@ -78,6 +78,13 @@ impl Crash {
         self
     }
 
+    /// This crash with more options for every server.
+    #[must_use]
+    pub fn with_options(mut self, options: &[&str]) -> Self {
+        self.case.setup = self.case.setup.with(options);
+        self
+    }
+
     /// A copy whose log ends at `lsn`, perhaps in the middle of a mini-transaction.
     pub fn cut(&self, lsn: u64) -> Result<Self> {
         let crash = self.duplicate()?;

@@ -155,7 +155,7 @@ impl<'a> Reference<'a> {
     /// No later server takes a log of 10.5 that has anything to redo.
     fn check_upgrade(&self, recovered: &Path, later: Installation) -> Result<()> {
         let datadir = self.crash.copy_of(recovered, "ours-upgraded")?;
-        let setup = self.crash.setup().on(later);
+        let setup = self.crash.setup().on(later)?;
         self.crash.note_server(&setup, &datadir)?;
         let server = Server::start(&setup, &datadir)?;
         self.check_left(&server, 0)?;

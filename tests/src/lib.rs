@@ -24,4 +24,4 @@ pub mod server;
 pub mod sweep;
 
 pub use crash::Crash;
-pub use scenario::{Recording, Scenario, on_both_servers};
+pub use scenario::{Recording, Scenario, on_all_servers, on_both_servers};

@@ -16,8 +16,17 @@ const LOCK_WAIT_TIMEOUT: u16 = 1205;
 const DEADLOCK: u16 = 1213;
 
 /// Runs a test with a small MariaDB 10.11, then with a small 11.8.
-pub fn on_both_servers(mut test: impl FnMut(Setup) -> Result<()>) -> Result<()> {
-    [Setup::small()?, Setup::small_newer()?].into_iter().try_for_each(|setup| {
+pub fn on_both_servers(test: impl FnMut(Setup) -> Result<()>) -> Result<()> {
+    on_each(vec![Setup::small()?, Setup::small_newer()?], test)
+}
+
+/// The same, and with a small 10.5 too.
+pub fn on_all_servers(test: impl FnMut(Setup) -> Result<()>) -> Result<()> {
+    on_each(vec![Setup::small_older()?, Setup::small()?, Setup::small_newer()?], test)
+}
+
+fn on_each(setups: Vec<Setup>, mut test: impl FnMut(Setup) -> Result<()>) -> Result<()> {
+    setups.into_iter().try_for_each(|setup| {
         let server = format!("on MariaDB {}", setup.installation().version());
         // Shown with a failed assertion, which carries no context.
         println!("{server}");

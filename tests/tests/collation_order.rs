@@ -62,7 +62,7 @@ fn the_server_contradicts_itself_on_char_columns_under_no_pad() -> Result<()> {
 }
 
 fn compare_with(installation: Installation) -> Result<()> {
-    let setup = Setup::small()?.on(installation);
+    let setup = Setup::small()?.on(installation)?;
     let datadir = scratch()?;
     setup.install(datadir.path())?;
     let server = Server::start(&setup, datadir.path())?;

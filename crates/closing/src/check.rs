@@ -3,10 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
+use recover_btree::Row;
 use recover_buffer_pool::BufferPool;
 use recover_datadir::TableFiles;
 use recover_dictionary::Dictionary;
-use recover_format::{SpaceId, TrxId};
+use recover_format::{SpaceId, TableId, TrxId};
 use recover_history::Base;
 use recover_replay::{AbsentImport, Catalog};
 use recover_report::Report;
@@ -35,11 +36,11 @@ pub fn check(
     }
     let unfinished: BTreeSet<_> =
         TransactionSystem::scan(pool)?.unfinished.iter().map(|transaction| transaction.id).collect();
-    let changing = catalog.0.iter().filter(|entry| unfinished.contains(&entry.writer));
+    let changing = find_changing(pool, &dictionary, &catalog, &unfinished)?;
     let mut closing = Closing {
         base,
         spaces: pool.spaces(),
-        changing: changing.map(|entry| entry.row.display_name()).collect(),
+        changing,
         dictionary,
         catalog,
         absent_imports,
@@ -69,6 +70,34 @@ pub fn check(
     report.problems.extend(closing.problems);
     report.warnings.extend(closing.warnings);
     Ok(())
+}
+
+/// The tables whose rows in the dictionary an unfinished transaction has written.
+fn find_changing(
+    pool: &BufferPool<'_>,
+    dictionary: &Dictionary<'_>,
+    catalog: &Catalog,
+    unfinished: &BTreeSet<TrxId>,
+) -> Result<BTreeSet<String>> {
+    /// In the rows of both tables.
+    const TABLE_ID: usize = 0;
+    if unfinished.is_empty() {
+        return Ok(BTreeSet::new());
+    }
+    let [_, columns, indexes, ..] = dictionary.system_tables();
+    let (mut ids, mut row) = (BTreeSet::new(), Row::default());
+    for tree in [&columns.clustered, &indexes.clustered] {
+        tree.scan(pool, &[], |record| {
+            row.load(&tree.layout, record)?;
+            if unfinished.contains(&row.trx_id()) {
+                ids.insert(TableId(row.get(TABLE_ID).integer()));
+            }
+            Ok(())
+        })?;
+    }
+    let changing =
+        catalog.0.iter().filter(|entry| unfinished.contains(&entry.writer) || ids.contains(&entry.row.id));
+    Ok(changing.map(|entry| entry.row.display_name()).collect())
 }
 
 impl Closing<'_> {

@@ -217,6 +217,11 @@ impl<'a> TableFiles<'a> {
     pub fn settle_links(self, names: &BTreeMap<SpaceId, TableName>) -> Result<Vec<PathBuf>> {
         self.spaces.directory().settle_links(names)
     }
+
+    /// Where a server will find the file of a table once the links are settled, unless that is `recorded`.
+    pub fn path_other_than(self, name: &TableName, recorded: &[u8]) -> Option<PathBuf> {
+        self.spaces.directory().path_other_than(name, recorded)
+    }
 }
 
 /// Finds the file of tablespace `id` under one of the names that the dictionary has for it, and remembers it.

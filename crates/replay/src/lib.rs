@@ -11,6 +11,7 @@ mod definitions;
 mod error;
 mod fulltext;
 mod imports;
+mod recorded_paths;
 mod stages;
 mod statements;
 
@@ -22,5 +23,6 @@ pub use definitions::stored::{describes_columns, fits_dictionary};
 pub use error::Error;
 pub use fulltext::revive_documents;
 pub use imports::{AbsentImport, prepare_imports};
+pub use recorded_paths::StalePaths;
 pub use stages::{Redone, redo};
 pub use statements::check_statements;

@@ -43,8 +43,10 @@ impl Surroundings<'_> {
         for transaction in prepared {
             let (natural, position) = match (internal_number(transaction), &coordinator) {
                 _ if is_by_cluster(transaction) => {
-                    let follows =
-                        position_of(transaction).is_some_and(|position| position.number <= last_in_sequence);
+                    // Later releases prepare a write set without its GTID, and then never commit it this way.
+                    let follows = position_of(transaction).is_some_and(|position| {
+                        position.number <= last_in_sequence && position.gtid().is_some()
+                    });
                     // At a target it had not committed, and the cluster can send it again.
                     let is_committed = follows && !self.base.is_cut();
                     (

@@ -136,6 +136,9 @@ pub(super) fn replay(
         ensure!(output.status.success(), "`{}` fails: {errors}", command_line(&command));
         sql += &String::from_utf8_lossy(&output.stdout);
     }
+    if record.last_mark().setup.is_older() {
+        sql = sql.replace(", @@session.system_versioning_insert_history=0", "");
+    }
     fs::write(
         script,
         sql.replace(&*record.remote_folder().to_string_lossy(), &remote_folder.to_string_lossy()),

@@ -182,9 +182,17 @@ impl Life {
         }
         self.run_alone_at_once(sql)?;
         if sql.effect == Effect::Ddl {
-            self.let_archiver_look()?;
+            self.leave_statement_behind()?;
         }
         Ok(())
+    }
+
+    /// Waits until the archive can tell the last DDL statement from the next. On 10.5 only the clock does.
+    pub(super) fn leave_statement_behind(&mut self) -> Result<()> {
+        if self.setup.is_older() {
+            std::thread::sleep(Duration::from_millis(700));
+        }
+        self.let_archiver_look()
     }
 
     /// Moves the log on before something that writes none. Otherwise one LSN would stand for two marks.

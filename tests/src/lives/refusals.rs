@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use super::Tally;
 use super::plan::{Plan, Target};
 use super::record::{Record, overlaps};
-use crate::binary::{Run, number_after};
+use crate::binary::{Report, Run, number_after};
 
 struct Reason {
     name: &'static str,
@@ -79,4 +79,17 @@ pub(super) fn judge(record: &Record, plan: &Plan<'_>, run: &Run, tally: &mut Tal
     advised.sort_unstable();
     advised.dedup();
     Ok(advised)
+}
+
+/// Whether a run on 10.5 has warned that it may have stopped inside a statement, and has indeed.
+pub(super) fn is_half_done(record: &Record, plan: &Plan<'_>, report: &Report) -> bool {
+    let (Target::AnyLsn(lsn) | Target::Advised(lsn)) = plan.target else { return false };
+    let statements = record.statements.iter().filter(|statement| statement.is_ddl);
+    record.marks[plan.expectation(record).nearest].setup.is_older()
+        && record
+            .ddl
+            .iter()
+            .chain(statements.map(|statement| &statement.lsns))
+            .any(|lsns| lsns.contains(&lsn))
+        && report.warnings.iter().any(|warning| warning.contains("the result has half of it"))
 }

@@ -35,7 +35,7 @@ impl Life {
             self.control.run("SET GLOBAL innodb_fast_shutdown = 0")?;
         }
         self.stop_server()?;
-        self.setup = self.setup.on(Installation::newer()?);
+        self.setup = self.setup.on(Installation::newer()?)?;
         self.start_server()
     }
 

@@ -141,7 +141,12 @@ impl Restore<'_> {
             return refusals::judge(self.record, plan, &run, tally);
         }
         fs::write(self.folder.join("report.json"), &run.stdout)?;
-        judge::check(self, &run.exited_with(0)?.report()?, tally)?;
+        let report = run.exited_with(0)?.report()?;
+        if refusals::is_half_done(self.record, plan, &report) {
+            tally.refusals.insert("warned that it may have half of a statement of 10.5", 1);
+            return Ok(Vec::new());
+        }
+        judge::check(self, &report, tally)?;
         tally.restores += 1;
         tally.kinds.extend(plan.kinds().map(|kind| (kind, 1)));
         Ok(Vec::new())
@@ -203,7 +208,12 @@ impl Restore<'_> {
         }
         ensure!(!ids.is_empty(), "trx lists no commit between LSNs {:?}", statement.lsns);
         self.note(&format!("# its transactions: {ids:?}"))?;
-        Ok(ids[self.plan.choice % ids.len()])
+        // Nothing shows which commits of 10.5 made one statement.
+        Ok(match self.plan.target {
+            _ if !self.record.marks[statement.before].setup.is_older() => ids[self.plan.choice % ids.len()],
+            Target::Before(_) => ids[0],
+            _ => ids[ids.len() - 1],
+        })
     }
 }
 

@@ -96,6 +96,9 @@ impl Life {
 
     /// Statements that follow each other faster than the archiver looks.
     fn migration(&mut self) -> Result<()> {
+        if self.setup.is_older() {
+            return self.statement();
+        }
         let start = self.record.last_mark().lsn;
         for _ in 0..3 {
             for sql in self.draw(|author| author.logged())? {
@@ -151,7 +154,7 @@ impl Life {
         self.clients.wait_for_turns_left(70);
         for sql in statements {
             self.run(&sql)?;
-            self.let_archiver_look()?;
+            self.leave_statement_behind()?;
         }
         self.clients.wait_for_turns_left(0);
         self.end_traffic()

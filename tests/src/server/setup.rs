@@ -58,7 +58,9 @@ impl Setup {
 
     /// The same with MariaDB 10.5.
     pub fn small_older() -> Result<Self> {
-        Ok(Self::new(Installation::older()?).with(SMALL_SERVER))
+        // Otherwise its history shrinks only with every 128th round of purge, and nobody can wait for that.
+        let eager_purge = ["--loose-innodb-purge-rseg-truncate-frequency=1"];
+        Ok(Self::new(Installation::older()?).with(SMALL_SERVER).with(&eager_purge))
     }
 
     /// The server's own defaults.
@@ -66,9 +68,11 @@ impl Setup {
         Self { installation, options: Vec::new(), later_options: Vec::new() }
     }
 
-    /// The same options on another version of the server.
-    pub fn on(&self, installation: Installation) -> Self {
-        Self { installation, ..self.clone() }
+    /// The same options on another version of the server, which loads its own plugins.
+    pub fn on(&self, installation: Installation) -> Result<Self> {
+        let setup = Self { installation, ..self.clone() };
+        let has_plugins = self.options.iter().any(|option| option.starts_with("--plugin-dir="));
+        if has_plugins { setup.with_plugins(&[] as &[&str]) } else { Ok(setup) }
     }
 
     /// This setup with more options, which override earlier ones.
@@ -81,6 +85,11 @@ impl Setup {
     /// This setup with options that are left out while a directory is made.
     pub(super) fn once_installed(&self, options: &[String]) -> Self {
         Self { later_options: [&self.later_options, options].concat(), ..self.clone() }
+    }
+
+    /// This setup without the options of [`Self::with_galera`].
+    pub fn without_galera(&self) -> Self {
+        Self { later_options: Vec::new(), ..self.clone() }
     }
 
     /// Whether the server is 10.5, whose log has blocks and whose DDL is not atomic.
@@ -149,7 +158,7 @@ impl Setup {
         for (_, folder) in self.options.iter().filter_map(|option| option.split_once("={outside}")) {
             fs::create_dir_all(outside(datadir).join(folder.trim_start_matches('/')))?;
         }
-        let mut command = Self { later_options: Vec::new(), ..self.clone() }.command(datadir)?;
+        let mut command = self.without_galera().command(datadir)?;
         command.arg("--bootstrap").arg(format!("--tmpdir={}", work.path().display()));
         let output = command.stdin(File::open(script)?).output()?;
         ensure!(output.status.success(), "{command:?} failed:\n{}", String::from_utf8_lossy(&output.stderr));

@@ -52,14 +52,15 @@ fn each_unusable_log_is_refused_by_its_own_name() -> Result<()> {
         refused(&crash, &[words], |datadir| Ok(log(datadir)?.set_len(length)?))?;
     }
     for (format, creator, words) in [
-        (0x5048_5953, "MariaDB 10.6.1", "10.5"),
-        (104, "MariaDB 10.4.1", "10.4"),
-        (6, "MySQL 8.0.30", "MySQL"),
+        (104, "MariaDB 10.4.1", ["10.2 to 10.4", "cannot be told"]),
+        (0, "", ["10.1 or older", "10.5 and later"]),
+        (1, "MySQL 5.7.44", ["MySQL", "10.5 and later"]),
+        (6, "MySQL 8.0.30", ["MySQL", "10.5 and later"]),
     ] {
         let mut block = [&u32::to_be_bytes(format)[..], &[0; 12], creator.as_bytes()].concat();
         block.resize(508, 0);
         block.extend(crc32c::crc32c(&block).to_be_bytes());
-        refused(&crash, &[words, "10.8 and later"], |datadir| Ok(log(datadir)?.write_all_at(&block, 0)?))?;
+        refused(&crash, &words, |datadir| Ok(log(datadir)?.write_all_at(&block, 0)?))?;
     }
     let marker = crash.log()?.checkpoint_lsn()? - crash.log()?.first_lsn() + 12288;
     refused(&crash, &["FILE_CHECKPOINT"], |datadir| Ok(log(datadir)?.write_all_at(&[0; 16], marker)?))

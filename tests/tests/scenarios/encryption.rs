@@ -17,7 +17,7 @@ const KEY_1: &str = "a1b2c3d4e5f60718293a4b5c6d7e8f90";
 const KEY_2: &str = "00112233445566778899aabbccddeeff0011223344556677";
 const KEY_9: &str = "ffeeddccbbaa99887766554433221100ffeeddccbbaa99887766554433221101";
 /// Every table has rows with this in them.
-const PLAIN_TEXT: &[u8] = b"vvvvvvvvvvvvvvvvvvvvvvvvvvvvvvvv";
+pub(crate) const PLAIN_TEXT: &[u8] = b"vvvvvvvvvvvvvvvvvvvvvvvvvvvvvvvv";
 const EVERYTHING: [&str; 4] = [
     "--innodb-encrypt-log=ON",
     "--innodb-encrypt-tables=ON",
@@ -26,7 +26,7 @@ const EVERYTHING: [&str; 4] = [
 ];
 
 /// At a path that stays the same, because fresh data directories are cached by their options.
-fn key_file(name: &str, text: &str) -> Result<PathBuf> {
+pub(crate) fn key_file(name: &str, text: &str) -> Result<PathBuf> {
     let file = tempfile::NamedTempFile::new_in(target_directory())?;
     fs::write(&file, text)?;
     let path = target_directory().join(format!("test-keys-{name}"));
@@ -34,7 +34,7 @@ fn key_file(name: &str, text: &str) -> Result<PathBuf> {
     Ok(path)
 }
 
-fn key_flag(path: &Path) -> String {
+pub(crate) fn key_flag(path: &Path) -> String {
     format!("--file-key-management-filename={}", path.display())
 }
 
@@ -45,7 +45,7 @@ pub(crate) fn with_keys(setup: &Setup, mode: &str) -> Result<(Setup, String)> {
     Ok((setup.with_plugins(&["file_key_management"])?.with(&[&flag, &mode]), flag))
 }
 
-fn files_with(folder: &Path, needle: &[u8]) -> Result<Vec<PathBuf>> {
+pub(crate) fn files_with(folder: &Path, needle: &[u8]) -> Result<Vec<PathBuf>> {
     let has_needle = |name: &PathBuf| {
         fs::read(folder.join(name))
             .is_ok_and(|bytes| bytes.windows(needle.len()).any(|window| window == needle))

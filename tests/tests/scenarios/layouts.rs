@@ -230,18 +230,3 @@ fn a_table_with_a_data_directory() -> Result<()> {
         Ok(())
     })
 }
-
-#[test]
-fn logs_of_other_servers_are_refused_by_name() -> Result<()> {
-    let crash = crash_with(Setup::small()?, &[""])?;
-    for (format, creator, name) in [
-        (0x5048_5953u32, "MariaDB 10.6.4", "10.5 to 10.7"),
-        (103, "MariaDB 10.3.2", "10.4 or older"),
-        (6, "MySQL 8.0.30", "MySQL"),
-    ] {
-        crash.log()?.patch(0, &format.to_be_bytes())?;
-        crash.log()?.patch(16, format!("{creator}\0").as_bytes())?;
-        assert!(crash.refusal(&[])?.stderr.contains(name), "{name}");
-    }
-    Ok(())
-}

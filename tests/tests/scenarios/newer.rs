@@ -1,11 +1,12 @@
-//! What MariaDB 11.8 adds: undo tablespaces by default, files that shrink, and vector indexes.
+//! What MariaDB 11.8 adds: undo tablespaces by default, files that shrink, and vector indexes. Records of still
+//! later releases, of which no server is at hand, are appended to a real log.
 
 use std::fs;
 use std::path::Path;
 
 use anyhow::{Context, Result};
 use recover_tests::server::Setup;
-use recover_tests::{Scenario, on_both_servers};
+use recover_tests::{Crash, Scenario, on_both_servers};
 
 use crate::{TABLE, roll_back_on};
 
@@ -89,4 +90,39 @@ fn vector_indexes() -> Result<()> {
         "the graph has no undo: {report:?}"
     );
     Ok(())
+}
+
+/// A copy with one more mini-transaction, of one record.
+fn with_record(crash: &Crash, kind: u8, body: &[u8]) -> Result<Crash> {
+    let copy = crash.duplicate()?;
+    let log = copy.log()?;
+    let end = *log.scan()?.boundaries.last().context("the log is empty")?;
+    let start =
+        if body.len() < 16 { vec![kind | body.len() as u8] } else { vec![kind, body.len() as u8 - 14] };
+    let record = [&start, body].concat();
+    let (offset, end_byte) = (log.offset(end) as u64, u8::from(log.lap(end).is_multiple_of(2)));
+    log.patch(offset, &[&record[..], &[end_byte], &crc32c::crc32c(&record).to_be_bytes()].concat())?;
+    Ok(copy)
+}
+
+#[test]
+fn a_binary_log_in_innodb_is_refused_and_a_named_undo_file_is_not() -> Result<()> {
+    const WRITE: u8 = 0x30;
+    const FILE_MODIFY: u8 = 0xB0;
+    /// 0xFFFFFFF0, in the log's code.
+    const BINLOG_SPACE: [u8; 5] = [0xF0, 0xEF, 0xDF, 0xBF, 0x70];
+    let mut scenario = Scenario::on(Setup::small_newer()?)?;
+    scenario.commit(TABLE)?;
+    scenario.leave_open("DELETE FROM t")?;
+    let crash = scenario.crash()?;
+    for (kind, rest) in [(WRITE, &b"\x01\x00data"[..]), (FILE_MODIFY, b"\x00./binlog-000000.ibb")] {
+        let refusal = with_record(&crash, kind, &[&BINLOG_SPACE, rest].concat())?.refusal(&[])?;
+        assert!(refusal.stderr.contains("binlog_storage_engine=innodb") && !refusal.stderr.contains("undo"));
+    }
+
+    let undo_space = fs::read(crash.datadir().join("undo001"))?[37];
+    let named = with_record(&crash, FILE_MODIFY, &[&[undo_space, 0], &b"./undo001"[..]].concat())?;
+    let report = named.recover(&named.datadir(), &[])?;
+    assert!(Some(&report.reached_lsn) > crash.log()?.scan()?.boundaries.last(), "the record was not read");
+    crash.judge_result(&named.datadir())
 }

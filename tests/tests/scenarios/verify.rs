@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use recover_tests::binary::Run;
 use recover_tests::files::scratch;
-use recover_tests::server::{Installation, Setup};
+use recover_tests::server::Setup;
 use recover_tests::{Crash, Scenario, fixture};
 use serde_json::Value;
 
@@ -377,7 +377,7 @@ fn cuts_of_a_servers_work_are_sound() -> Result<()> {
 
 #[test]
 fn cuts_of_a_newer_servers_work_are_sound() -> Result<()> {
-    verify_cuts(Scenario::on(Setup::small()?.on(Installation::newer()?))?)
+    verify_cuts(Scenario::on(Setup::small_newer()?)?)
 }
 
 /// Rows, BLOBs, rollback, purge and DDL, each interrupted at several LSNs.

@@ -50,7 +50,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
 
 /// The line of `collations.tsv` for each id that the installation has.
 fn derive(installation: Installation, store: &mut Store) -> Result<BTreeMap<u16, String>> {
-    let setup = Setup::small()?.on(installation);
+    let setup = Setup::small()?.on(installation)?;
     let datadir = scratch()?;
     setup.install(datadir.path())?;
     let server = Server::start(&setup, datadir.path())?;

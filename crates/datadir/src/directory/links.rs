@@ -189,6 +189,17 @@ impl Directory {
         Ok(left_outside)
     }
 
+    pub(crate) fn path_other_than(&self, name: &TableName, recorded: &[u8]) -> Option<PathBuf> {
+        let datadir = self.output.as_ref().unwrap_or(&self.locations.datadir);
+        let local = name.file(datadir, "ibd");
+        let path = self.links.get(name).unwrap_or(&local);
+        if normalise(datadir, recorded) == *path {
+            return None;
+        }
+        // A relative path stays right when the directory is moved.
+        Some(if *path == local { name.file(Path::new("."), "ibd") } else { path.clone() })
+    }
+
     /// Puts a file into the folder of its schema.
     fn gather(&mut self, Unsettled { space, name, .. }: Unsettled, content: Content) -> Result<()> {
         let path = self.local_home(&name);

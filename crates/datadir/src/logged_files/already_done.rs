@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-use recover_format::page::PageHeader;
+use recover_format::page::{PageHeader, SpaceHeader};
 use recover_format::{Lsn, SpaceId};
 use recover_log::{FileEvent, Survey};
 use recover_tablespace::{HEADERS_SIZE, Problem, Result, SourceFile};
@@ -80,6 +80,9 @@ fn find_unclaimed(
 /// Whether a file has been imported, or lies ready for that. It is then not the one that the log deletes.
 fn is_brought_for_import(directory: &Directory, path: &Path) -> Result<bool> {
     let start = SourceFile::new(&directory.storage, path)?.read_to_vec(0, HEADERS_SIZE)?;
-    let is_imported = directory.identify(path)?.is_some() && PageHeader(&start).lsn() == Lsn(0);
+    // A new file of 10.5 has that LSN too, but no size yet.
+    let is_imported = directory.identify(path)?.is_some()
+        && PageHeader(&start).lsn() == Lsn(0)
+        && SpaceHeader(&start).size() > 0;
     Ok(is_imported || path.with_extension("cfg").exists())
 }

@@ -40,10 +40,7 @@ impl Dictionary<'_> {
         let indexes = self.indexes(row.id)?;
         let Some(index) = indexes.iter().find(|index| index.is_clustered()) else { return Ok(None) };
         let Some(root) = index.root else { return Ok(None) };
-        if row.is_discarded {
-            return Ok(None);
-        }
-        if row.space != SpaceId::SYSTEM && !self.source.open_table(row.space, &TableName::new(&row.name)?)? {
+        if !self.open_pages(row)? {
             return Ok(None);
         }
         let columns = self.columns(row.id)?;
@@ -71,11 +68,19 @@ impl Dictionary<'_> {
             return Ok(None);
         };
         let Some(root) = index.root else { return Ok(None) };
-        if row.is_discarded || !self.source.open_table(row.space, &TableName::new(&row.name)?)? {
+        if !self.open_pages(row)? {
             return Ok(None);
         }
         let layout = self.natural(row, &index, &self.columns(row.id)?)?.layout;
         Ok(Some(Tree { id: index.id, root: row.space.page(root), kind: TreeKind::Clustered, layout }))
+    }
+
+    /// Whether the table has pages that can be read.
+    fn open_pages(&self, row: &TableRow) -> Result<bool> {
+        if row.is_discarded {
+            return Ok(false);
+        }
+        Ok(row.space == SpaceId::SYSTEM || self.source.open_table(row.space, &TableName::new(&row.name)?)?)
     }
 
     fn declared(&self, row: &TableRow, index: &IndexRow, columns: &[Column]) -> Result<Vec<Declared>> {

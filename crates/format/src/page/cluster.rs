@@ -22,7 +22,7 @@ pub struct ClusterPosition {
     pub uuid: [u8; 16],
     /// `seqno`.
     pub number: i64,
-    /// Domain, server and number.
+    /// Domain, server and number. All zero is stored for none.
     gtid: Option<(u32, u32, u64)>,
 }
 
@@ -44,7 +44,11 @@ impl ClusterPosition {
                 u64::from_le_bytes(*rest.first_chunk()?),
             ))
         };
-        Some(Self { uuid: *uuid, number: i64::from_le_bytes(*number), gtid: gtid() })
+        Some(Self {
+            uuid: *uuid,
+            number: i64::from_le_bytes(*number),
+            gtid: gtid().filter(|gtid| *gtid != (0, 0, 0)),
+        })
     }
 
     /// The UUID as Galera writes it.

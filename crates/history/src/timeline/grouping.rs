@@ -11,7 +11,7 @@ use recover_format::IndexId;
 use recover_schema::names::{is_intermediate, whole_table};
 
 use super::commit::{Commit, Verb};
-use super::evidence::{Evidence, SHORTEST_WITNESSED_PAUSE};
+use super::evidence::Evidence;
 use super::joining::{Slots, join_failed_creation, join_schema_drops, join_witnessed, merge};
 use super::statement::Statement;
 
@@ -45,8 +45,7 @@ pub(super) fn group(commits: Vec<Commit>, evidence: &Evidence<'_>) -> Vec<Statem
             (Some(Verb::Drop), Some(Verb::Create)) => previous.whole_tables() == next.whole_tables(),
             _ => false,
         };
-        let is_close =
-            evidence.pause(previous, &next.commits[0]).is_none_or(|pause| pause < SHORTEST_WITNESSED_PAUSE);
+        let is_close = next.first_lsn().is_none_or(|lsn| evidence.is_close(previous.end(), lsn));
         if may_be_one && is_close && !next.is_witnessed {
             statements[position].may_continue = Some(statements[position - 1].end());
         }

@@ -62,6 +62,8 @@ pub struct Timeline {
     /// The tables that the dictionary changes of any transaction name, committed or not.
     names: BTreeSet<String>,
     has_discards: bool,
+    /// New tables that were filled so soon that one statement may have done both, from creation to filling.
+    doubtful_loads: Vec<(String, Range<Lsn>)>,
 }
 
 /// What one pass over the transactions keeps track of.
@@ -71,6 +73,8 @@ struct Reader {
     commits: Vec<Commit>,
     /// Where the last transaction that changed a table's rows ended.
     last_uses: BTreeMap<TableId, Lsn>,
+    /// Where the first one ended.
+    first_ends: BTreeMap<TableId, Lsn>,
     /// Work tables, and FULLTEXT tables that are yet to be used, with the position of the commit that made each.
     internal: BTreeMap<TableId, (usize, bool)>,
     /// Whether the server may be 10.5, which frees trees and deletes files before it commits their drop.
@@ -106,7 +110,10 @@ impl Reader {
         for table in transaction.tables.keys() {
             let first = self.timeline.first_uses.entry(*table).or_insert(Lsn::MAX);
             *first = transaction.first_lsn.unwrap_or_default().min(*first);
-            self.last_uses.extend(transaction.ending.as_ref().map(|ending| (*table, ending.end)));
+            if let Some(ending) = &transaction.ending {
+                self.last_uses.insert(*table, ending.end);
+                self.first_ends.entry(*table).or_insert(ending.end);
+            }
         }
     }
 
@@ -155,6 +162,26 @@ impl Reader {
     }
 }
 
+/// 10.5 fills the table of a `CREATE TABLE … SELECT` in a transaction like any other.
+fn find_doubtful_loads(
+    statements: &[Statement],
+    first_ends: &BTreeMap<TableId, Lsn>,
+    evidence: &evidence::Evidence<'_>,
+) -> Vec<(String, Range<Lsn>)> {
+    let mut loads = Vec::new();
+    for statement in statements.iter().filter(|statement| statement.verb() == Some(commit::Verb::Create)) {
+        for (name, id) in statement.commits.iter().flat_map(Commit::created) {
+            if let (Some(start), Some(end)) = (evidence.first_uses.get(&id), first_ends.get(&id))
+                && fulltext_parent(&name).is_none()
+                && evidence.is_close(statement.end(), *start)
+            {
+                loads.push((name, statement.end()..*end));
+            }
+        }
+    }
+    loads
+}
+
 impl Timeline {
     /// `spaces` are the files before redo.
     pub fn read(stretches: &[Stretch], spaces: &Tablespaces, settings: &Settings) -> Result<Self> {
@@ -176,7 +203,7 @@ impl Timeline {
             visit(transaction);
             true
         })?;
-        let Reader { mut timeline, commits, .. } = reader;
+        let Reader { mut timeline, commits, first_ends, .. } = reader;
         let folder = settings.request.log_dir.as_deref();
         let start = stretches.first().map_or(Lsn(0), |(_, range)| range.start);
         timeline.versions = folder.map(Versions::read).transpose()?.flatten();
@@ -188,8 +215,12 @@ impl Timeline {
             times: Times::read(folder, start)?,
             versions: timeline.versions.as_ref(),
             first_uses: &timeline.first_uses,
+            has_blocks: drops_early,
         };
         timeline.statements = grouping::group(commits, &evidence);
+        if evidence.is_blind() {
+            timeline.doubtful_loads = find_doubtful_loads(&timeline.statements, &first_ends, &evidence);
+        }
         for import in &mut timeline.imports {
             let statement = timeline.statements.iter().find(|statement| statement.end() == import.end);
             import.before =
@@ -295,6 +326,11 @@ impl Timeline {
             commits.find(|commit| commit.first_lsn.unwrap_or_default() <= lsn && lsn <= commit.lsn.end);
         let lsn = running.map_or(lsn, |commit| commit.lsn.start.min(lsn)).max(start);
         self.split_at(start, lsn).map_or(lsn, |split| split.before)
+    }
+
+    /// A table that is new and empty at `lsn`, although the statement that created it may go on to fill it.
+    pub fn doubtful_load_at(&self, lsn: Lsn) -> Option<&str> {
+        self.doubtful_loads.iter().find(|(_, span)| span.contains(&lsn)).map(|(name, _)| name.as_str())
     }
 
     /// Two statements on either side of `lsn` that may be one, because the archive has no note of either.

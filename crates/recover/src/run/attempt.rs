@@ -13,7 +13,9 @@ use recover_format::{Lsn, PageNumber, SpaceId};
 use recover_history::Base;
 use recover_history::reach::{Suspects, check_target};
 use recover_log::{CleanLog, is_archive_name};
-use recover_replay::{AbsentImport, check_statements, prepare_imports, revive_documents, settle_definitions};
+use recover_replay::{
+    AbsentImport, StalePaths, check_statements, prepare_imports, revive_documents, settle_definitions,
+};
 use recover_report::{PreparedOutcome, Progress, Report};
 use recover_storage::Context;
 use recover_trx::{Obstacles, TransactionSystem};
@@ -93,6 +95,7 @@ impl<'a> Attempt<'a> {
         report.warnings.extend(settle_definitions(self.base, &pool)?);
         pool.flush()?;
         recover_closing::check(self.base, &pool, &self.absent_imports, report)?;
+        let lsn = if self.base.has_blocks() { self.correct_paths(&pool, lsn, report)? } else { lsn };
         drop(pool);
         check_lengths(&self.spaces)?;
         check_suspects(&self.spaces, &self.suspects)?;
@@ -100,6 +103,24 @@ impl<'a> Attempt<'a> {
         let lsn = if self.base.has_blocks() { self.note_shutdown(lsn)? } else { lsn };
         report.seconds.write += started.elapsed().as_secs_f64();
         Ok(lsn)
+    }
+
+    /// Returns the LSN that the new log must then start at.
+    fn correct_paths(&self, pool: &BufferPool<'_>, lsn: Lsn, report: &mut Report) -> Result<Lsn> {
+        let Some(stale) = StalePaths::find(pool, TableFiles::of(&self.spaces))? else { return Ok(lsn) };
+        if !self.base.settings.request.rollback {
+            report.warnings.push(
+                "MariaDB 10.5 would look for the tables with a DATA DIRECTORY at their old place too, and open \
+                 neither copy. Run recover again without --no-rollback before you start it"
+                    .to_owned(),
+            );
+            return Ok(lsn);
+        }
+        let trx_id = TransactionSystem::scan(pool)?.highest_id;
+        let pages = Pages { pool, lsn: self.base.page_lsn() + 1, trx_id };
+        stale.correct(pages)?;
+        pool.flush()?;
+        Ok(pages.lsn)
     }
 
     /// Before 10.8, a log is clean only if the system tablespace names its end too. Returns that.

@@ -94,6 +94,13 @@ pub fn settle_definitions(base: &Base, pool: &BufferPool<'_>) -> Result<Vec<Stri
              same statement. If so, the result has half of it; recover trx shows where to stop before both"
         ));
     }
+    if let Some(table) = timeline.doubtful_load_at(reached).filter(|_| base.goes_further()) {
+        warnings.push(format!(
+            "{} was filled just after it was created, and the archive does not tell whether in the same statement. \
+             If so, the result has half of it; recover trx shows where to stop before or after both",
+            sql_name(table)
+        ));
+    }
     Ok(warnings)
 }
 

@@ -373,3 +373,22 @@ fn a_triggers_write_to_another_engine_is_named_in_every_step() -> Result<()> {
     assert_eq!(restore(&mut site, &step, true, &[&target(second)])?.binlog_caveat, caveat);
     Ok(())
 }
+
+/// A server that makes new undo tablespaces copies the position into their rollback segments.
+#[test]
+fn a_position_that_new_rollback_segments_inherit_is_no_commit() -> Result<()> {
+    let mut site = Site::new(Setup::small()?.with(&BINLOG))?;
+    let mut archiver = site.archiver()?;
+    let (_, status) =
+        mark(&mut site, "UPDATE t SET k = 0 WHERE id = 1; SET GLOBAL innodb_fast_shutdown = 0")?;
+    let base = site.stopped_copy("base")?;
+    site.scenario.commit("SET GLOBAL innodb_fast_shutdown = 0")?;
+    site.scenario.restart(&["--innodb-undo-tablespaces=3"], |_| Ok(()))?;
+    let (lsn, _) = mark(&mut site, "UPDATE t SET k = 1 WHERE id = 1")?;
+    site.catch_up(&mut archiver)?;
+    let refusal = site.refuse(&base, &[&site.archive_flag(), &target(lsn)], "innodb_undo_tablespaces")?;
+    let report = restore(&mut site, &base, true, &[&target(refusal.number_after("can be reached is ")?)])?;
+    assert_eq!(report.gtid_position, Some(status.gtids), "{report:?}");
+    assert_eq!(report.binlog_caveat, None);
+    Ok(())
+}

@@ -1,0 +1,1 @@
+//! DDL that is not atomic.
