@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use rayon::prelude::*;
 use recover_datadir::{Space, TableFiles};
 use recover_dictionary::TableRow;
-use recover_format::{PageNumber, SpaceId};
+use recover_format::{Lsn, PageNumber, SpaceId};
 use recover_log::FileOperation;
 use recover_report::Problem;
 use recover_schema::TableName;
@@ -167,10 +167,27 @@ impl Closing<'_> {
             return Ok(self.left_out(row, name.file(&self.base.settings.locations.datadir, "ibd")));
         }
         // Only `DISCARD TABLESPACE` deletes the file of a table that goes on to exist.
-        if events.any(|event| event.operation == FileOperation::Delete) {
-            return Err(recover_replay::Error::Import { table, before: None }.into());
+        if let Some(deletion) = events.rfind(|event| event.operation == FileOperation::Delete) {
+            return self.explain_deletion(row, name, deletion.lsn);
         }
         Err(recover_tablespace::Error::from(TableFiles::of(self.spaces).why_missing(row.space, name)).into())
+    }
+
+    /// MariaDB 10.5 deletes the file before `DISCARD TABLESPACE` commits. Later releases leave a live table without
+    /// its file only after an import.
+    fn explain_deletion(&self, row: &TableRow, name: &TableName, deleted: Lsn) -> Result<Problem> {
+        let (base, table) = (self.base, row.display_name());
+        let is_imported = base.timeline()?.imports().iter().any(|import| import.end > deleted);
+        let is_of_crash = deleted <= base.own_end && !base.is_backup() && base.stages().count() == 1;
+        if !base.has_blocks() || !is_of_crash || is_imported {
+            return Err(recover_replay::Error::Import { table: sql_name(&table), before: None }.into());
+        }
+        let problem = "the server was discarding its tablespace, and had already deleted the file".to_owned();
+        let remedy = format!(
+            "MariaDB 10.5 cannot undo that. Repeat ALTER TABLE {} DISCARD TABLESPACE",
+            quoted_name(&table)
+        );
+        Ok(self.problem(Some(&table), &name.file(&base.settings.locations.datadir, "ibd"), problem, remedy))
     }
 
     pub(crate) fn left_out(&self, row: &TableRow, file: PathBuf) -> Problem {

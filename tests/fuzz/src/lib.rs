@@ -8,6 +8,7 @@
 
 mod archive;
 mod binlog;
+mod blocks;
 mod definitions;
 mod input;
 mod journal;
@@ -18,6 +19,7 @@ mod text;
 
 pub use archive::archive;
 pub use binlog::binlog;
+pub use blocks::blocks;
 pub use definitions::definitions;
 pub use log::log;
 pub use pages::pages;
@@ -28,9 +30,10 @@ pub use text::text;
 pub type Target = fn(&[u8]) -> bool;
 
 /// Every target, by the name of its program and of its folder in `inputs/`.
-pub const TARGETS: [(&str, Target); 7] = [
+pub const TARGETS: [(&str, Target); 8] = [
     ("archive", archive),
     ("binlog", binlog),
+    ("blocks", blocks),
     ("definitions", definitions),
     ("log", log),
     ("pages", pages),

@@ -8,6 +8,7 @@ mod unfinished;
 
 use std::fs;
 use std::ops::Range;
+use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 
@@ -99,19 +100,32 @@ pub fn judge(crash: &Crash) -> Result<Report> {
 }
 
 fn judge_against(crash: &Crash, expected: &Aftermath) -> Result<Report> {
-    let (report, is_half_loaded) = compare(crash, None, expected)?;
+    let (report, is_half_done) = compare(crash, None, expected)?;
     // The other questions need tables that can be read and written.
-    if is_half_loaded { Ok(report) } else { crash.judge() }
+    if is_half_done { Ok(report) } else { crash.judge() }
 }
 
-/// Also returns whether a table is half loaded, in the server's result as in ours.
+/// Exit 4 is right only if the server too is left with a table that 10.5 had begun to destroy.
+fn recover(crash: &Crash, datadir: &Path, expected: &Aftermath) -> Result<Report> {
+    let run = crash.run(datadir, &["--json"])?;
+    if run.code != Some(4) || !expected.has_half_dropped_table() {
+        return run.exited_with(0)?.report();
+    }
+    let report = run.report()?;
+    let is_explained = report.problems.iter().all(|problem| problem.remedy.contains("10.5 cannot undo"));
+    ensure!(is_explained, "{:#?}", report.problems);
+    Ok(report)
+}
+
+/// Also returns whether a table is half loaded or half dropped, in the server's result as in ours.
 fn compare(crash: &Crash, definitions: Option<&Definitions>, expected: &Aftermath) -> Result<(Report, bool)> {
     crash.keep_on_failure(|| {
         let recovered = crash.copy("ours")?;
-        let report = crash.recover(&recovered, &[])?;
+        let report = recover(crash, &recovered, expected)?;
         let structure = Structure::of(crash, &recovered)?;
         let mut ours = Aftermath::of(crash, &crash.copy_of(&recovered, "ours-served")?, definitions)?;
         ours.excuse_unfreed(&structure.dropped_indexes(), expected);
+        ours.excuse_orphans(expected);
         fs::write(crash.path("error-logs.txt"), format!("ours:\n{}\nexpected:\n{}", ours.log, expected.log))?;
         let is_done =
             !ours.log.contains("Starting crash recovery") && !ours.log.contains("must be rolled back");
@@ -119,7 +133,13 @@ fn compare(crash: &Crash, definitions: Option<&Definitions>, expected: &Aftermat
         ours.compare(expected).context("DDL has left something else behind")?;
         structure.check_leaks(crash, &crash.path("server"))?;
         if structure.faults.is_empty() {
-            return Ok((report, false));
+            return Ok((report, expected.has_half_dropped_table()));
+        }
+        if expected.has_half_dropped_table() {
+            let theirs = Structure::of(crash, &crash.path("server"))?;
+            let new = structure.faults_beyond(&theirs);
+            ensure!(new.is_empty(), "verify finds more than in the server's result: {new:#?}");
+            return Ok((report, true));
         }
         // CREATE TABLE … SELECT fills one index after the other without an undo log. So there is nothing to roll
         // back, and what is missing was missing before.

@@ -1,12 +1,12 @@
 //! DDL caught in the middle.
 
-mod cuts;
+pub(crate) mod cuts;
 mod instant;
 mod kills;
 
 use anyhow::Result;
 use recover_tests::sweep::ddl::History;
-use recover_tests::{Scenario, on_both_servers};
+use recover_tests::{Scenario, on_all_servers, on_both_servers};
 
 use cuts::{QUIET, judge_sample, record};
 
@@ -32,12 +32,12 @@ const STATEMENTS: &[&str] = &[
 
 #[test]
 fn in_files_of_their_own() -> Result<()> {
-    on_both_servers(|setup| judge_sample(&record(&setup, SCHEMA, STATEMENTS)?, 3))
+    on_all_servers(|setup| judge_sample(&record(&setup, SCHEMA, STATEMENTS)?, 3))
 }
 
 #[test]
 fn in_the_system_tablespace() -> Result<()> {
-    on_both_servers(|setup| {
+    on_all_servers(|setup| {
         judge_sample(&record(&setup.with(&["--innodb-file-per-table=0"]), SCHEMA, STATEMENTS)?, 3)
     })
 }
@@ -54,7 +54,7 @@ fn with_fulltext_indexes() -> Result<()> {
         "DROP TABLE t",
     ];
     let schema = format!("{SCHEMA}; CREATE DATABASE elsewhere");
-    on_both_servers(|setup| judge_sample(&record(&setup, &schema, &statements)?, 2))
+    on_all_servers(|setup| judge_sample(&record(&setup, &schema, &statements)?, 2))
 }
 
 #[test]
@@ -73,7 +73,7 @@ fn with_foreign_keys_virtual_columns_and_statistics() -> Result<()> {
         "ALTER TABLE _child FORCE",
         "DROP TABLE _child",
     ];
-    on_both_servers(|setup| {
+    on_all_servers(|setup| {
         judge_sample(&record(&setup.with(&["--innodb-stats-persistent=1"]), SCHEMA, &statements)?, 3)
     })
 }
@@ -91,12 +91,16 @@ fn with_partitions() -> Result<()> {
         "RENAME TABLE t TO renamed",
         "DROP TABLE renamed",
     ];
-    on_both_servers(|setup| judge_sample(&record(&setup, SCHEMA, &statements)?, 3))
+    on_all_servers(|setup| {
+        let is_known = |sql: &&str| !setup.is_older() || !sql.contains("CONVERT PARTITION");
+        let statements: Vec<_> = statements.into_iter().filter(is_known).collect();
+        judge_sample(&record(&setup, SCHEMA, &statements)?, 3)
+    })
 }
 
 #[test]
 fn indexes_being_built_beside_open_transactions() -> Result<()> {
-    on_both_servers(|setup| {
+    on_all_servers(|setup| {
         let mut scenario = Scenario::on(setup.with(QUIET).with(&["--innodb-log-file-size=24M"]))?;
         scenario.commit(
             "CREATE TABLE t (id INT PRIMARY KEY, k INT, c VARCHAR(200), KEY (k));

@@ -70,6 +70,28 @@ impl Aftermath {
         self.facts.iter().any(|fact| fact.ends_with("check error Corrupt"))
     }
 
+    /// MariaDB 10.5 destroys trees and files before the commit, and its rollback brings back only their rows.
+    pub(super) fn has_half_dropped_table(&self) -> bool {
+        self.log.contains("MariaDB 10.5")
+            && ["but the index tree has been freed", "Could not find a valid tablespace file"]
+                .iter()
+                .any(|complaint| self.log.contains(complaint))
+    }
+
+    /// Having rolled back the drop of a work table, 10.5 fails to load its indexes. It then drops that table without
+    /// the `FTS_` tables of those indexes. After our rollback it drops them too.
+    pub(super) fn excuse_orphans(&mut self, expected: &Self) {
+        let is_work_table = |line: &str| line.contains("`#sql") && line.contains("index tree has been freed");
+        let count_parts = |aftermath: &Self| {
+            aftermath.facts.iter().filter(|fact| fact.starts_with("file test/FTS_")).count()
+        };
+        if expected.log.lines().any(is_work_table) && count_parts(self) < count_parts(expected) {
+            let is_leftover = |fact: &&String| fact.contains("innodb_sys_") || fact.contains("test/FTS_");
+            self.facts.extend(expected.facts.iter().filter(is_leftover).cloned());
+            self.complaints.retain(|complaint| !complaint.contains("`FTS_"));
+        }
+    }
+
     /// Purge frees an index only if its file is open, and a server opens at its start only the files that have redo.
     pub(super) fn excuse_unfreed(&mut self, dropped_indexes: &[u64], expected: &Self) {
         for id in dropped_indexes {

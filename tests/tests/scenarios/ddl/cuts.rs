@@ -11,7 +11,7 @@ use recover_tests::{Crash, Scenario};
 /// Statistics that change in the background would differ from one server to the next.
 pub(super) const QUIET: &[&str] = &["--innodb-stats-auto-recalc=0"];
 
-pub(super) fn record(setup: &Setup, schema: &str, statements: &[&str]) -> Result<History> {
+pub(crate) fn record(setup: &Setup, schema: &str, statements: &[&str]) -> Result<History> {
     let mut scenario = Scenario::on(setup.with(QUIET))?;
     scenario.commit(schema)?;
     History::record(scenario.record()?, statements)
@@ -71,7 +71,7 @@ pub(super) fn judge_sample(history: &History, count: usize) -> Result<()> {
 }
 
 /// The cuts inside the one transaction of `statement`, from its commit backwards.
-pub(super) fn before_commit(crash: &Crash, statement: &Statement) -> Result<Vec<u64>> {
+pub(crate) fn before_commit(crash: &Crash, statement: &Statement) -> Result<Vec<u64>> {
     let last = unfinished(crash, statement)?.last().context("it has no transaction")?.lsn;
     Ok(statement.boundaries.iter().rev().copied().filter(|lsn| *lsn <= last).collect())
 }

@@ -3,7 +3,7 @@
 use anyhow::{Result, bail};
 use recover_tests::server::Setup;
 use recover_tests::sweep::ddl::{judge, unfinished};
-use recover_tests::{Scenario, on_both_servers};
+use recover_tests::{Scenario, on_all_servers};
 
 use super::cuts::{QUIET, thoroughness, undoes_dictionary};
 
@@ -33,7 +33,7 @@ fn kill_inside(setup: &Setup, sql: &str) -> Result<()> {
         let log = crash.log()?;
         let end = log.scan()?.boundaries.last().copied();
         if unfinished(&log)?.last().is_some_and(|cut| Some(cut.lsn) == end && cut.in_dictionary) {
-            assert!(crash.datadir().join("ddl_recovery.log").exists());
+            assert_eq!(crash.datadir().join("ddl_recovery.log").exists(), !setup.is_older());
             assert!(undoes_dictionary(&judge(&crash)?));
             wanted -= 1;
             if wanted == 0 {
@@ -46,7 +46,7 @@ fn kill_inside(setup: &Setup, sql: &str) -> Result<()> {
 
 #[test]
 fn creating_and_dropping() -> Result<()> {
-    on_both_servers(|setup| {
+    on_all_servers(|setup| {
         kill_inside(&setup, "CREATE TABLE made SELECT * FROM t; TRUNCATE made; DROP TABLE made")
     })
 }
@@ -55,11 +55,11 @@ fn creating_and_dropping() -> Result<()> {
 fn rebuilding_and_swapping() -> Result<()> {
     let sql = "ALTER TABLE t FORCE, ALGORITHM = COPY; RENAME TABLE t TO swap, u TO t, swap TO u;
                ALTER TABLE u FORCE, ALGORITHM = INPLACE; RENAME TABLE t TO swap, u TO t, swap TO u";
-    on_both_servers(|setup| kill_inside(&setup, sql))
+    on_all_servers(|setup| kill_inside(&setup, sql))
 }
 
 #[test]
 fn altering_instantly() -> Result<()> {
     let sql = "ALTER TABLE t MODIFY c399 TINYINT FIRST; ALTER TABLE t MODIFY c399 TINYINT AFTER c398";
-    on_both_servers(|setup| kill_inside(&setup, sql))
+    on_all_servers(|setup| kill_inside(&setup, sql))
 }

@@ -6,7 +6,7 @@ use anyhow::Result;
 use recover_tests::archiver::{Archiver, soak};
 use recover_tests::files::target_directory;
 use recover_tests::server::Setup;
-use recover_tests::{binary, on_both_servers};
+use recover_tests::{binary, on_all_servers, on_both_servers};
 use rustix::process::Signal;
 
 use super::Site;
@@ -14,7 +14,7 @@ use crate::encryption::with_keys;
 
 #[test]
 fn it_carries_on_across_restarts_crashes_and_resizing() -> Result<()> {
-    on_both_servers(|setup| {
+    on_all_servers(|setup| {
         let mut site = Site::new(setup)?;
         let mut archiver = site.archiver()?;
         let base = site.backup("base")?;
@@ -32,7 +32,10 @@ fn it_carries_on_across_restarts_crashes_and_resizing() -> Result<()> {
         site.churn()?;
         site.scenario.restart(&["--innodb-log-file-size=12M"], |_| Ok(()))?;
         site.churn()?;
-        site.commit("SET GLOBAL innodb_log_file_size = 10 * 1024 * 1024")?;
+        // 10.5 resizes its log only when it starts.
+        if !site.setup.is_older() {
+            site.commit("SET GLOBAL innodb_log_file_size = 10 * 1024 * 1024")?;
+        }
         let last = site.churn()?;
         archiver.stop()?;
         site.restore_from_archive(&base, &early)?;
@@ -52,7 +55,11 @@ fn two_sessions_that_race_for_the_last_block() -> Result<()> {
 
 #[test]
 fn it_says_when_the_ring_has_overtaken_it() -> Result<()> {
-    let mut site = Site::new(Setup::small()?)?;
+    [Setup::small()?, Setup::small_older()?].into_iter().try_for_each(overtake)
+}
+
+fn overtake(setup: Setup) -> Result<()> {
+    let mut site = Site::new(setup)?;
     let mut archiver = site.archiver()?;
     let base = site.backup("base")?;
     let saved = site.churn()?;
@@ -71,14 +78,21 @@ fn it_says_when_the_ring_has_overtaken_it() -> Result<()> {
 
 #[test]
 fn a_rebuilt_encrypted_log_is_encrypted_again() -> Result<()> {
-    on_both_servers(|setup| {
+    on_all_servers(|setup| {
         let (setup, key_flag) = with_keys(&setup, "aes_cbc")?;
         let mut site = Site::new(setup.with(&["--innodb-encrypt-log=ON"]))?;
         site.flags.push(key_flag);
-        let archiver = site.archiver()?;
+        let mut archiver = site.archiver()?;
         let base = site.stopped_copy("base")?;
         let early = site.commit("UPDATE t SET c = 'plain text to look for'")?;
-        site.scenario.restart(&["--innodb-log-file-size=12M"], |_| archiver.stop())?;
+        if site.setup.is_older() {
+            // Its new log begins with a new block, so only a running archiver sees that nothing lies between.
+            site.scenario.restart(&["--innodb-log-file-size=12M"], |_| Ok(()))?;
+            site.catch_up(&mut archiver)?;
+            archiver.stop()?;
+        } else {
+            site.scenario.restart(&["--innodb-log-file-size=12M"], |_| archiver.stop())?;
+        }
         site.churn()?;
         let keyless = Archiver::start(&site.scenario.datadir(), &site.path("archive"), &[])?;
         assert!(keyless.end(Signal::CONT, Some(1))?.contains("--file-key-management-filename"));
@@ -95,7 +109,11 @@ fn a_rebuilt_encrypted_log_is_encrypted_again() -> Result<()> {
 
 #[test]
 fn a_time_is_a_target() -> Result<()> {
-    let mut site = Site::new(Setup::small()?)?;
+    [Setup::small()?, Setup::small_older()?].into_iter().try_for_each(restore_to_times)
+}
+
+fn restore_to_times(setup: Setup) -> Result<()> {
+    let mut site = Site::new(setup)?;
     let mut archiver = site.archiver()?;
     let base = site.backup("base")?;
     let moment = site.churn()?;

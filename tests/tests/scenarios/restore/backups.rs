@@ -2,14 +2,14 @@
 
 use anyhow::Result;
 use recover_tests::files::list_files;
-use recover_tests::on_both_servers;
+use recover_tests::on_all_servers;
 use recover_tests::server::Setup;
 
 use super::{Site, flag};
 
 #[test]
 fn a_backup_prepared_or_not_is_rolled_back_and_can_be_copied_back() -> Result<()> {
-    on_both_servers(|setup| {
+    on_all_servers(|setup| {
         let mut site = Site::new(setup)?;
         let moment = site.churn()?;
         site.scenario.leave_open("DELETE FROM t WHERE id < 700")?;
@@ -26,7 +26,7 @@ fn a_backup_prepared_or_not_is_rolled_back_and_can_be_copied_back() -> Result<()
 
 #[test]
 fn ddl_during_the_backup_is_settled() -> Result<()> {
-    on_both_servers(|setup| {
+    on_all_servers(|setup| {
         let mut site = Site::new(setup)?;
         for name in ["renamed", "dropped", "truncated", "rebuilt", "left", "right"] {
             site.commit(&format!("CREATE TABLE `{name}` SELECT *, '{name}' AS name FROM t LIMIT 300"))?;
@@ -49,7 +49,7 @@ fn ddl_during_the_backup_is_settled() -> Result<()> {
 
 #[test]
 fn a_chain_of_increments() -> Result<()> {
-    on_both_servers(|setup| {
+    on_all_servers(|setup| {
         let mut site = Site::new(setup)?;
         site.commit("CREATE TABLE a SELECT * FROM t; CREATE TABLE b SELECT * FROM t; CREATE DATABASE old; CREATE TABLE old.t (i INT)")?;
         site.scenario.checkpoint()?;

@@ -7,19 +7,21 @@ use anyhow::Result;
 use recover_tests::files::{Fingerprint, copy_datadir, list_files};
 use recover_tests::log_file::LogFile;
 use recover_tests::server::{Server, Setup};
-use recover_tests::{Scenario, on_both_servers};
+use recover_tests::{Scenario, on_all_servers};
 
 use super::{Site, flag};
 use crate::TABLE;
 
 pub(super) fn archive_files(folder: &Path) -> Result<Vec<PathBuf>> {
-    let names = list_files(folder)?.into_iter().filter(|name| name.extension() == Some("log".as_ref()));
+    let is_log =
+        |name: &PathBuf| name.extension().is_some_and(|ending| ending == "log" || ending == "blocks");
+    let names = list_files(folder)?.into_iter().filter(is_log);
     Ok(names.map(|name| folder.join(name)).collect())
 }
 
 #[test]
 fn every_kind_of_base_continues_into_the_ring() -> Result<()> {
-    on_both_servers(|setup| {
+    on_all_servers(|setup| {
         let mut site = Site::new(setup)?;
         let stopped = site.stopped_copy("stopped")?;
         site.commit("DELETE FROM t WHERE id = 5")?;

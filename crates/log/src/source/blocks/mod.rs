@@ -16,6 +16,8 @@ pub(crate) mod header;
 pub(crate) mod older;
 mod open;
 pub(crate) mod part;
+#[cfg(test)]
+mod tests;
 
 use std::path::Path;
 
