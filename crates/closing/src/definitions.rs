@@ -33,6 +33,12 @@ impl Closing<'_> {
         for (name, harm) in found {
             let Some((file, harm)) = harm? else { continue };
             let is_left_out = self.base.is_partial() && harm == MISSING;
+            if let Some(problem) =
+                self.check_half_defined(name, &file, &format!("{} {harm}", self.show(&file)))?
+            {
+                self.problems.push(problem);
+                continue;
+            }
             // Files from the other side of DDL in the log have been refused, or accepted with a warning.
             if !is_left_out && self.base.timeline()?.names().contains(name) {
                 continue;

@@ -12,6 +12,7 @@ mod corrupted;
 mod definitions;
 mod error;
 mod identity;
+mod interrupted;
 mod orphans;
 mod outside;
 mod system_files;

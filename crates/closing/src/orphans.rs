@@ -28,6 +28,10 @@ impl Closing<'_> {
         for (name, files) in orphans {
             let shown: Vec<_> = files.iter().map(|file| self.show(file)).collect();
             let problem = format!("InnoDB's dictionary does not know {}", shown.join(" and "));
+            if let Some(problem) = self.check_half_defined(&name, &files[0], &problem)? {
+                self.problems.push(problem);
+                continue;
+            }
             if in_log.contains(&name) {
                 // The files are from the other side of that DDL, which a run with a target has dealt with.
                 if base.survey().reached == base.own_end {

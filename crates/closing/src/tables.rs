@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use rayon::prelude::*;
 use recover_datadir::{Space, TableFiles};
 use recover_dictionary::TableRow;
-use recover_format::{Lsn, PageNumber, SpaceId};
+use recover_format::{PageNumber, SpaceId};
 use recover_log::FileOperation;
 use recover_report::Problem;
 use recover_schema::TableName;
@@ -84,30 +84,6 @@ impl Closing<'_> {
         Ok(Some(self.problem(Some(&table), &file, problem, remedy)))
     }
 
-    /// MariaDB 10.5 destroys an index as soon as it begins to drop it. Rollback brings only its row back.
-    fn check_half_dropped(&self, row: &TableRow, name: &TableName) -> Result<Option<Problem>> {
-        if !self.base.has_blocks() {
-            return Ok(None);
-        }
-        let indexes = self.dictionary.indexes(row.id)?;
-        let Some(index) = indexes.iter().find(|index| index.is_maintained() && index.root.is_none()) else {
-            return Ok(None);
-        };
-        let own = row.display_name();
-        let parent = fulltext_parent(&own).and_then(|id| self.catalog.live().find(|row| row.id == id));
-        let table = parent.map_or(own, TableRow::display_name);
-        let problem = format!(
-            "the server was dropping it or a part of it, and had already destroyed its index {}",
-            index.display_name()
-        );
-        let remedy = format!(
-            "MariaDB 10.5 cannot undo that. Repeat the statement, such as DROP TABLE {}",
-            quoted_name(&table)
-        );
-        let file = name.file(&self.base.settings.locations.datadir, "ibd");
-        Ok(Some(self.problem(Some(&table), &file, problem, remedy)))
-    }
-
     /// What is wrong with a file that has a valid page 0.
     fn check_file(&self, row: &TableRow, space: &Space) -> Result<Option<String>> {
         let mut pages = vec![PageNumber(0)];
@@ -168,26 +144,10 @@ impl Closing<'_> {
         }
         // Only `DISCARD TABLESPACE` deletes the file of a table that goes on to exist.
         if let Some(deletion) = events.rfind(|event| event.operation == FileOperation::Delete) {
-            return self.explain_deletion(row, name, deletion.lsn);
+            let problem = self.check_half_discarded(row, name, deletion.lsn)?;
+            return problem.ok_or_else(|| recover_replay::Error::Import { table, before: None }.into());
         }
         Err(recover_tablespace::Error::from(TableFiles::of(self.spaces).why_missing(row.space, name)).into())
-    }
-
-    /// MariaDB 10.5 deletes the file before `DISCARD TABLESPACE` commits. Later releases leave a live table without
-    /// its file only after an import.
-    fn explain_deletion(&self, row: &TableRow, name: &TableName, deleted: Lsn) -> Result<Problem> {
-        let (base, table) = (self.base, row.display_name());
-        let is_imported = base.timeline()?.imports().iter().any(|import| import.end > deleted);
-        let is_of_crash = deleted <= base.own_end && !base.is_backup() && base.stages().count() == 1;
-        if !base.has_blocks() || !is_of_crash || is_imported {
-            return Err(recover_replay::Error::Import { table: sql_name(&table), before: None }.into());
-        }
-        let problem = "the server was discarding its tablespace, and had already deleted the file".to_owned();
-        let remedy = format!(
-            "MariaDB 10.5 cannot undo that. Repeat ALTER TABLE {} DISCARD TABLESPACE",
-            quoted_name(&table)
-        );
-        Ok(self.problem(Some(&table), &name.file(&base.settings.locations.datadir, "ibd"), problem, remedy))
     }
 
     pub(crate) fn left_out(&self, row: &TableRow, file: PathBuf) -> Problem {

@@ -105,15 +105,21 @@ fn judge_against(crash: &Crash, expected: &Aftermath) -> Result<Report> {
     if is_half_done { Ok(report) } else { crash.judge() }
 }
 
-/// Exit 4 is right only if the server too is left with a table that 10.5 had begun to destroy.
+/// On 10.5, exit 4 is right for a table that the server too finds half dropped, and for a `.frm` file that is out of
+/// step. That the dictionary is the server's is checked next.
 fn recover(crash: &Crash, datadir: &Path, expected: &Aftermath) -> Result<Report> {
-    let run = crash.run(datadir, &["--json"])?;
-    if run.code != Some(4) || !expected.has_half_dropped_table() {
-        return run.exited_with(0)?.report();
+    if !crash.setup().is_older() {
+        return crash.recover(datadir, &[]);
     }
-    let report = run.report()?;
-    let is_explained = report.problems.iter().all(|problem| problem.remedy.contains("10.5 cannot undo"));
-    ensure!(is_explained, "{:#?}", report.problems);
+    // It renames partitions one by one, so a target can lie where no `.frm` file fits.
+    let run = crash.run(datadir, &["--json", "--accept-stale-definitions"])?;
+    let code = if run.code == Some(4) { 4 } else { 0 };
+    let report = run.exited_with(code)?.report()?;
+    for problem in &report.problems {
+        let is_explained = problem.problem.contains("died inside DDL")
+            || (problem.problem.contains("had already") && expected.has_half_dropped_table());
+        ensure!(is_explained, "{problem:#?}");
+    }
     Ok(report)
 }
 
@@ -126,6 +132,8 @@ fn compare(crash: &Crash, definitions: Option<&Definitions>, expected: &Aftermat
         let mut ours = Aftermath::of(crash, &crash.copy_of(&recovered, "ours-served")?, definitions)?;
         ours.excuse_unfreed(&structure.dropped_indexes(), expected);
         ours.excuse_orphans(expected);
+        ours.excuse_stray_files(expected);
+        ours.excuse_stray_roots(expected);
         fs::write(crash.path("error-logs.txt"), format!("ours:\n{}\nexpected:\n{}", ours.log, expected.log))?;
         let is_done =
             !ours.log.contains("Starting crash recovery") && !ours.log.contains("must be rolled back");
@@ -133,7 +141,8 @@ fn compare(crash: &Crash, definitions: Option<&Definitions>, expected: &Aftermat
         ours.compare(expected).context("DDL has left something else behind")?;
         structure.check_leaks(crash, &crash.path("server"))?;
         if structure.faults.is_empty() {
-            return Ok((report, expected.has_half_dropped_table()));
+            let is_half_done = expected.has_half_dropped_table() || !report.problems.is_empty();
+            return Ok((report, is_half_done));
         }
         if expected.has_half_dropped_table() {
             let theirs = Structure::of(crash, &crash.path("server"))?;

@@ -54,7 +54,12 @@ fn with_fulltext_indexes() -> Result<()> {
         "DROP TABLE t",
     ];
     let schema = format!("{SCHEMA}; CREATE DATABASE elsewhere");
-    on_all_servers(|setup| judge_sample(&record(&setup, &schema, &statements)?, 2))
+    on_all_servers(|setup| {
+        // When 10.5 itself rolls back a second FULLTEXT index, it drops the tables that the first one needs.
+        let has_reference = |sql: &&str| !setup.is_older() || !sql.contains("second");
+        let statements: Vec<_> = statements.into_iter().filter(has_reference).collect();
+        judge_sample(&record(&setup, &schema, &statements)?, 2)
+    })
 }
 
 #[test]

@@ -61,6 +61,8 @@ pub struct Timeline {
     first_uses: BTreeMap<TableId, Lsn>,
     /// The tables that the dictionary changes of any transaction name, committed or not.
     names: BTreeSet<String>,
+    /// Those of them that a transaction names which has not ended.
+    unfinished_names: BTreeSet<String>,
     has_discards: bool,
     /// New tables that were filled so soon that one statement may have done both, from creation to filling.
     doubtful_loads: Vec<(String, Range<Lsn>)>,
@@ -121,6 +123,9 @@ impl Reader {
         let timeline = &mut self.timeline;
         for change in &transaction.dictionary {
             timeline.names.extend(change.name().and_then(visible_name));
+            if transaction.ending.is_none() {
+                timeline.unfinished_names.extend(change.name().and_then(visible_name));
+            }
             timeline.has_discards |= matches!(change, DictionaryChange::Discarded(_));
             if let (DictionaryChange::Unnamed(name, Some(id)), Some(end)) = (change, committed) {
                 timeline.former_names.entry(*id).or_default().push((end, name.clone()));
@@ -242,6 +247,11 @@ impl Timeline {
     /// The tables that any DDL in the log names.
     pub fn names(&self) -> &BTreeSet<String> {
         &self.names
+    }
+
+    /// Whether a transaction that has not ended was changing this table in the dictionary.
+    pub fn is_being_defined(&self, name: &str) -> bool {
+        self.unfinished_names.contains(name)
     }
 
     pub(crate) fn first_use(&self, table: TableId) -> Lsn {

@@ -14,8 +14,11 @@ use crate::server::{Connection, Server, server_error_code};
 const DICTIONARY: [&str; 7] =
     ["tables", "columns", "indexes", "fields", "foreign", "foreign_cols", "virtual"];
 const STATISTICS: &str = "SELECT * FROM mysql.innodb_table_stats; SELECT * FROM mysql.innodb_index_stats";
+/// A FULLTEXT index never has a root.
+const DESTROYED_INDEXES: &str = "SELECT COUNT(*) FROM information_schema.innodb_sys_indexes WHERE type & 32 = 0 AND IFNULL(page_no, -1) < 0";
 const SESSION: &str = "SET SESSION TRANSACTION ISOLATION LEVEL READ UNCOMMITTED; SET max_statement_time = 30";
 
+const SPACE_SIZE: std::ops::Range<usize> = 46..50;
 const INSTANT_ROOT: u16 = 18;
 const SPATIAL: u16 = 17854;
 const INDEX: u16 = 17855;
@@ -25,6 +28,8 @@ const BLOB: u16 = 10;
 pub struct Aftermath {
     facts: BTreeSet<String>,
     complaints: BTreeSet<String>,
+    is_older: bool,
+    has_destroyed_index: bool,
     /// The server's error log.
     pub log: String,
 }
@@ -48,6 +53,7 @@ impl Aftermath {
                 &mut facts,
             )?;
         }
+        let has_destroyed_index = connection.value(DESTROYED_INDEXES)? != "0";
         ask(&mut connection, STATISTICS, &mut facts)?;
         for row in connection.text_rows("SHOW TABLES")? {
             let table = format!("`{}`", row[0]);
@@ -63,7 +69,8 @@ impl Aftermath {
         count_pages(datadir, &mut facts)?;
         let complaint =
             |line: &str| Some(line[line.find("[ERROR]").or(line.find("[Warning] InnoDB"))?..].into());
-        Ok(Self { facts, complaints: log.lines().filter_map(complaint).collect(), log })
+        let complaints = log.lines().filter_map(complaint).collect();
+        Ok(Self { facts, complaints, is_older: crash.setup().is_older(), has_destroyed_index, log })
     }
 
     pub(super) fn has_corrupt_table(&self) -> bool {
@@ -72,10 +79,35 @@ impl Aftermath {
 
     /// MariaDB 10.5 destroys trees and files before the commit, and its rollback brings back only their rows.
     pub(super) fn has_half_dropped_table(&self) -> bool {
-        self.log.contains("MariaDB 10.5")
-            && ["but the index tree has been freed", "Could not find a valid tablespace file"]
-                .iter()
-                .any(|complaint| self.log.contains(complaint))
+        let complaints = ["but the index tree has been freed", "Could not find a valid tablespace file"];
+        self.is_older && (self.has_destroyed_index || complaints.iter().any(|words| self.log.contains(words)))
+    }
+
+    /// When 10.5 rolls back the creation of a table, it leaves the file. We delete it, as later releases do.
+    pub(super) fn excuse_stray_files(&mut self, expected: &Self) {
+        let files = expected.facts.iter().filter_map(|fact| fact.strip_prefix("file ")?.strip_suffix(".ibd"));
+        for name in files.filter(|_| expected.is_older) {
+            let is_in_dictionary =
+                |fact: &String| fact.contains("_sys_tables") && fact.contains(&format!(" {name} "));
+            if !expected.facts.iter().any(is_in_dictionary) {
+                let file = format!("{name}.ibd");
+                self.facts.extend(expected.facts.iter().filter(|fact| fact.contains(&file)).cloned());
+            }
+        }
+    }
+
+    /// Nor does it always free the root of an index whose creation it rolls back.
+    pub(super) fn excuse_stray_roots(&mut self, expected: &Self) {
+        let listed = "SELECT * FROM information_schema.innodb_sys_indexes: ";
+        let ids = expected.facts.iter().filter_map(|fact| fact.strip_prefix(listed)?.split(' ').next());
+        let known: Vec<_> =
+            ids.flat_map(str::parse).map(|id: u64| format!("index {:x?}", id.to_be_bytes())).collect();
+        let is_stray = |fact: &&String| {
+            expected.is_older
+                && fact.contains(".ibd: index ")
+                && !known.iter().any(|index| fact.contains(index))
+        };
+        self.facts.extend(expected.facts.iter().filter(is_stray).cloned());
     }
 
     /// Having rolled back the drop of a work table, 10.5 fails to load its indexes. It then drops that table without
@@ -126,7 +158,11 @@ fn count_pages(datadir: &Path, facts: &mut BTreeSet<String>) -> Result<()> {
     let files = list_files(datadir)?.into_iter();
     for name in files.filter(|name| name.starts_with("test") || name.starts_with("ibdata1")) {
         let mut owners = BTreeMap::new();
-        if name.starts_with("ibdata1") || name.extension().is_some_and(|extension| extension == "ibd") {
+        let is_table = name.extension().is_some_and(|extension| extension == "ibd");
+        // 10.5 leaves the file of a table that it had only begun to create. That has no size in its header yet.
+        if name.starts_with("ibdata1")
+            || (is_table && std::fs::read(datadir.join(&name))?[SPACE_SIZE] != [0; 4])
+        {
             for (number, page) in allocated(&datadir.join(&name))? {
                 // The second and third extents are the doublewrite buffer.
                 let extent = number / ((1 << 20) / page.len()).max(64);

@@ -71,3 +71,19 @@ fn a_new_file_that_the_log_deletes_again_is_not_taken_for_an_import() -> Result<
     assert!(!ours.join("test/brief.ibd").exists());
     Ok(())
 }
+
+#[test]
+fn a_definition_whose_table_was_never_committed_is_named_and_the_remedy_works() -> Result<()> {
+    let history = record(&Setup::small_older()?, SCHEMA, &["CREATE TABLE made (id INT PRIMARY KEY)"])?;
+    let whole = &history.recording.unflushed;
+    let crash = whole.cut(*before_commit(whole, &history.statements[0])?.first().context("no cut")?)?;
+    // The server writes this file first.
+    let definition = "test/made.frm";
+    std::fs::copy(history.recording.killed.datadir().join(definition), crash.datadir().join(definition))?;
+    let ours = crash.copy("ours")?;
+    let report = crash.run(&ours, &["--json"])?.exited_with(4)?.report()?;
+    let [problem] = &report.problems[..] else { panic!("{report:?}") };
+    assert!(problem.remedy.contains("DROP TABLE `test`.`made`"), "{problem:?}");
+    let server = Server::start(crash.setup(), &ours)?;
+    server.connect()?.run("DROP TABLE `test`.`made`; CREATE TABLE made (id INT)")
+}

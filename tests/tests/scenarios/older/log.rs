@@ -1,6 +1,6 @@
 //! The log of blocks: wrapped, torn, with a hole, and encrypted.
 
-use std::path::PathBuf;
+use std::path::Path;
 
 use anyhow::{Context, Result};
 use recover_tests::log_file::LogFile;
@@ -94,7 +94,7 @@ fn encrypted_in_both_modes() -> Result<()> {
         judge(&crash)?;
         let readable = files_with(&crash.path("ours"), PLAIN_TEXT)?;
         // The undo log is in the system tablespace, which this server leaves plain.
-        assert!(readable.iter().all(|file| *file == PathBuf::from("ibdata1")), "{readable:?}");
+        assert!(readable.iter().all(|file| file == Path::new("ibdata1")), "{readable:?}");
     }
     Ok(())
 }
