@@ -10,6 +10,7 @@ use recover_storage::Storage;
 use recover_tests::archiver::Archiver;
 use recover_tests::binary::Run;
 use recover_tests::files::{copy_datadir, scratch};
+use recover_tests::server::Setup;
 use recover_tests::{Scenario, fixture};
 
 use crate::device::Dying;
@@ -17,7 +18,10 @@ use crate::{TABLE, contents, options};
 
 /// The stored crash, left just after a run on it has committed its journal.
 pub(crate) fn interrupt(folder: &Path) -> Result<PathBuf> {
-    let crashed = fixture::unpack(folder)?.crashed;
+    interrupt_on(fixture::unpack(folder)?.crashed)
+}
+
+fn interrupt_on(crashed: PathBuf) -> Result<PathBuf> {
     for last in 0..1000 {
         let (graveyard, mut options) = (scratch()?, options(&crashed));
         options.storage = Storage::new(Arc::new(Dying::new(last, graveyard.path())));
@@ -30,8 +34,17 @@ pub(crate) fn interrupt(folder: &Path) -> Result<PathBuf> {
 
 #[test]
 fn version_1_opens() -> Result<()> {
+    check_stored("formats-1")
+}
+
+#[test]
+fn version_1_opens_with_a_log_of_blocks() -> Result<()> {
+    check_stored("blocks-1")
+}
+
+fn check_stored(name: &str) -> Result<()> {
     let folder = scratch()?;
-    fixture::unpack_named("formats-1", folder.path())?;
+    fixture::unpack_named(name, folder.path())?;
     let path = |name| folder.path().join(name);
     let report = recover(&options(&path("finished")), &Silent)?;
     assert!(report.already_done && report.rolled_back.len() == 2, "{report:?}");
@@ -72,14 +85,29 @@ fn store_the_current_statements() -> Result<()> {
 #[test]
 #[ignore = "writes fixtures/formats-new.tar.zst, to be named after a new format version"]
 fn store_the_current_formats() -> Result<()> {
+    let work = scratch()?;
+    store("formats-new", &interrupt(work.path())?, Setup::small()?)
+}
+
+#[test]
+#[ignore = "writes fixtures/blocks-new.tar.zst, to be named after a new format version"]
+fn store_the_current_formats_with_a_log_of_blocks() -> Result<()> {
+    let mut scenario = Scenario::on(Setup::small_older()?.with(&["--innodb-log-file-size=4M"]))?;
+    scenario.commit("CREATE TABLE t (id INT PRIMARY KEY) SELECT seq id FROM seq_1_to_100")?;
+    scenario.leave_open("DELETE FROM t WHERE id = 1")?;
+    scenario.leave_open("DELETE FROM t WHERE id = 2")?;
+    let crash = scenario.crash()?;
+    store("blocks-new", &interrupt_on(crash.copy("interrupted")?)?, Setup::small_older()?)
+}
+
+fn store(name: &str, interrupted: &Path, setup: Setup) -> Result<()> {
     let (folder, work) = (scratch()?, scratch()?);
     let path = |name| folder.path().join(name);
-    let interrupted = interrupt(work.path())?;
-    copy_datadir(&interrupted, &path("interrupted"))?;
-    recover(&options(&interrupted), &Silent)?;
-    copy_datadir(&interrupted, &path("finished"))?;
+    copy_datadir(interrupted, &path("interrupted"))?;
+    recover(&options(interrupted), &Silent)?;
+    copy_datadir(interrupted, &path("finished"))?;
 
-    let mut scenario = Scenario::new()?;
+    let mut scenario = Scenario::on(setup)?;
     let mut archiver = Archiver::start(&scenario.datadir(), &work.path().join("archive"), &[])?;
     archiver.wait_for(0)?;
     scenario.restart(&[], |live| copy_datadir(live, &path("base")))?;
@@ -91,5 +119,5 @@ fn store_the_current_formats() -> Result<()> {
     scenario.commit("DO SLEEP(1.1); DROP TABLE t")?;
     archiver.stop()?;
     copy_datadir(&work.path().join("archive"), &path("archive"))?;
-    fixture::pack("formats-new", folder.path())
+    fixture::pack(name, folder.path())
 }
