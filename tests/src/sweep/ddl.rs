@@ -80,6 +80,7 @@ impl Statement {
 
     /// Puts every question to `crash`, a cut within this statement, whose files it brings up to date.
     pub fn judge(&self, crash: &Crash) -> Result<Report> {
+        let before = crash.cut(self.boundaries[0])?;
         files::catch_up(&crash.datadir(), &LogFile::read(&crash.copy_for_server("server")?)?)?;
         self.definitions.guess(&crash.datadir())?;
         let server = Server::start(crash.setup(), &crash.copy_for_server("server")?)?;
@@ -88,7 +89,7 @@ impl Statement {
         let expected = Aftermath::of(crash, &crash.copy_for_server("server")?, None)?;
         // Just before the commit of an instant ALTER, the server's own recovery can ruin the table.
         if expected.has_corrupt_table() && self.sql.starts_with("ALTER") {
-            return self.compare(crash, &self.by_server(&crash.cut(self.boundaries[0])?)?);
+            return self.compare(crash, &self.by_server(&before)?);
         }
         judge_against(crash, &expected)
     }
