@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use recover_config::{Settings, canonical};
 use recover_format::Lsn;
 use recover_log::{Archiver, MiniTransaction, PATIENCE};
+use recover_report::Record;
 use recover_storage::{Access, Locks};
 use serde::Serialize;
 
@@ -55,7 +56,9 @@ struct Writers {
 impl Writers {
     fn open(settings: &Settings, folder: &Path, file_size: u64) -> Result<Self> {
         let Settings { locations, storage, .. } = settings;
-        let archiver = Archiver::new(storage, &locations.log_file(), folder, file_size, &settings.keys)?;
+        let record = locations.datadir.join(Record::FILE_NAME);
+        let archiver =
+            Archiver::new(storage, &locations.log_file(), folder, file_size, &settings.keys, &record)?;
         // A kill can leave log whose definitions were not yet written. Those of each time were.
         let noted = Some(times::checked_lsn(folder)?).filter(|lsn| *lsn > Lsn(0));
         let watched = noted.map_or(archiver.end(), |lsn| lsn.min(archiver.end()));

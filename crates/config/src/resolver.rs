@@ -24,6 +24,7 @@ pub(crate) const DATA_HOME: &str = "innodb-data-home-dir";
 pub(crate) const UNDO_DIRECTORY: &str = "innodb-undo-directory";
 pub(crate) const LOG_DIRECTORY: &str = "innodb-log-group-home-dir";
 pub(crate) const ARIA_LOG_DIRECTORY: &str = "aria-log-dir-path";
+pub(crate) const CHECKSUMS: &str = "innodb-checksum-algorithm";
 pub(crate) const PAGE_SIZE: &str = "innodb-page-size";
 pub(crate) const KEY_FILE: &str = "file-key-management-filename";
 pub(crate) const KEY_SECRET: &str = "file-key-management-filekey";
@@ -111,6 +112,16 @@ impl Resolver<'_> {
             Some(size) => Ok(Some((size, entry.place.clone()))),
             None => Err(entry.place.refuse("the page size is no size such as 16k")),
         }
+    }
+
+    /// Up to 10.5 a server can insist on checksums that we read, but do not write.
+    pub(crate) fn warn_of_checksums(&self) -> Option<String> {
+        let algorithm = String::from_utf8_lossy(&self.entries.get(CHECKSUMS)?.value).to_lowercase();
+        let lenient = algorithm.strip_prefix("strict_").filter(|name| matches!(*name, "innodb" | "none"))?;
+        Some(format!(
+            "changed pages get crc32 checksums, so no server starts on the result with innodb_checksum_algorithm=\
+             {algorithm}. Set that to {lenient}"
+        ))
     }
 
     /// Such as `10.11`, from the log's header.

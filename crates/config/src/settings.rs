@@ -24,6 +24,7 @@ const WANTED: &[(&str, usize)] = &[
     (resolver::UNDO_DIRECTORY, 13),
     (resolver::LOG_DIRECTORY, 12),
     (resolver::PAGE_SIZE, 13),
+    (resolver::CHECKSUMS, 18),
     (resolver::KEY_FILE, 25),
     (resolver::KEY_SECRET, 25),
     (resolver::KEY_MODE, 21),
@@ -97,6 +98,7 @@ impl Settings {
         }
         let mut warnings = reader.warnings.clone();
         let keys = Arc::new(resolver.keys(&mut warnings)?);
+        warnings.extend(resolver.warn_of_checksums());
         let locations = resolver.locations()?;
         let page_size = resolver.page_size()?;
         let destination = match &options.destination {

@@ -38,7 +38,8 @@ impl recover_archive::Lookout for Uncovered {
             };
             tracing::warn!(
                 "coverage ends near LSN {lsn}: {event}, which the log does not have. No earlier backup can be restored \
-                 beyond that. Run SET GLOBAL innodb_log_checkpoint_now=ON, and take a new full backup"
+                 beyond that. Run SET GLOBAL innodb_log_checkpoint_now=ON, or restart a server that lacks that \
+                 variable, and take a new full backup"
             );
         }
         self.found.drain(..).map(|(lsn, _)| lsn).next_back()

@@ -251,6 +251,13 @@ pub enum Error {
         .0.display()
     )]
     EncryptionSwitched(PathBuf),
+    /// The ring at this path is that of a directory which has been recovered since the archiver started.
+    #[error(
+        "{} follows a run of recover, whose changes are in no log. The archive still serves up to its end. Start \
+         another in a new folder, then take a new backup",
+        .0.display()
+    )]
+    Recovered(PathBuf),
     /// The ring at this path is in blocks and the archive is not, or the reverse.
     #[error(
         "{} has another format than the archive, as after an upgrade from MariaDB 10.7 or older. The archive still \

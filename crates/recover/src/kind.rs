@@ -96,7 +96,8 @@ fn of_log(error: &recover_log::Error) -> ErrorKind {
         | Stalled { .. }
         | BeyondRepair { .. }
         | EncryptionSwitched(_)
-        | FormatSwitched(_) => ErrorKind::ArchiveEnded,
+        | FormatSwitched(_)
+        | Recovered(_) => ErrorKind::ArchiveEnded,
     }
 }
 

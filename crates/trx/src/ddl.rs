@@ -23,6 +23,8 @@ use crate::table::roll_back_rows;
 pub(crate) struct Undone {
     /// Every version of a row of `SYS_TABLES`.
     pub tables: Vec<TableRow>,
+    /// The tables whose row there was changed in place, as an instant `ALTER TABLE` does.
+    pub updated: BTreeSet<TableId>,
     created_indexes: Vec<IndexRow>,
 }
 
@@ -79,7 +81,13 @@ fn roll_back_system_tables(
         let Some(work) = work.get(&table.id) else { continue };
         let _span = tracing::debug_span!("table", name = %table.name, undo_records = work.records).entered();
         let observe = |row: &Row, kind: Kind| match table.id {
-            SYS_TABLES => undone.lock().tables.push(TableRow::new(row)),
+            SYS_TABLES => {
+                let (mut undone, row) = (undone.lock(), TableRow::new(row));
+                if kind == Kind::Update {
+                    undone.updated.insert(row.id);
+                }
+                undone.tables.push(row);
+            }
             SYS_INDEXES if kind == Kind::Insert => undone.lock().created_indexes.push(IndexRow::new(row)),
             _ => {}
         };

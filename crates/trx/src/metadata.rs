@@ -88,6 +88,19 @@ pub(crate) fn undo_metadata(
     Ok(())
 }
 
+/// A first instant `ALTER TABLE` marks the root before it adds the record, and no undo record tells of that.
+pub(crate) fn unmark_root(
+    context: &Context<'_>,
+    dictionary: &Dictionary<'_>,
+    table: &TableRow,
+) -> Result<()> {
+    let Some(root) = dictionary.root_marked_in_vain(table)? else { return Ok(()) };
+    context.pages.modify(root, |root| {
+        IndexPage(root).clear_instant_marks(InstantMarks::All);
+        Ok(())
+    })
+}
+
 /// Without a `restored` record, the table has none any more.
 fn replace_metadata(context: &Context<'_>, tree: &Tree, restored: Option<&Row>) -> Result<()> {
     let pages = context.pages;

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use rayon::prelude::*;
 use recover_btree::{Error, Pages, Result};
-use recover_dictionary::{AlteredColumns, Dictionary, TableRow};
+use recover_dictionary::{AlteredColumns, Dictionary, SYS_TABLES, TableRow};
 use recover_format::{IndexId, TableId, TrxId};
 use recover_sort::SpillPlace;
 use recover_storage::Storage;
@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use crate::change_buffer::mend_change_buffer;
 use crate::context::Context;
 use crate::ddl::roll_back_dictionary;
-use crate::metadata::undo_metadata;
+use crate::metadata::{undo_metadata, unmark_root};
 use crate::summary::{TableWork, summarise};
 use crate::system::{Transaction, TransactionSystem};
 use crate::table::{empty_table, roll_back_rows};
@@ -205,6 +205,13 @@ fn roll_back_tables(
             }
         }
         names.insert(*id, name);
+    }
+    for id in &undone.updated {
+        if let Some(row) = dictionary.find_table(*id)?
+            && let Err(error) = unmark_root(context, &dictionary, &row)
+        {
+            failed(SYS_TABLES, &row.display_name(), error)?;
+        }
     }
     Ok(names)
 }

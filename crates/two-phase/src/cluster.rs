@@ -6,6 +6,7 @@ use std::path::Path;
 
 use recover_datadir::Tablespaces;
 use recover_format::page::{ClusterPosition, Xid};
+use recover_history::Base;
 use recover_report::{PreparedOutcome, Report};
 use recover_storage::text_lines;
 use recover_trx::{Transaction, TransactionSystem};
@@ -44,6 +45,7 @@ pub(crate) fn position_after(system: &TransactionSystem, ruling: &Ruling) -> Opt
 
 /// Reports the position, and takes any other out of the state file. A node without a number there asks InnoDB.
 pub(crate) fn settle_cluster(
+    base: &Base,
     system: &TransactionSystem,
     spaces: &Tablespaces,
     report: &mut Report,
@@ -51,6 +53,14 @@ pub(crate) fn settle_cluster(
     let Some(position) = system.cluster else { return Ok(()) };
     report.cluster_position = Some(position.to_string());
     report.cluster_gtid = position.gtid();
+    if base.survey().reached != base.own_end {
+        report.warnings.push(format!(
+            "only InnoDB stands at the Galera position {position}. Accounts, routines and other engines' tables are as \
+             at LSN {}. If the cluster changed any of them between the two, remove {STATE_FILE} before this node joins \
+             a running cluster, so that it gets a full state transfer",
+            base.own_end
+        ));
+    }
     let Some(old) = spaces.files().read(Path::new(STATE_FILE))? else { return Ok(()) };
     let lines: Vec<_> =
         text_lines(&old).iter().map(|line| String::from_utf8_lossy(line).into_owned()).collect();
@@ -75,7 +85,7 @@ pub(crate) fn settle_cluster(
         text.push('\n');
     }
     report.warnings.push(format!(
-        "{STATE_FILE} claimed {history}:{number}, and the data stand at {position}. It now claims no position, and is not \
+        "{STATE_FILE} claimed {history}:{number}, and InnoDB stands at {position}. It now claims no position, and is not \
          marked as safe to bootstrap from"
     ));
     Ok(spaces.files().set(Path::new(STATE_FILE), Some(text.into_bytes()))?)

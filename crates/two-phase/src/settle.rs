@@ -38,7 +38,7 @@ impl Surroundings<'_> {
             ));
         }
         self.update_backup_notes(&position, ruling, pool.spaces(), report)?;
-        settle_cluster(system, pool.spaces(), report)?;
+        settle_cluster(self.base, system, pool.spaces(), report)?;
         self.check_start(system, position.checkpoint, report);
         (report.binlog, report.gtid_position) = (position.binlog, position.gtids);
         report.binlog_caveat = position.doubt.map(|doubt| doubt.text);

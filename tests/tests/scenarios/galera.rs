@@ -149,6 +149,7 @@ fn a_target_has_its_own_position_and_the_state_file_claims_no_other() -> Result<
     for (lsn, position) in &marks {
         let report = check(&crash, &[&format!("--target-lsn={lsn}")], position)?;
         assert!(report["warnings"].to_string().contains("grastate.dat"), "{report}");
+        assert!(report["warnings"].to_string().contains("only InnoDB stands at"), "{report}");
         assert!(state("ours")?.contains("seqno:   -1") && state("ours")?.contains("safe_to_bootstrap: 0"));
     }
 

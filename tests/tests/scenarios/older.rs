@@ -106,3 +106,16 @@ fn a_random_life() -> Result<()> {
     assert!(tally.failures.is_empty() && tally.compared >= 5, "{tally}");
     Ok(())
 }
+
+#[test]
+fn a_server_that_insists_on_old_checksums_gets_a_warning_whose_advice_works() -> Result<()> {
+    let crash =
+        crash_with(Setup::small_older()?.with(&["--innodb-checksum-algorithm=strict_innodb"]), &[""])?;
+    let (ours, options) = (crash.copy("ours")?, crash.path("my.cnf"));
+    std::fs::write(&options, "[mysqld]\ninnodb_checksum_algorithm = strict_innodb\n")?;
+    let report = crash.recover(&ours, &[&format!("--defaults-file={}", options.display())])?;
+    assert!(report.warnings.iter().any(|warning| warning.ends_with("Set that to innodb")), "{report:?}");
+    let server = Server::start(&crash.setup().with(&["--innodb-checksum-algorithm=innodb"]), &ours)?;
+    assert_eq!(server.connect()?.value("SELECT COUNT(*) FROM t0")?, "514");
+    Ok(())
+}

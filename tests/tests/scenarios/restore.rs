@@ -9,6 +9,7 @@ mod how_to;
 mod imports;
 mod later_log;
 mod odd_backups;
+mod older;
 mod statements;
 
 use std::path::{Path, PathBuf};

@@ -7,7 +7,7 @@ use recover_btree::{Error, FieldType, MINIMUM_RECORD, Result, Row, Tree, Value};
 use recover_format::page::compact::AddedFields;
 use recover_format::page::redundant::FieldEnds;
 use recover_format::page::{IndexPage, RecordFormat};
-use recover_format::{Malformed, TableId};
+use recover_format::{Malformed, PageId, TableId};
 
 use super::instant::set_core_fields;
 use crate::column::Column;
@@ -76,6 +76,17 @@ impl Dictionary<'_> {
             }
         }
         found.map(Some).ok_or_else(undecided)
+    }
+
+    /// The table's root, if that is marked as instantly altered although no metadata record follows.
+    pub fn root_marked_in_vain(&self, table: &TableRow) -> Result<Option<PageId>> {
+        let Some(mut tree) = self.natural_tree(table)? else { return Ok(None) };
+        if set_core_fields(&mut tree.layout, &self.source.page(tree.root)?).is_none() {
+            return Ok(None);
+        }
+        let count =
+            self.source.inspect(tree.leftmost_leaf(self.source)?, |page| count_fields(&tree, page))?;
+        Ok(if count.is_none() { Some(tree.root) } else { None })
     }
 
     /// The lists of `count` fields that may have been appended to those of `tree`.

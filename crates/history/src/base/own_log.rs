@@ -102,8 +102,9 @@ fn open_emptied(settings: &Settings, backup: Option<&BackupNotes>) -> Result<Opt
     };
     let file = SourceFile::new(storage, system)?;
     let lsn = PageHeader(&read_first_page(&file, find_page_size(&file)?)?).shutdown_lsn();
-    // With any other, a server has been started on it, or it is a later release's and has lost its log.
-    if lsn != notes.last_lsn {
+    // Preparing an increment without a newer checkpoint leaves the notes behind. A later release has lost its log.
+    let is_older = ["10.5.", "10.6.", "10.7."].iter().any(|series| notes.version.starts_with(series));
+    if lsn < notes.last_lsn || (lsn > notes.last_lsn && !is_older) {
         return Ok(None);
     }
     Ok(Some(Log::emptied(&locations.log_file(), lsn, format!("Backup {}", notes.version))))

@@ -3,12 +3,12 @@
 //! Each block has its number, its length and a checksum, so whatever can be read is true. The archiver takes whole
 //! mini-transactions only, because a server that restarts after a crash writes over an unfinished one.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use recover_crypto::Keys;
 use recover_format::Lsn;
-use recover_storage::Storage;
+use recover_storage::{Storage, read_small_file};
 
 use super::block_writer::BlockWriter;
 use super::watchdog::Watchdog;
@@ -31,6 +31,12 @@ pub(super) struct BlockArchiver {
     pub writer: BlockWriter,
     read_size: u64,
     watchdog: Watchdog,
+    /// The file that a recovery leaves in the data directory, and what it held at the start.
+    record: (PathBuf, Option<Vec<u8>>),
+}
+
+fn read_record(path: &Path) -> Option<Vec<u8>> {
+    read_small_file(path, 64 << 20).ok()
 }
 
 impl BlockArchiver {
@@ -40,6 +46,7 @@ impl BlockArchiver {
         folder: &Path,
         file_size: u64,
         keys: &Arc<Keys>,
+        record: &Path,
     ) -> Result<Self, Error> {
         let ring = Log::open_live(storage, path)?.with_key(keys)?;
         let archive = Log::open_block_archives(storage, folder, keys)?.pop();
@@ -57,6 +64,7 @@ impl BlockArchiver {
             writer,
             read_size: SMALLEST_READ,
             watchdog: Watchdog::new(),
+            record: (record.to_owned(), read_record(record)),
         };
         archiver.check_format()?;
         match &archive {
@@ -153,6 +161,11 @@ impl BlockArchiver {
     fn switch(&mut self) -> Result<(), Error> {
         let successor = Log::open_live(&self.storage, self.ring.path())?.with_key(&self.keys)?;
         let old = std::mem::replace(&mut self.ring, successor);
+        // A rollback of ours changes pages without log, and shows only as one more LSN. The new block hides that.
+        let (path, known) = &self.record;
+        if read_record(path) != *known || self.ring.header().creator.contains("recover") {
+            return Err(Error::Recovered(self.ring.path().to_owned()));
+        }
         self.check_format()?;
         let next_block = start_of(self.writer.end) + BLOCK_SIZE + PAYLOAD_OFFSET;
         if self.ring.first_lsn() != next_block || !self.ring.header().creator.starts_with("MariaDB") {

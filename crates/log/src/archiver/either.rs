@@ -25,17 +25,18 @@ enum Format {
 
 impl Archiver {
     /// Continues the archive in `folder`, or starts one at the checkpoint of the ring at `path`.
-    /// [`crate::Repair`] comes first.
+    /// [`crate::Repair`] comes first. `record` is the file that a recovery of the server's directory would leave.
     pub fn new(
         storage: &Storage,
         path: &Path,
         folder: &Path,
         file_size: u64,
         keys: &Arc<Keys>,
+        record: &Path,
     ) -> Result<Self, Error> {
         let has_blocks = Log::read_header(storage, path)?.has_blocks;
         Ok(Self(if has_blocks && list_parts(storage, folder)?.is_empty() {
-            Format::Blocks(Box::new(BlockArchiver::new(storage, path, folder, file_size, keys)?))
+            Format::Blocks(Box::new(BlockArchiver::new(storage, path, folder, file_size, keys, record)?))
         } else if !has_blocks && BlockPart::list_runs(folder)?.is_empty() {
             Format::Ring(Box::new(RingArchiver::new(storage, path, folder, file_size, keys)?))
         } else {

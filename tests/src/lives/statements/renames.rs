@@ -15,7 +15,7 @@ pub(super) fn wanderer(contents: &Contents) -> Option<Name> {
 
 impl Author<'_> {
     pub(super) fn rename(&mut self) -> Option<Vec<Sql>> {
-        if let Some(name) = wanderer(self.contents).filter(|_| chance(self.random, 40)) {
+        if let Some(name) = wanderer(self.contents).filter(|_| chance(self.random, 40) && !self.is_older) {
             let other = usize::from(name.schema == LASTING_SCHEMAS[0]);
             let new_name = Name::new(LASTING_SCHEMAS[other], WANDERER[other]);
             return Some(vec![ddl(format!("RENAME TABLE {name} TO {new_name}"))]);
@@ -34,7 +34,9 @@ impl Author<'_> {
             1 if can_pair => {
                 format!("RENAME TABLE {first} TO {free}, {second} TO {first}, {free} TO {second}")
             }
-            2 => format!("ALTER TABLE {first} RENAME TO {free}, FORCE"),
+            2 if !self.is_older || first.schema == free.schema => {
+                format!("ALTER TABLE {first} RENAME TO {free}, FORCE")
+            }
             _ => format!("RENAME TABLE {first} TO {free}"),
         })])
     }

@@ -1,10 +1,11 @@
 //! Instant `ALTER TABLE` caught in the middle. The metadata record changes last, just before the commit.
 
 use std::fs;
+use std::path::Path;
 
 use anyhow::{Context, Result};
 use recover_tests::server::Server;
-use recover_tests::{Crash, log_file, on_both_servers};
+use recover_tests::{Crash, log_file, on_all_servers, on_both_servers};
 
 use super::cuts::{before_commit, judge_undone, record, thoroughness};
 use crate::ROW_FORMATS;
@@ -49,6 +50,32 @@ fn first_and_later_alters() -> Result<()> {
         "ALTER TABLE t DROP d, ADD d INT DEFAULT 5 AFTER a, RENAME COLUMN e TO ee",
     ];
     judge(["REDUNDANT", "DYNAMIC"], |format| table(format, "INT", 200), &statements, 2)
+}
+
+/// The root is marked some mini-transactions before the metadata record is there.
+#[test]
+fn the_first_alter_of_an_empty_table() -> Result<()> {
+    on_all_servers(|setup| {
+        let statement = ["ALTER TABLE t ADD d INT DEFAULT 4 AFTER a"];
+        let history = record(&setup, &table("REDUNDANT", "INT", 0), &statement)?;
+        let crash = &history.recording.unflushed;
+        let root_type =
+            |datadir: &Path| fs::read(datadir.join("test/t.ibd")).map(|file| file[3 * 16384 + 25]);
+        let mut marked = 0;
+        for lsn in before_commit(crash, &history.statements[0])? {
+            let cut = crash.cut(lsn)?;
+            let (redone, ours) = (cut.copy("redone")?, cut.copy("ours")?);
+            cut.recover(&redone, &["--no-rollback"])?;
+            if root_type(&redone)? == root_type(&cut.datadir())? {
+                break;
+            }
+            marked += 1;
+            cut.recover(&ours, &[])?;
+            assert_eq!(root_type(&ours)?, root_type(&cut.datadir())?, "at LSN {lsn}");
+        }
+        assert!(marked > 0, "no cut had a marked root");
+        Ok(())
+    })
 }
 
 #[test]
