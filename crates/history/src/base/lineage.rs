@@ -84,11 +84,16 @@ fn compare(base: &Base, spaces: &Tablespaces, log: &Log, lsn: Lsn, claim: Claim)
             StoredPage::Intact(found) => found,
             // The doublewrite buffer may yet mend it.
             _ if claim == Claim::OwnCheckpoint => continue,
+            // 10.5 logs the first pages of a new doublewrite buffer's segment, and never writes them.
+            StoredPage::Blank if log.has_blocks() && id.space == SpaceId::SYSTEM => continue,
             StoredPage::Torn(found) => found.unwrap_or_default(),
             StoredPage::Blank => Lsn(0),
         };
         match claim {
             Claim::StandsAt if found != expected => {
+                tracing::info!(
+                    "{id} has LSN {found}, and the later log has last changed it at LSN {expected}"
+                );
                 return Err(Error::OtherHistory { path: log.path().to_owned(), lsn });
             }
             Claim::OwnCheckpoint if found < expected => {

@@ -1,7 +1,9 @@
 //! What operators do to a server of 10.5 between a backup and a restore.
 
 use anyhow::Result;
-use recover_tests::files::copy_datadir;
+use recover_tests::Scenario;
+use recover_tests::binary::Run;
+use recover_tests::files::{copy_datadir, scratch};
 use recover_tests::server::{Server, Setup};
 use rustix::process::Signal;
 
@@ -36,4 +38,13 @@ fn a_backup_to_which_its_own_tool_has_applied_an_increment() -> Result<()> {
     site.restore(&full, &[], &middle)?;
     let last = site.churn()?;
     site.restore(&full, &[&flag("log-dir", &site.scenario.datadir())], &last).map(drop)
+}
+
+#[test]
+fn a_copy_of_a_new_installation_continues_into_the_ring() -> Result<()> {
+    let (mut scenario, folder) = (Scenario::on(Setup::small_older()?)?, scratch()?);
+    let copy = folder.path().join("copy");
+    scenario.restart(&[], |live| copy_datadir(live, &copy))?;
+    scenario.connect()?.flush_log()?;
+    Run::new(&copy, &[flag("log-dir", &scenario.datadir())])?.exited_with(0).map(drop)
 }
