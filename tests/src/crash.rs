@@ -146,7 +146,10 @@ impl Crash {
     pub fn run(&self, datadir: &Path, flags: &[&str]) -> Result<Run> {
         let target = self.case.target.map(|lsn| format!("--target-lsn={lsn}"));
         let own = self.case.flags.iter().chain(&target).map(String::as_str);
-        self.run_binary(datadir, own.chain(flags.iter().copied()))
+        // A command comes before all flags.
+        let (command, flags) =
+            flags.split_at(flags.first().is_some_and(|first| !first.starts_with('-')).into());
+        self.run_binary(datadir, command.iter().copied().chain(own).chain(flags.iter().copied()))
     }
 
     /// Runs a command such as `verify` with those of this crash's flags that name files or keys.

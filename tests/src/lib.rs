@@ -19,6 +19,7 @@ pub mod log_encryption;
 pub mod log_file;
 pub mod mtr;
 pub mod mutation;
+pub mod rows;
 mod scenario;
 pub mod server;
 pub mod sweep;

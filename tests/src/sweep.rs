@@ -3,6 +3,7 @@
 mod column;
 pub mod ddl;
 mod key;
+pub mod rows;
 mod schema;
 mod statement;
 mod workload;

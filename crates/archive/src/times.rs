@@ -12,7 +12,8 @@ use crate::error::{Error, Result};
 use crate::side_file;
 use crate::side_file::Appender;
 
-const FILE_NAME: &str = "recover-times.jsonl";
+/// In the folder of an archive.
+pub const FILE_NAME: &str = "recover-times.jsonl";
 /// In milliseconds, while the log grows and while it does not.
 const BUSY_INTERVAL: i64 = 100;
 const IDLE_INTERVAL: i64 = 1000;

@@ -10,7 +10,7 @@ use recover_dictionary::Dictionary;
 use recover_format::{SpaceId, TableId, TrxId};
 use recover_history::Base;
 use recover_replay::{AbsentImport, Catalog};
-use recover_report::Report;
+use recover_report::{Problem, Report};
 use recover_schema::TableName;
 use recover_schema::names::{quoted_name, sql_name, visible_name, warn_of_unknown};
 use recover_trx::{TransactionSystem, torn_change_buffer_root};
@@ -26,7 +26,6 @@ pub fn check(
     report: &mut Report,
 ) -> Result<()> {
     let dictionary = Dictionary::open(pool)?;
-    let catalog = Catalog::read(pool)?;
     // A server reads all of the dictionary sooner or later.
     for table in dictionary.system_tables() {
         table.clustered.scan(pool, &[], |_| Ok(()))?;
@@ -34,19 +33,7 @@ pub fn check(
             index.tree.scan(pool, &[], |_| Ok(()))?;
         }
     }
-    let unfinished: BTreeSet<_> =
-        TransactionSystem::scan(pool)?.unfinished.iter().map(|transaction| transaction.id).collect();
-    let changing = find_changing(pool, &dictionary, &catalog, &unfinished)?;
-    let mut closing = Closing {
-        base,
-        spaces: pool.spaces(),
-        changing,
-        dictionary,
-        catalog,
-        absent_imports,
-        problems: Vec::new(),
-        warnings: Vec::new(),
-    };
+    let (mut closing, unfinished) = begin(base, pool, absent_imports)?;
     if torn_change_buffer_root(pool).is_some() {
         let file = base.settings.locations.system_files.first().cloned().unwrap_or_default();
         let problem = "the root of the change buffer is torn".to_owned();
@@ -70,6 +57,35 @@ pub fn check(
     report.problems.extend(closing.problems);
     report.warnings.extend(closing.warnings);
     Ok(())
+}
+
+/// The part of [`check`] that says whether the rows of the tables that are asked for can be read.
+pub fn check_readable(
+    base: &Base,
+    pool: &BufferPool<'_>,
+    absent_imports: &[AbsentImport],
+) -> Result<Vec<Problem>> {
+    let (mut closing, _) = begin(base, pool, absent_imports)?;
+    closing.check_tables()?;
+    closing.check_corrupted_pages()?;
+    Ok(closing.problems)
+}
+
+/// Also returns the unfinished transactions.
+fn begin<'a>(
+    base: &'a Base,
+    pool: &'a BufferPool<'a>,
+    absent_imports: &'a [AbsentImport],
+) -> Result<(Closing<'a>, BTreeSet<TrxId>)> {
+    let (dictionary, catalog) = (Dictionary::open(pool)?, Catalog::read(pool)?);
+    let unfinished: BTreeSet<_> =
+        TransactionSystem::scan(pool)?.unfinished.iter().map(|transaction| transaction.id).collect();
+    let changing = find_changing(pool, &dictionary, &catalog, &unfinished)?;
+    let (spaces, problems, warnings) = (pool.spaces(), Vec::new(), Vec::new());
+    Ok((
+        Closing { base, spaces, changing, dictionary, catalog, absent_imports, problems, warnings },
+        unfinished,
+    ))
 }
 
 /// The tables whose rows in the dictionary an unfinished transaction has written.

@@ -49,11 +49,13 @@ impl Closing<'_> {
 
     /// The tables that must have their pages. The server clears the others away, or they were given up.
     pub(crate) fn settled_tables(&self) -> Vec<(&TableRow, TableName)> {
-        let mut tables = Vec::new();
+        let (mut tables, request) = (Vec::new(), &self.base.settings.request);
         for row in self.catalog.live().filter(|row| !row.is_discarded) {
             let text = row.display_name();
             if let Ok(name) = TableName::new(&row.name)
                 && !is_intermediate(&text)
+                && request.concerns(&text)
+                && (request.reading.is_none() || fulltext_parent(&text).is_none())
                 && !self.changing.contains(&text)
                 && (row.space == SpaceId::SYSTEM || !TableFiles::of(self.spaces).skips(&name))
             {

@@ -11,11 +11,11 @@ use recover_history::reach::Suspects;
 use crate::error::Result;
 
 /// Hands each page of `pages` that is allocated to `visit`.
-pub(crate) fn each_used_page(
+pub fn each_used_page<E: From<recover_tablespace::Error>>(
     space: &Space,
     pages: Range<u32>,
-    mut visit: impl FnMut(PageNumber) -> Result<()>,
-) -> Result<()> {
+    mut visit: impl FnMut(PageNumber) -> Result<(), E>,
+) -> Result<(), E> {
     let flags = space.flags()?;
     let layout = SpaceLayout::new(flags);
     let mut descriptors = vec![0; flags.page_size().bytes()];
@@ -43,7 +43,7 @@ pub fn check_lengths(spaces: &Tablespaces) -> Result<()> {
         let missing = space.pages_on_disk()?..space.size().min(space.size_before_redo()?);
         if !missing.is_empty() {
             each_used_page(&space, missing, |number| {
-                if space.is_staged(number) { Ok(()) } else { Err(space.truncated(number).into()) }
+                if space.is_staged(number) { Ok(()) } else { Err(space.truncated(number)) }
             })?;
         }
     }
@@ -55,7 +55,7 @@ pub fn check_suspects(spaces: &Tablespaces, suspects: &Suspects) -> Result<()> {
     let mut page = vec![0; spaces.page_size().bytes()];
     for (space, number) in suspects.iter().filter(|(space, _)| !spaces.is_dropped(space.id())) {
         let space = spaces.space(space.id()).unwrap_or_else(|_| space.clone());
-        each_used_page(&space, number.0..number.0 + 1, |number| Ok(space.read(number, &mut page)?))?;
+        each_used_page(&space, number.0..number.0 + 1, |number| space.read(number, &mut page))?;
     }
     Ok(())
 }

@@ -76,7 +76,7 @@ impl Closing<'_> {
         let mut lost = Vec::new();
         for page in pages {
             let range = *page..page.saturating_add(1);
-            let used = each_used_page(&space, range.clone(), |number: PageNumber| {
+            let used = each_used_page::<crate::Error>(&space, range.clone(), |number: PageNumber| {
                 let mut is_rebuilt = false;
                 space.walk(range.clone(), |_, state| is_rebuilt = matches!(state, StoredPage::Intact(_)))?;
                 if !(is_rebuilt && space.is_staged(number)) {

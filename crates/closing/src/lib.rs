@@ -18,8 +18,8 @@ mod outside;
 mod system_files;
 mod tables;
 
-pub use check::check;
-pub use completeness::{check_lengths, check_suspects};
+pub use check::{check, check_readable};
+pub use completeness::{check_lengths, check_suspects, each_used_page};
 pub use corrupted::backup_pages;
 pub use error::Error;
 pub use identity::{Counters, check_identity};

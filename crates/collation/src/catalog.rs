@@ -12,6 +12,7 @@ use crate::scheme::Scheme;
 pub(crate) struct Entry {
     pub(crate) id: u16,
     pub(crate) name: &'static str,
+    pub(crate) character_set: &'static str,
     pub(crate) encoding: Encoding,
     pub(crate) scheme: Scheme,
     pub(crate) padding: Padding,
@@ -45,8 +46,9 @@ impl Entry {
             _ => return None,
         };
         let tables = fields.map(|table| table.parse().ok()).collect::<Option<_>>()?;
-        let encoding = Encoding::of_character_set(name.split('_').next()?);
-        Some(Self { id, name, encoding, scheme, padding, tables })
+        let character_set = name.split('_').next()?;
+        let encoding = Encoding::of_character_set(character_set);
+        Some(Self { id, name, character_set, encoding, scheme, padding, tables })
     }
 }
 

@@ -9,6 +9,7 @@
 
 mod binary;
 mod catalog;
+mod characters;
 mod code;
 mod encoding;
 mod level;
@@ -19,6 +20,7 @@ mod thai;
 pub use binary::{append_binary_key, append_padded_binary_key};
 use catalog::Entry;
 use code::Padding;
+use encoding::Encoding;
 use scheme::Scheme;
 
 /// The number by which the server and the data dictionary name a collation.
@@ -47,6 +49,35 @@ impl Collation {
     /// As `SHOW COLLATION` gives it.
     pub fn name(self) -> &'static str {
         self.0.name
+    }
+
+    /// The number by which it was found.
+    pub fn id(self) -> CollationId {
+        CollationId(self.0.id)
+    }
+
+    /// Whether its strings are bytes and not text.
+    pub fn is_binary(self) -> bool {
+        self.id() == CollationId::BINARY
+    }
+
+    /// The name of its character set.
+    pub fn character_set(self) -> &'static str {
+        self.0.character_set
+    }
+
+    /// A character of ASCII in its character set: the first [`min_width`](Self::min_width) of these bytes.
+    pub fn ascii(self, character: u8) -> [u8; 4] {
+        let mut bytes = [0; _];
+        bytes[if self.0.encoding == Encoding::Utf16LittleEndian { 0 } else { self.min_width() - 1 }] =
+            character;
+        bytes
+    }
+
+    /// Appends `text` to `out` as the server converts it to Unicode. Stops at a character that is cut short or that
+    /// Unicode lacks, and returns how many bytes it has converted.
+    pub fn convert(self, text: &[u8], out: &mut String) -> usize {
+        characters::convert(self.0, text, out)
     }
 
     /// Bytes in the shortest character (`mbminlen`).

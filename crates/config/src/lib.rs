@@ -18,7 +18,7 @@ mod settings;
 pub use binlog::BinlogSettings;
 pub use budget::Budget;
 pub use error::{Error, Place};
-pub use locate::{canonical, lock};
+pub use locate::{canonical, locate_output, lock};
 pub use options::{Destination, EncryptionAlgorithm, Options, PreparedPolicy, Secret, Target, parse_size};
 pub use request::Request;
 pub use settings::{Purpose, Settings};

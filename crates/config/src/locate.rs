@@ -13,7 +13,7 @@ pub fn canonical(path: &Path) -> Result<PathBuf, FileError> {
 }
 
 /// The absolute form of an output directory, which need not exist yet.
-pub(crate) fn locate_output(output: &Path, locations: &Locations) -> Result<PathBuf> {
+pub fn locate_output(output: &Path, locations: &Locations) -> Result<PathBuf> {
     let refuse = |problem| Error::BadOutput { path: output.to_owned(), problem };
     let absolute = std::path::absolute(output).context("open", output)?;
     let existing = absolute.ancestors().find(|folder| folder.exists()).unwrap_or(Path::new("/"));

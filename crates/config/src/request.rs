@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use recover_format::Lsn;
+use recover_schema::names::names_table;
 
 use crate::{Options, PreparedPolicy, Target};
 
@@ -27,6 +28,9 @@ pub struct Request {
     pub skip_tables: Vec<String>,
     /// Go on even if `.frm` files will be out of step with the tables.
     pub accept_stale_definitions: bool,
+    /// Set if no server is to start on the result, which is only read: the tables to read as they were typed, or
+    /// none for all.
+    pub reading: Option<Vec<String>>,
 }
 
 impl Request {
@@ -41,6 +45,13 @@ impl Request {
             incremental_dirs: options.incremental_dirs.clone(),
             skip_tables: options.skip_tables.clone(),
             accept_stale_definitions: options.accept_stale_definitions,
+            reading: None,
         }
+    }
+
+    /// Whether the table that InnoDB calls `name` is asked for.
+    pub fn concerns(&self, name: &str) -> bool {
+        let tables = self.reading.as_deref().unwrap_or_default();
+        tables.is_empty() || tables.iter().any(|typed| names_table(typed, name))
     }
 }

@@ -126,6 +126,7 @@ impl<'a> TableFiles<'a> {
             let file = shared.source_file(&source)?;
             let page = file.read_page(PageNumber(0), shared.page_size)?;
             if let Some(id) = directory.identify(&source)?
+                && self.spaces.is_wanted(id)
                 && SpaceHeader(&page).flags().is_ok_and(|flags| flags.page_size() == shared.page_size)
             {
                 let space = Space::new(id, &source, vec![file], shared);

@@ -1,5 +1,6 @@
 //! The open tablespaces of one directory, by id.
 
+use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -40,6 +41,8 @@ pub struct Tablespaces {
     repaired_headers: AtomicU64,
     /// If false, only the fixed tablespaces count.
     has_tables: bool,
+    /// If set, only these count beside the fixed ones.
+    wanted: Option<BTreeSet<SpaceId>>,
 }
 
 impl Tablespaces {
@@ -64,6 +67,7 @@ impl Tablespaces {
             usable,
             repaired_headers: AtomicU64::new(0),
             has_tables: true,
+            wanted: None,
         };
         spaces.add_fixed(SpaceId::SYSTEM, &locations.system_files)?;
         for (id, path) in find_undo_files(&storage, &locations.undo_directory, &system, page_size)? {
@@ -81,6 +85,16 @@ impl Tablespaces {
     /// Makes all changes to tables' own files void, for a look at the dictionary and the transactions.
     pub fn without_tables(self) -> Self {
         Self { has_tables: false, ..self }
+    }
+
+    /// The same for all but these tablespaces, for a look at a few tables.
+    pub fn only(self, wanted: BTreeSet<SpaceId>) -> Self {
+        Self { wanted: Some(wanted), ..self }
+    }
+
+    /// False if [`Self::only`] has left it out.
+    pub fn is_wanted(&self, id: SpaceId) -> bool {
+        self.wanted.as_ref().is_none_or(|wanted| wanted.contains(&id) || self.fixed_homes.contains_key(&id))
     }
 
     /// False after [`Self::without_tables`].
@@ -127,7 +141,7 @@ impl Tablespaces {
 
     /// What the log has for a tablespace before this LSN does not count.
     pub fn void_before(&self, id: SpaceId) -> Lsn {
-        if !self.has_tables && !self.fixed_homes.contains_key(&id) {
+        if (!self.has_tables && !self.fixed_homes.contains_key(&id)) || !self.is_wanted(id) {
             return Lsn::MAX;
         }
         self.void_before.read().get(&id).copied().unwrap_or_default()

@@ -3,6 +3,7 @@
 use recover_btree::{Error, FieldType, Order, Result, Row};
 use recover_collation::{Collation, CollationId};
 use recover_format::page::RecordFormat;
+use recover_schema::definition;
 
 use crate::Prefix;
 use crate::rows::Direction;
@@ -32,6 +33,7 @@ const GEOMETRY: u64 = 14;
 const COLLATION_SHIFT: u32 = 16;
 const COLLATION_MASK: u64 = 0x7FFF;
 const NOT_NULL: u64 = 0x100;
+const UNSIGNED: u64 = 0x200;
 const IS_BINARY: u64 = 0x400;
 const IS_VIRTUAL: u64 = 0x2000;
 /// In a system-versioned table: `row_start` has the first, `row_end` the second, and other columns both or none.
@@ -47,8 +49,8 @@ const LONGEST_SHORT: usize = 255;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Column {
     pub name: Vec<u8>,
-    main_type: u64,
-    precise_type: u64,
+    pub main_type: u64,
+    pub precise_type: u64,
     /// In bytes: the most that a value can take, unless it is a BLOB.
     pub length: usize,
 }
@@ -61,6 +63,49 @@ impl Column {
             precise_type: row.get(columns::PRECISE_TYPE).integer(),
             length: row.get(columns::LENGTH).integer() as u16 as usize,
         }
+    }
+
+    /// The row that InnoDB would have for a stored column of an `.frm` file, as far as reading records needs it.
+    pub(crate) fn of_definition(column: &definition::Column) -> Self {
+        let storage = column.storage();
+        let mut precise_type = u64::from(column.collation.id().0) << COLLATION_SHIFT;
+        for (is_set, flag) in [
+            (!column.is_nullable, NOT_NULL),
+            (storage.is_unsigned, UNSIGNED),
+            (column.collation.is_binary(), IS_BINARY),
+        ] {
+            precise_type |= if is_set { flag } else { 0 };
+        }
+        let (name, main_type) = (column.name.clone().into_bytes(), storage.main_type.into());
+        Self { name, main_type, precise_type, length: storage.length }
+    }
+
+    /// The column that InnoDB adds for a FULLTEXT index.
+    pub(crate) fn document_id() -> Self {
+        Self { name: b"FTS_DOC_ID".into(), main_type: INTEGER, precise_type: NOT_NULL | UNSIGNED, length: 8 }
+    }
+
+    /// Whether it has the name of `other`, and its bytes mean the same.
+    pub(crate) fn is_like(&self, other: &Self) -> bool {
+        let traits = |column: &Self| {
+            let number = [INTEGER, FLOAT, DOUBLE].into_iter().find(|kind| *kind == column.main_type);
+            let is_signed = number == Some(INTEGER) && column.precise_type & UNSIGNED == 0;
+            (
+                String::from_utf8_lossy(&column.name).to_lowercase(),
+                column.length,
+                column.is_nullable(),
+                number,
+                is_signed,
+            )
+        };
+        traits(self) == traits(other)
+    }
+
+    /// The bytes of its shortest and its longest character. A type without a collation has 0.
+    pub(crate) fn character_widths(&self) -> (usize, usize) {
+        let is_string = self.main_type <= BLOB || matches!(self.main_type, OTHER_VARCHAR | OTHER_CHAR);
+        let collation = Collation::find(self.collation_id()).filter(|_| is_string);
+        collation.map_or((0, 0), |collation| (collation.min_width(), collation.max_width()))
     }
 
     pub(crate) fn is_nullable(&self) -> bool {

@@ -18,7 +18,7 @@ mod table;
 #[cfg(test)]
 mod tests;
 
-pub use dictionary::{AlteredColumns, AlteredMetadata, Dictionary};
+pub use dictionary::{AlteredColumns, AlteredMetadata, Dictionary, ForeignKey};
 pub use rows::{IndexRow, TableRow};
 pub use system::{SYS_COLUMNS, SYS_INDEXES, SYS_TABLES};
 pub use table::{Index, IndexField, Prefix, Source, Table};

@@ -10,6 +10,8 @@ use crate::system::{fields, indexes, tables};
 const COMPACT_BIT: u32 = 31;
 /// A bit of `SYS_TABLES.TYPE` (`DICT_TF_MASK_DATA_DIR`).
 const DATA_DIRECTORY: u64 = 1 << 6;
+/// Another: a long value goes off the page whole (`DICT_TF_MASK_ATOMIC_BLOBS`).
+const WHOLE_BLOBS: u64 = 1 << 5;
 /// A bit of `SYS_TABLES.MIX_LEN` (`DICT_TF2_DISCARDED`).
 const DISCARDED: u64 = 1 << 5;
 
@@ -27,6 +29,8 @@ pub struct TableRow {
     pub is_discarded: bool,
     /// It was created with `DATA DIRECTORY`.
     pub is_remote: bool,
+    /// `SYS_TABLES.TYPE`.
+    pub(crate) flags: u64,
 }
 
 impl TableRow {
@@ -43,7 +47,22 @@ impl TableRow {
             format: if is_compact { RecordFormat::Compact } else { RecordFormat::Redundant },
             is_discarded: has_flags && row.get(tables::MORE_FLAGS).integer() & DISCARDED != 0,
             is_remote: row.get(tables::TYPE).integer() & DATA_DIRECTORY != 0,
+            flags: row.get(tables::TYPE).integer(),
         }
+    }
+
+    /// Its `ROW_FORMAT`, unless that is the usual `DYNAMIC` or follows from `KEY_BLOCK_SIZE`.
+    pub fn older_row_format(&self) -> Option<&'static str> {
+        match self.format {
+            RecordFormat::Redundant => Some("REDUNDANT"),
+            RecordFormat::Compact if self.flags & WHOLE_BLOBS == 0 => Some("COMPACT"),
+            RecordFormat::Compact => None,
+        }
+    }
+
+    /// As a server has them in memory, and without a `DATA DIRECTORY`.
+    pub(crate) fn portable_flags(&self) -> u64 {
+        self.flags & !DATA_DIRECTORY & !u64::from(self.format == RecordFormat::Redundant)
     }
 
     /// The name as text, still in the file name encoding.
@@ -77,7 +96,7 @@ pub struct IndexRow {
     pub(crate) name: Vec<u8>,
     /// How many rows it has in `SYS_FIELDS`.
     pub(crate) field_count: usize,
-    flags: u64,
+    pub(crate) flags: u64,
 }
 
 impl IndexRow {
@@ -102,6 +121,10 @@ impl IndexRow {
 
     pub(crate) fn is_unique(&self) -> bool {
         self.flags & UNIQUE != 0
+    }
+
+    pub(crate) fn is_fulltext(&self) -> bool {
+        self.flags & FULLTEXT != 0
     }
 
     pub(crate) fn is_spatial(&self) -> bool {

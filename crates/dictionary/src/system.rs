@@ -93,9 +93,10 @@ pub(crate) struct SystemTables {
 impl SystemTables {
     /// Only their roots are read; the rest is built in.
     pub(crate) fn read(source: &dyn PageSource) -> Result<Self> {
-        let page = source.page(DictionaryHeader::ID)?;
-        let header = DictionaryHeader(&page[..]);
+        Ok(Self::of_header(DictionaryHeader(&source.page(DictionaryHeader::ID)?[..])))
+    }
 
+    pub(crate) fn of_header(header: DictionaryHeader<&[u8]>) -> Self {
         let rest = [LONG, SHORT, SHORT, LONG, SHORT, TEXT, SHORT];
         let mut tables = table(SYS_TABLES, "SYS_TABLES", header.tables_root(), &[TEXT], &rest);
         tables.secondary.push(index_by_id(header.table_ids_root()));
@@ -108,7 +109,7 @@ impl SystemTables {
         indexes.clustered.layout.core_fields = indexes::MERGE_THRESHOLD;
 
         let fields = table(SYS_FIELDS, "SYS_FIELDS", header.fields_root(), &[LONG, SHORT], &[TEXT]);
-        Ok(Self { tables, columns, indexes, fields })
+        Self { tables, columns, indexes, fields }
     }
 
     /// The secondary index of `SYS_TABLES`.
@@ -122,7 +123,15 @@ fn table(id: TableId, name: &str, root: PageNumber, key: &[FieldType], rest: &[F
     let layout = RecordLayout::new(RecordFormat::Redundant, fields, key.len());
     let clustered =
         Tree { id: IndexId(id.0), root: SpaceId::SYSTEM.page(root), kind: TreeKind::Clustered, layout };
-    Table { id, name: name.to_owned(), clustered, secondary: Vec::new(), metadata: None, row_end: None }
+    Table {
+        id,
+        name: name.to_owned(),
+        clustered,
+        secondary: Vec::new(),
+        columns: Vec::new(),
+        metadata: None,
+        row_end: None,
+    }
 }
 
 fn index_by_id(root: PageNumber) -> Index {

@@ -15,6 +15,8 @@ pub struct Table {
     pub clustered: Tree,
     /// Those that the server keeps in step with the rows.
     pub secondary: Vec<Index>,
+    /// For each field of a row, the stored column that it holds in full.
+    pub columns: Vec<Option<usize>>,
     /// The hidden first row of a table that has been altered instantly.
     pub metadata: Option<Row>,
     /// Where the rows of a system-versioned table have the time at which they were deleted or replaced.

@@ -15,6 +15,8 @@ pub(crate) enum Cause {
     TwoPhase(recover_two_phase::Error),
     #[error(transparent)]
     Publish(recover_datadir::publish::Error),
+    #[error(transparent)]
+    Rows(recover_rows::Error),
     #[error("cannot start threads: {0}. Try a lower --threads")]
     Threads(rayon::ThreadPoolBuildError),
     #[error("an earlier run was interrupted while it wrote {}. Finish that first: run recover on it in place", .0.display())]
@@ -35,6 +37,13 @@ impl Cause {
         match error {
             recover_two_phase::Error::History(error) => error.into(),
             refusal => Self::TwoPhase(refusal),
+        }
+    }
+
+    pub(crate) fn of_rows(error: recover_rows::Error) -> Self {
+        match error {
+            recover_rows::Error::Tree(error) => error.into(),
+            other => Self::Rows(other),
         }
     }
 

@@ -45,10 +45,22 @@ impl ErrorKind {
             Cause::Closing(recover_closing::Error::MovedOn { .. }) => Self::Mismatch,
             Cause::TwoPhase(error) => of_two_phase(error),
             Cause::Publish(error) => of_publishing(error),
+            Cause::Rows(error) => of_rows(error),
             Cause::Threads(_) => Self::Io,
             Cause::Unfinished(_) => Self::Unfinished,
             Cause::Explained(cause, _) => Self::of(cause),
         }
+    }
+}
+
+fn of_rows(error: &recover_rows::Error) -> ErrorKind {
+    use recover_rows::Error::*;
+    match error {
+        Tree(_) | Table(_) => ErrorKind::Damaged,
+        Config(error) => of_config(error),
+        Output(_) => ErrorKind::Io,
+        Request(_) | NotEmpty { .. } => ErrorKind::Usage,
+        Unsupported(_) => ErrorKind::Unsupported,
     }
 }
 

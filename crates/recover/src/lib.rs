@@ -17,6 +17,7 @@ mod error;
 pub mod inspect;
 mod kind;
 pub mod listing;
+pub mod rows;
 mod run;
 pub mod transactions;
 pub mod verify;

@@ -66,6 +66,13 @@ pub struct TableChanges {
     pub rows: RowCounts,
 }
 
+impl TableChanges {
+    /// Whether `typed` means this table, as the value of `--table` does.
+    pub fn is_named(&self, typed: &str) -> bool {
+        names_table(typed, &self.name)
+    }
+}
+
 /// A DDL statement. As a target, any of its ids stands for all of it.
 #[derive(Clone, Debug, Serialize)]
 #[non_exhaustive]
@@ -84,6 +91,11 @@ pub struct Statement {
     pub time: Option<String>,
 }
 
+/// Whether the later log of `options` is an archive that has times.
+pub fn has_times(options: &Options) -> bool {
+    options.log_dir.as_ref().is_some_and(|folder| folder.join(recover_archive::times::FILE_NAME).exists())
+}
+
 /// Hands `visit` each transaction that touched `table`, or any, as it ends and then those that do not, for as
 /// long as it returns true. Returns what keeps the log from being read further, if anything does.
 pub fn list_transactions(
@@ -95,7 +107,7 @@ pub fn list_transactions(
     view::look(options, |settings| list(settings, table, progress, visit))
 }
 
-fn list(
+pub(crate) fn list(
     settings: &Settings,
     wanted: Option<&str>,
     progress: &dyn Progress,

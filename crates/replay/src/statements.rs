@@ -13,7 +13,9 @@ pub fn check_statements(base: &Base) -> Result<()> {
     if let Some(before) = undo_change::find(base)? {
         return Err(recover_history::Error::UndoChanged { before }.into());
     }
-    if base.settings.request.accept_stale_definitions {
+    let request = &base.settings.request;
+    // A look at one open transaction needs only its tables, and no DDL statement commits on those meanwhile.
+    if request.accept_stale_definitions || (request.reading.is_some() && !request.rollback) {
         return Ok(());
     }
     match find_split(base)? {

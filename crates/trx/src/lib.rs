@@ -41,6 +41,7 @@ mod summary;
 mod system;
 mod table;
 mod version;
+pub mod versions;
 
 pub use change_buffer::torn_change_buffer_root;
 pub use rollback::{Obstacles, Rollback, RolledBack, TableRows};

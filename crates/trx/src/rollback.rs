@@ -3,15 +3,16 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
+use hashbrown::HashSet;
 use rayon::prelude::*;
 use recover_btree::{Error, Pages, Result};
-use recover_dictionary::{AlteredColumns, Dictionary, SYS_TABLES, TableRow};
+use recover_dictionary::{AlteredColumns, Dictionary, SYS_TABLES, Table, TableRow};
 use recover_format::{IndexId, TableId, TrxId};
 use recover_sort::SpillPlace;
 use recover_storage::Storage;
 use serde::{Deserialize, Serialize};
 
-use crate::change_buffer::mend_change_buffer;
+use crate::change_buffer::{mend_change_buffer, merge_change_buffer};
 use crate::context::Context;
 use crate::ddl::roll_back_dictionary;
 use crate::metadata::{undo_metadata, unmark_root};
@@ -76,7 +77,18 @@ struct Doomed<'a> {
     records: BTreeMap<TableId, u64>,
 }
 
-impl Rollback<'_> {
+impl<'a> Rollback<'a> {
+    fn into_context(self, doomed: HashSet<TrxId>, obstacles: &Obstacles) -> Context<'a> {
+        let Self { pages, system, memory, storage, temporary_folder, encrypts_spills, progress, .. } = self;
+        let spill = SpillPlace { storage, folder: temporary_folder, is_encrypted: encrypts_spills };
+        Context { pages, system, memory, progress, doomed, scanned: obstacles.scanned.clone(), spill }
+    }
+
+    /// Only moves what the change buffer has for `table` into its indexes, so that its file is whole by itself.
+    pub fn merge_buffered_changes(self, table: &Table) -> Result<()> {
+        merge_change_buffer(&self.into_context(HashSet::new(), &Obstacles::default()), table)
+    }
+
     /// Rolls `transactions` back, but for those that `obstacles` leaves to the server.
     ///
     /// `None` means that `obstacles` has grown. The pages are then half changed, and the caller must
@@ -86,22 +98,14 @@ impl Rollback<'_> {
         transactions: &[Transaction],
         obstacles: &mut Obstacles,
     ) -> Result<Option<Vec<RolledBack>>> {
-        let Self { pages, system, memory, storage, temporary_folder, encrypts_spills, announce, progress } =
-            self;
+        let Self { pages, system, announce, .. } = self;
         let transactions: Vec<_> =
             transactions.iter().filter(|transaction| !obstacles.left.contains_key(&transaction.id)).collect();
         let (doomed, work) = read_undo_logs(pages, &transactions)?;
         announce(work.values().map(|work| work.records).sum());
 
-        let context = Context {
-            pages,
-            system,
-            memory,
-            progress,
-            doomed: transactions.iter().map(|transaction| transaction.id).collect(),
-            scanned: obstacles.scanned.clone(),
-            spill: SpillPlace { storage, folder: temporary_folder, is_encrypted: encrypts_spills },
-        };
+        let context =
+            self.into_context(transactions.iter().map(|transaction| transaction.id).collect(), obstacles);
         let known = obstacles.clone();
         let names = roll_back_tables(&context, &work, |table, name, error| {
             obstacles.add(error, table, name, &doomed)

@@ -22,7 +22,7 @@ const NOT_SUPPORTED: u16 = 1235;
 const TIME_IS_UP: u16 = 1969;
 
 /// Nobody waits for a lock, because its holder could not run meanwhile.
-const SESSION: &str = "SET sql_mode = '', innodb_strict_mode = 0, innodb_lock_wait_timeout = 0,
+pub(super) const SESSION: &str = "SET sql_mode = '', innodb_strict_mode = 0, innodb_lock_wait_timeout = 0,
     system_versioning_alter_history = KEEP";
 
 const ROWS_PER_CLIENT: u32 = 250;
@@ -53,23 +53,11 @@ pub(super) fn record(random: &mut Rng, setup: &Setup) -> Result<(Recording, Stri
     let palette = Palette { collations, has_vectors: setup.is_newer() && chance(random, 25) };
 
     let clients = random.u32(2..=4);
-    let (mut tables, mut preparation) = (Vec::new(), vec![SESSION.to_owned(), SEQUENCE.to_owned()]);
-    for number in 0..random.u8(1..=3) {
-        let table = Table::random(random, &palette, number, tables.last());
-        let rows = (clients * ROWS_PER_CLIENT * pick(random, &[0, 50, 100, 100]) / 100).max(1);
-        preparation.extend(table.create(random, 0..rows));
-        tables.push(table);
-    }
+    let (tables, mut preparation) = make_tables(random, &palette, clients);
     let loaded = chance(random, 30).then(|| Table::for_loading(random, &palette));
     preparation.extend(loaded.iter().flat_map(|table| table.create(random, 0..0)));
     preparation.extend(truncates_undo.then(|| BLOAT.to_owned()));
-    if setup.is_older() {
-        // It has neither of these.
-        for sql in &mut preparation {
-            *sql =
-                sql.replace(" UUID", " CHAR(32)").replace("utf8mb4_uca1400_ai_ci", "utf8mb4_unicode_520_ci");
-        }
-    }
+    adapt(&mut preparation, setup);
     let transcript = format!(
         "-- {} {}\n{};\n",
         setup.installation().version(),
@@ -109,6 +97,25 @@ pub(super) fn record(random: &mut Rng, setup: &Setup) -> Result<(Recording, Stri
         }
     }
     Ok((scenario.crash_recorded()?, workload.transcript))
+}
+
+/// Random tables with rows for so many clients, and the statements that make them.
+pub(super) fn make_tables(random: &mut Rng, palette: &Palette, clients: u32) -> (Vec<Table>, Vec<String>) {
+    let (mut tables, mut preparation) = (Vec::new(), vec![SESSION.to_owned(), SEQUENCE.to_owned()]);
+    for number in 0..random.u8(1..=3) {
+        let table = Table::random(random, palette, number, tables.last());
+        let rows = (clients * ROWS_PER_CLIENT * pick(random, &[0, 50, 100, 100]) / 100).max(1);
+        preparation.extend(table.create(random, 0..rows));
+        tables.push(table);
+    }
+    (tables, preparation)
+}
+
+/// Takes out what 10.5 lacks, if that is the server.
+pub(super) fn adapt(statements: &mut [String], setup: &Setup) {
+    for sql in statements.iter_mut().filter(|_| setup.is_older()) {
+        *sql = sql.replace(" UUID", " CHAR(32)").replace("utf8mb4_uca1400_ai_ci", "utf8mb4_unicode_520_ci");
+    }
 }
 
 enum State {
@@ -244,7 +251,7 @@ impl Workload<'_> {
     }
 }
 
-fn run(connection: &mut Connection, who: &str, sql: &str, transcript: &mut String) -> Result<()> {
+pub(super) fn run(connection: &mut Connection, who: &str, sql: &str, transcript: &mut String) -> Result<()> {
     *transcript += &format!("/* {who} */ {sql};\n");
     if let Err(error) = connection.run(sql) {
         // 11.8 refuses that word on a table with a long UNIQUE, under READ COMMITTED.
@@ -258,6 +265,6 @@ fn run(connection: &mut Connection, who: &str, sql: &str, transcript: &mut Strin
 }
 
 /// Clients mostly keep to their own rows, so that few statements fail on a lock.
-fn rows_of(client: u32) -> Range<u32> {
+pub(super) fn rows_of(client: u32) -> Range<u32> {
     client * ROWS_PER_CLIENT..(client + 1) * ROWS_PER_CLIENT
 }

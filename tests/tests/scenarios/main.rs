@@ -31,6 +31,7 @@ mod remote;
 mod restore;
 mod result;
 mod rollback;
+mod rows;
 mod scale;
 mod server;
 mod sweep;

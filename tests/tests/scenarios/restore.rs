@@ -10,6 +10,7 @@ mod imports;
 mod later_log;
 mod odd_backups;
 mod older;
+mod rows;
 mod statements;
 
 use std::path::{Path, PathBuf};

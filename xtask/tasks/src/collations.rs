@@ -1,6 +1,7 @@
 //! Derives the data of `recover-collation` from the servers. `docs/contributing/collations.md` describes the method.
 
 mod catalog;
+mod characters;
 mod contractions;
 mod legacy;
 mod store;
@@ -13,7 +14,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 use recover_tests::files::{scratch, workspace};
-use recover_tests::server::{Installation, Server, Setup};
+use recover_tests::server::{Connection, Installation, Server, Setup};
 
 use catalog::{Collation, Scheme};
 use store::Store;
@@ -27,16 +28,22 @@ pub(crate) struct Options {
 
 pub(crate) fn run(options: &Options) -> Result<()> {
     let mut store = Store::default();
-    let newer = derive(Installation::newer()?, &mut store)?;
+    let newer = ask(Installation::newer()?, |connection, setup| derive(connection, setup, &mut store))?;
     // Equal tables get equal numbers, so equal lines mean equal weights.
-    for (id, line) in derive(Installation::obtain()?, &mut store)? {
+    for (id, line) in ask(Installation::obtain()?, |connection, setup| derive(connection, setup, &mut store))?
+    {
         ensure!(newer.get(&id) == Some(&line), "the servers disagree: {line:?} and {:?}", newer.get(&id));
     }
 
     let heading =
         "# Written by `cargo xtask collations`. Id, name, scheme, padding, a table for each level.\n";
     let list = newer.values().fold(heading.to_owned(), |list, line| list + line + "\n");
-    for (name, contents) in [("collations.tsv", list.into_bytes()), ("weights.bin", store.into_file())] {
+    let characters = ask(Installation::newer()?, |connection, _| characters::derive(connection))?;
+    for (name, contents) in [
+        ("collations.tsv", list.into_bytes()),
+        ("weights.bin", store.into_file()),
+        ("characters.tsv", characters.into_bytes()),
+    ] {
         let path = workspace().join("crates/collation/data").join(name);
         println!("{name}: {} bytes", contents.len());
         if options.check {
@@ -48,21 +55,27 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     if options.check { test_every_collation() } else { Ok(()) }
 }
 
-/// The line of `collations.tsv` for each id that the installation has.
-fn derive(installation: Installation, store: &mut Store) -> Result<BTreeMap<u16, String>> {
+/// Puts `questions` to a new server.
+fn ask<T>(
+    installation: Installation,
+    questions: impl FnOnce(&mut Connection, &Setup) -> Result<T>,
+) -> Result<T> {
     let setup = Setup::small()?.on(installation)?;
     let datadir = scratch()?;
     setup.install(datadir.path())?;
     let server = Server::start(&setup, datadir.path())?;
-    let mut connection = server.connect()?;
+    questions(&mut server.connect()?, &setup)
+}
 
-    let collations = catalog::list(&mut connection)?;
+/// The line of `collations.tsv` for each id that the server has.
+fn derive(connection: &mut Connection, setup: &Setup, store: &mut Store) -> Result<BTreeMap<u16, String>> {
+    let collations = catalog::list(connection)?;
     println!("{}: {} collations", setup.installation().version(), collations.len());
     let (unicode, legacy): (Vec<&Collation>, _) = collations.iter().partition(|it| it.is_unicode());
     let rule_words = contractions::rule_words(&server_program(setup.installation())?)?;
-    let mut tables = unicode::derive(&mut connection, &unicode, rule_words, store)?;
+    let mut tables = unicode::derive(connection, &unicode, rule_words, store)?;
     for collation in legacy.into_iter().filter(|collation| collation.scheme != Scheme::Thai) {
-        let table = legacy::derive(&mut connection, collation).with_context(|| collation.name.clone())?;
+        let table = legacy::derive(connection, collation).with_context(|| collation.name.clone())?;
         tables.insert(collation.id, vec![store.add(table)?]);
     }
     let line = |collation: &Collation| collation.line(tables.get(&collation.id).map_or(&[], Vec::as_slice));

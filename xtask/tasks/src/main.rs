@@ -6,6 +6,7 @@ mod collations;
 mod every_collation;
 mod lives;
 mod mutate;
+mod rows;
 mod sweep;
 
 use std::env;
@@ -29,6 +30,8 @@ enum Task {
     Sweep(sweep::Options),
     /// Give servers random lives, and compare restores from every backup with what they showed
     Lives(lives::Options),
+    /// Dump, export and revert random tables and transactions, and compare with the server
+    Rows(rows::Options),
     /// Archive under load, with stops and kills, and compare every byte with the server's log
     ArchiveSoak(archive_soak::Options),
     /// Run MariaDB's own crash tests, and compare with the server on each directory that they restart
@@ -62,6 +65,7 @@ fn main() -> Result<()> {
         Task::Test { arguments } => test(&arguments),
         Task::Sweep(options) => sweep::run(&options),
         Task::Lives(options) => lives::run(&options),
+        Task::Rows(options) => rows::run(&options),
         Task::ArchiveSoak(options) => archive_soak::run(&options),
         Task::Mtr { tests } => run_mtr(&tests),
         Task::Mutate { parts, seconds, seed } => mutate::run(parts, seconds, seed),

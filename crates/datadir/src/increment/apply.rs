@@ -35,7 +35,7 @@ pub fn apply_increment(spaces: &Tablespaces, folder: &Path) -> Result<()> {
 fn apply_to_tables(spaces: &Tablespaces, mut deltas: BTreeMap<TableName, Delta>) -> Result<()> {
     deltas.retain(|name, delta| {
         let mut directory = spaces.directory();
-        !directory.skips(name) && !directory.imports.is_absent(delta.space)
+        spaces.is_wanted(delta.space) && !directory.skips(name) && !directory.imports.is_absent(delta.space)
     });
     rearrange_tables(spaces, &deltas)?;
     deltas.par_iter().try_for_each(|(name, delta)| {

@@ -41,6 +41,7 @@ fn open_named(spaces: &Tablespaces, directory: &mut Directory, survey: &Survey) 
     for (id, fate) in carry_out(directory, survey, |id| spaces.spare_header(id).is_some())? {
         let is_changed = survey.changed_spaces.contains(&id);
         match fate {
+            _ if !spaces.is_wanted(id) => {}
             Fate::Present => {
                 spaces.remember(id);
                 if is_changed && spaces.space(id).is_err() {

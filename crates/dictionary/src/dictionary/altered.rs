@@ -128,7 +128,7 @@ impl Dictionary<'_> {
     }
 
     /// The first record, if under this layout the records take just the room that their page says.
-    fn parse_exactly(&self, tree: &Tree) -> Option<Row> {
+    pub(super) fn parse_exactly(&self, tree: &Tree) -> Option<Row> {
         let leaf = tree.first_leaf(self.source, &[]).ok()?;
         let page = IndexPage(leaf.page());
         let taken: usize = leaf.records().map(|record| record.bytes.len()).sum();

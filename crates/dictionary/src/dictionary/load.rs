@@ -2,6 +2,7 @@
 
 use recover_btree::{BoundingBox, FieldType, Order, RecordLayout, Result, Tree, TreeKind};
 use recover_format::SpaceId;
+use recover_format::page::RecordFormat;
 use recover_schema::TableName;
 
 use crate::column::Column;
@@ -20,18 +21,48 @@ const BOX: FieldType = FieldType {
 
 /// A field as `SYS_FIELDS` declares it, with its column found.
 #[derive(Clone, Copy)]
-struct Declared {
-    column: usize,
-    prefix: u16,
-    direction: Direction,
+pub(super) struct Declared {
+    pub column: usize,
+    pub prefix: u16,
+    pub direction: Direction,
 }
 
 /// A clustered index before instant changes are taken into account.
-struct Natural {
-    layout: RecordLayout,
+pub(super) struct Natural {
+    pub layout: RecordLayout,
     /// For each field, the column that it holds in full.
-    columns: Vec<Option<usize>>,
+    pub columns: Vec<Option<usize>>,
     key: Vec<Declared>,
+}
+
+impl Natural {
+    /// The key, the two system fields, and then each stored column that the key does not hold in full.
+    pub(super) fn new(
+        format: RecordFormat,
+        key: Vec<Declared>,
+        is_unique: bool,
+        columns: &[Column],
+    ) -> Result<Self> {
+        let mut fields = Vec::new();
+        let mut held = Vec::new();
+        for field in &key {
+            fields.push(columns[field.column].key_field(format, field.prefix, field.direction)?);
+            held.push(if field.prefix == 0 { Some(field.column) } else { None });
+        }
+        if !is_unique || key.is_empty() {
+            fields.push(ROW_ID);
+        }
+        let key_fields = fields.len();
+        fields.extend([FieldType::TRX_ID, FieldType::ROLL_POINTER]);
+        held.resize(fields.len(), None);
+        for (position, column) in columns.iter().enumerate() {
+            if !column.is_virtual() && !held[..key_fields].contains(&Some(position)) {
+                fields.push(column.field(format)?);
+                held.push(Some(position));
+            }
+        }
+        Ok(Self { layout: RecordLayout::new(format, fields, key_fields), columns: held, key })
+    }
 }
 
 impl Dictionary<'_> {
@@ -59,7 +90,8 @@ impl Dictionary<'_> {
         }
         let is_row_end = |column: &Option<usize>| column.is_some_and(|column| columns[column].is_row_end());
         let row_end = natural.columns.iter().position(is_row_end);
-        Ok(Some(Table { id: row.id, name: row.display_name(), clustered, secondary, metadata, row_end }))
+        let (name, columns) = (row.display_name(), natural.columns);
+        Ok(Some(Table { id: row.id, name, clustered, secondary, columns, metadata, row_end }))
     }
 
     /// The clustered index as it is without instant changes. `None` if the table has no data to change.
@@ -83,7 +115,12 @@ impl Dictionary<'_> {
         Ok(row.space == SpaceId::SYSTEM || self.source.open_table(row.space, &TableName::new(&row.name)?)?)
     }
 
-    fn declared(&self, row: &TableRow, index: &IndexRow, columns: &[Column]) -> Result<Vec<Declared>> {
+    pub(super) fn declared(
+        &self,
+        row: &TableRow,
+        index: &IndexRow,
+        columns: &[Column],
+    ) -> Result<Vec<Declared>> {
         let mismatch = || self.inconsistent(row, "the fields of an index do not match its columns");
         let mut declared = Vec::new();
         for FieldRow { column: name, prefix, direction } in self.fields(index.id)? {
@@ -96,28 +133,8 @@ impl Dictionary<'_> {
         if declared.len() == index.field_count { Ok(declared) } else { Err(mismatch()) }
     }
 
-    /// The key, the two system fields, and then each stored column that the key does not hold in full.
     fn natural(&self, row: &TableRow, index: &IndexRow, columns: &[Column]) -> Result<Natural> {
-        let key = self.declared(row, index, columns)?;
-        let mut fields = Vec::new();
-        let mut held = Vec::new();
-        for field in &key {
-            fields.push(columns[field.column].key_field(row.format, field.prefix, field.direction)?);
-            held.push(if field.prefix == 0 { Some(field.column) } else { None });
-        }
-        if !index.is_unique() || key.is_empty() {
-            fields.push(ROW_ID);
-        }
-        let key_fields = fields.len();
-        fields.extend([FieldType::TRX_ID, FieldType::ROLL_POINTER]);
-        held.resize(fields.len(), None);
-        for (position, column) in columns.iter().enumerate() {
-            if !column.is_virtual() && !held[..key_fields].contains(&Some(position)) {
-                fields.push(column.field(row.format)?);
-                held.push(Some(position));
-            }
-        }
-        Ok(Natural { layout: RecordLayout::new(row.format, fields, key_fields), columns: held, key })
+        Natural::new(row.format, self.declared(row, index, columns)?, index.is_unique(), columns)
     }
 
     /// The declared fields, and then what they lack of the clustered key. `None` if the index has no tree.

@@ -14,7 +14,7 @@ const MOST_ROWS: usize = 2048;
 /// The `SYS_*` tables of one installation. Nothing is cached: each call reads their rows as they are then.
 pub struct Dictionary<'a> {
     pub(super) source: &'a dyn PageSource,
-    system: SystemTables,
+    pub(super) system: SystemTables,
 }
 
 impl<'a> Dictionary<'a> {
@@ -29,7 +29,7 @@ impl<'a> Dictionary<'a> {
     }
 
     /// The unmarked rows that start with `key`.
-    fn select<T>(
+    pub(super) fn select<T>(
         &self,
         tree: &Tree,
         key: &[&[u8]],

@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use clap::{ArgAction, Args, Parser, Subcommand, ValueEnum};
 use recover::{Destination, EncryptionAlgorithm, Lsn, Options, PreparedPolicy, Secret, Target, TrxId};
 
+use crate::rows::{DumpFlags, ExportFlags, RevertFlags, ShowFlags};
 use crate::values::{
     parse_algorithm, parse_file_size, parse_mapping, parse_memory, parse_table, parse_threads, parse_time,
 };
@@ -32,6 +33,22 @@ pub(crate) struct Flags {
     pub command: Option<Command>,
     #[command(flatten)]
     pub common: Common,
+    #[command(flatten)]
+    stop: Stop,
+    /// Write the result to this new directory, and leave the source untouched
+    #[arg(long, value_name = "DIR", help_heading = RESULT)]
+    output: Option<PathBuf>,
+    /// Go through the whole recovery, and change nothing
+    #[arg(long, conflicts_with = "output", help_heading = RESULT)]
+    dry_run: bool,
+    /// Apply the redo log only
+    #[arg(long, help_heading = RESULT)]
+    no_rollback: bool,
+}
+
+/// The flags of every command that goes to a target and rolls back.
+#[derive(Args)]
+pub(crate) struct Stop {
     /// Stop after the last mini-transaction that ends at or before this LSN
     #[arg(long, value_name = "N", visible_alias = "innodb-log-recovery-target", group = "target", help_heading = TARGET)]
     target_lsn: Option<u64>,
@@ -50,15 +67,6 @@ pub(crate) struct Flags {
     /// Give up this table, whose file is missing or damaged; may be repeated
     #[arg(long, value_name = "SCHEMA.TABLE", value_parser = parse_table, help_heading = RESULT)]
     skip_table: Vec<String>,
-    /// Write the result to this new directory, and leave the source untouched
-    #[arg(long, value_name = "DIR", help_heading = RESULT)]
-    output: Option<PathBuf>,
-    /// Go through the whole recovery, and change nothing
-    #[arg(long, conflicts_with = "output", help_heading = RESULT)]
-    dry_run: bool,
-    /// Apply the redo log only
-    #[arg(long, help_heading = RESULT)]
-    no_rollback: bool,
     /// What becomes of prepared transactions
     #[arg(long, value_name = "WHAT", value_enum, default_value_t, help_heading = RESULT)]
     prepared: Prepared,
@@ -88,6 +96,14 @@ pub(crate) enum Command {
     Log(Box<LogFlags>),
     /// List the transactions in the log
     Trx(Box<TrxFlags>),
+    /// List the rows that a transaction inserted, updated or deleted
+    Show(Box<ShowFlags>),
+    /// Print the SQL that takes transactions back on the live server
+    Revert(Box<RevertFlags>),
+    /// Write tables as SQL, CSV or JSON, at the end of the log or at a target
+    Dump(Box<DumpFlags>),
+    /// Write the files that IMPORT TABLESPACE takes, at the end of the log or at a target
+    Export(Box<ExportFlags>),
     /// Follow a running server's log into archive files, until SIGINT or SIGTERM
     Archive(Box<ArchiveFlags>),
     /// Check every page, tree and allocation list of a directory, changing nothing
@@ -106,6 +122,18 @@ pub(crate) struct TrxFlags {
     /// Also show the tables that the server changes by itself, and every id of a DDL statement
     #[arg(long, help_heading = FILTERS)]
     pub internal: bool,
+    /// Only those that ended at or after this time, which needs an archive as --log-dir
+    #[arg(long, value_name = "TIME", value_parser = parse_time, help_heading = FILTERS)]
+    pub since: Option<i64>,
+    /// Only those that ended at or before this time
+    #[arg(long, value_name = "TIME", value_parser = parse_time, help_heading = FILTERS)]
+    pub until: Option<i64>,
+    /// Only those that changed at least so many rows, in --table if that is given
+    #[arg(long, value_name = "N", help_heading = FILTERS)]
+    pub min_rows: Option<u64>,
+    /// Only DDL statements
+    #[arg(long, conflicts_with = "min_rows", help_heading = FILTERS)]
+    pub ddl: bool,
 }
 
 #[derive(Args)]
@@ -252,28 +280,16 @@ impl Basic {
     }
 }
 
-impl Flags {
-    /// Those of the command that was given.
-    pub(crate) fn basic(&self) -> &Basic {
-        match &self.command {
-            Some(Command::Verify(common) | Command::Inspect(common)) => &common.basic,
-            Some(Command::Trx(flags)) => &flags.common.basic,
-            Some(Command::Log(flags)) => &flags.common.basic,
-            Some(Command::Archive(flags)) => &flags.common,
-            Some(Command::Completions { .. }) | None => &self.common.basic,
-        }
-    }
-
-    pub(crate) fn options(&self) -> Options {
-        let mut options = self.common.options();
+impl Stop {
+    pub(crate) fn options(&self, common: &Common) -> Options {
+        let mut options = common.options();
         let targets = [
             self.target_lsn.map(Lsn).map(Target::Lsn),
             self.before_trx.map(TrxId).map(Target::BeforeTransaction),
             self.after_trx.map(TrxId).map(Target::AfterTransaction),
             self.target_time.map(Target::Time),
         ];
-        (options.target, options.rollback) =
-            (targets.into_iter().flatten().next().unwrap_or_default(), !self.no_rollback);
+        options.target = targets.into_iter().flatten().next().unwrap_or_default();
         (options.accept_stale_definitions, options.skip_tables) =
             (self.accept_stale_definitions, self.skip_table.clone());
         options.prepared = match self.prepared {
@@ -283,6 +299,29 @@ impl Flags {
             Prepared::Rollback => PreparedPolicy::Rollback,
         };
         options.binlog_dir = self.binlog_dir.clone();
+        options
+    }
+}
+
+impl Flags {
+    /// Those of the command that was given.
+    pub(crate) fn basic(&self) -> &Basic {
+        match &self.command {
+            Some(Command::Verify(common) | Command::Inspect(common)) => &common.basic,
+            Some(Command::Trx(flags)) => &flags.common.basic,
+            Some(Command::Show(flags)) => &flags.scope.common.basic,
+            Some(Command::Revert(flags)) => &flags.scope.common.basic,
+            Some(Command::Dump(flags)) => &flags.common.basic,
+            Some(Command::Export(flags)) => &flags.common.basic,
+            Some(Command::Log(flags)) => &flags.common.basic,
+            Some(Command::Archive(flags)) => &flags.common,
+            Some(Command::Completions { .. }) | None => &self.common.basic,
+        }
+    }
+
+    pub(crate) fn options(&self) -> Options {
+        let mut options = self.stop.options(&self.common);
+        options.rollback = !self.no_rollback;
         options.destination = match &self.output {
             Some(output) => Destination::Directory(output.clone()),
             None if self.dry_run => Destination::DryRun,

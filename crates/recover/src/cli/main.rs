@@ -6,6 +6,7 @@ mod failure;
 mod flags;
 mod meter;
 mod print;
+mod rows;
 mod trx;
 mod values;
 mod verify;
@@ -34,6 +35,10 @@ fn main() -> ExitCode {
         Some(Command::Inspect(common)) => browse::run_inspect(common),
         Some(Command::Log(flags)) => browse::run_log(flags),
         Some(Command::Trx(flags)) => trx::run(flags),
+        Some(Command::Show(flags)) => rows::run_show(flags),
+        Some(Command::Revert(flags)) => rows::run_revert(flags),
+        Some(Command::Dump(flags)) => rows::run_dump(flags),
+        Some(Command::Export(flags)) => rows::run_export(flags),
         Some(Command::Archive(flags)) => archive::run(flags),
         None => run_recovery(&flags),
     };

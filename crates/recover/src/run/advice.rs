@@ -46,6 +46,9 @@ fn advised_lsn(cause: &mut Cause) -> Option<&mut Lsn> {
 fn try_target(lsn: Lsn, settings: &Settings) -> Result<()> {
     let trial = settings.asking(Request { target: Target::Lsn(lsn), ..settings.request.clone() });
     let base = Base::read(&trial, Until::Lsn(lsn), &Silent)?;
+    if settings.request.reading.is_some() {
+        return super::reading::try_reading(&base);
+    }
     stage(&base, &StagingPlace::Temporary(trial.temporary_folder), &Silent, &mut Report::default())?;
     Ok(())
 }

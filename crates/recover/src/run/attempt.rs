@@ -16,10 +16,11 @@ use recover_log::{CleanLog, is_archive_name};
 use recover_replay::{
     AbsentImport, StalePaths, check_statements, prepare_imports, revive_documents, settle_definitions,
 };
-use recover_report::{PreparedOutcome, Progress, Report};
+use recover_report::{PreparedOutcome, Problem, Progress, Report};
 use recover_storage::Context;
 use recover_trx::{Obstacles, TransactionSystem};
 
+use super::reading::find_wanted_spaces;
 use super::rollback::roll_back;
 use crate::cause::Result;
 
@@ -50,7 +51,10 @@ impl<'a> Attempt<'a> {
     ) -> Result<Self> {
         let _span = tracing::debug_span!("plan").entered();
         let started = Instant::now();
-        let spaces = base.open_spaces(staging.clone(), base.settings.output().map(Into::into))?;
+        let mut spaces = base.open_spaces(staging.clone(), base.settings.output().map(Into::into))?;
+        if let Some(wanted) = find_wanted_spaces(base)? {
+            spaces = spaces.only(wanted);
+        }
         let suspects = match base.target {
             Some(target) => check_target(target, base, &spaces, progress)?,
             None => Suspects::new(),
@@ -103,6 +107,13 @@ impl<'a> Attempt<'a> {
         let lsn = if self.base.has_blocks() { self.note_shutdown(lsn)? } else { lsn };
         report.seconds.write += started.elapsed().as_secs_f64();
         Ok(lsn)
+    }
+
+    /// What takes the place of [`Self::close`] if the result is only read. Returns the harmed tables.
+    pub(super) fn check_readable(&self, pool: &BufferPool<'_>, report: &mut Report) -> Result<Vec<Problem>> {
+        report.warnings.extend(settle_definitions(self.base, pool)?);
+        pool.flush()?;
+        Ok(recover_closing::check_readable(self.base, pool, &self.absent_imports)?)
     }
 
     /// Returns the LSN that the new log must then start at.

@@ -4,6 +4,7 @@ mod advice;
 mod attempt;
 mod destination;
 mod phases;
+mod reading;
 mod rerun;
 mod rollback;
 mod room;
@@ -13,6 +14,7 @@ mod survey;
 use std::time::Instant;
 
 use phases::Run;
+pub(crate) use reading::read_state;
 use recover_config::{Destination, Options, Purpose, Settings};
 use recover_history::Base;
 use recover_report::{Progress, Report};

@@ -22,7 +22,19 @@ pub(super) fn roll_back(
     let mut system = TransactionSystem::scan(pool)?;
     let pages = Pages { pool, lsn: base.page_lsn() + 1, trx_id: system.highest_id };
     let surroundings = Surroundings::new(base, &system);
-    let ruling = surroundings.decide(&system).map_err(Cause::of_two_phase)?;
+    let mut ruling = surroundings.decide(&system).map_err(Cause::of_two_phase)?;
+    let is_only_read = settings.request.reading.is_some();
+    for decision in ruling
+        .decisions
+        .iter_mut()
+        .filter(|decision| is_only_read && decision.outcome == PreparedOutcome::Kept)
+    {
+        decision.outcome = PreparedOutcome::RolledBack;
+        report.warnings.push(format!(
+            "transaction {} is prepared and has not committed, so its changes are left out. --prepared commit takes them in",
+            decision.transaction.id
+        ));
+    }
 
     let mut doomed: Vec<_> =
         system.unfinished.iter().filter(|transaction| transaction.xid.is_none()).cloned().collect();
@@ -58,6 +70,9 @@ pub(super) fn roll_back(
         report.rolled_back = rolled_back;
     }
 
+    if is_only_read {
+        return Ok(Some(pages.lsn));
+    }
     for (id, reason) in &obstacles.left {
         report.left_for_server.push(LeftForServer::new(*id, reason.clone()));
     }

@@ -61,7 +61,10 @@ pub(super) fn check_conversions(
             // The same statement has given it another name.
             _ => step.is_alteration && step.builds_nothing,
         };
-        if has_left && !request.skip_tables.iter().any(|typed| names_table(typed, name)) {
+        if has_left
+            && request.concerns(name)
+            && !request.skip_tables.iter().any(|typed| names_table(typed, name))
+        {
             return Err(Error::EngineChanged { table: sql_name(name), before: step.before });
         }
     }

@@ -67,7 +67,9 @@ pub fn settle_definitions(base: &Base, pool: &BufferPool<'_>) -> Result<Vec<Stri
         }
         stale.sort();
         stale.dedup();
-        warnings.push(engines::warn_of_unmoved(&state)?);
+        if request.reading.is_none() {
+            warnings.push(engines::warn_of_unmoved(&state)?);
+        }
     } else {
         // The files are from the end of the log or, if the log was put beside them, from its start.
         for name in state.steps.keys().filter(|name| !state.steps_of(name).1.is_empty()) {
@@ -78,6 +80,8 @@ pub fn settle_definitions(base: &Base, pool: &BufferPool<'_>) -> Result<Vec<Stri
             }
         }
     }
+    stale.retain(|name| request.concerns(name));
+    doubtful.retain(|name| request.concerns(name));
     if !stale.is_empty() && !request.accept_stale_definitions {
         return Err(Error::StaleDefinitions { tables: stale, reached });
     }

@@ -48,7 +48,7 @@ pub(super) fn restore(
         touched.map(|(path, _)| stem(path)).chain(state.changed_tables().cloned()).collect();
     let mut stale = Vec::new();
     for name in names {
-        if restorer.restore_table(&name)? {
+        if restorer.restore_table(&name)? || !request.concerns(&name) {
             continue;
         }
         // Without rollback, the dictionary shows a commit that is yet to come.
