@@ -3,6 +3,7 @@
 mod causes;
 mod collect;
 mod judge;
+mod reload;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};

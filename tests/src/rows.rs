@@ -36,6 +36,11 @@ fn quote(name: &str) -> String {
 impl Snapshot {
     /// Of all but the server's own schemas.
     pub fn of(server: &Server, extent: Extent) -> Result<Self> {
+        Self::without(server, extent, &[])
+    }
+
+    /// The same, but for the tables with these quoted names.
+    pub fn without(server: &Server, extent: Extent, omitted: &[&str]) -> Result<Self> {
         let mut connection = server.connect()?;
         connection.run("SET NAMES utf8mb4, time_zone = '+00:00', sql_mode = ''")?;
         let mut facts = BTreeMap::new();
@@ -45,6 +50,9 @@ impl Snapshot {
         let mut shows = Vec::new();
         for row in connection.text_rows(&tables)? {
             let name = format!("{}.{}", quote(&row[0]), quote(&row[1]));
+            if omitted.contains(&&*name) {
+                continue;
+            }
             let is_table = row[3] == "InnoDB" && (row[2] != "SEQUENCE" || extent != Extent::Rows);
             if is_table {
                 let has_history = row[2] == "SYSTEM VERSIONED" && extent != Extent::Rows;
@@ -165,11 +173,16 @@ pub fn empty_server(setup: &Setup, datadir: &Path) -> Result<Server> {
 pub fn reference(crash: &Crash) -> Result<Server> {
     let mut server = Server::start(crash.setup(), &crash.copy_for_server("server")?)?;
     server.wait_for_rollback()?;
+    roll_back_prepared(&server)?;
+    Ok(server)
+}
+
+pub(crate) fn roll_back_prepared(server: &Server) -> Result<()> {
     let mut connection = server.connect()?;
     for row in connection.text_rows("XA RECOVER FORMAT = 'SQL'")? {
         connection.run(&format!("XA ROLLBACK {}", row[3]))?;
     }
-    Ok(server)
+    Ok(())
 }
 
 impl Crash {

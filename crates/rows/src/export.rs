@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use recover_btree::{DELETE_MARK, Route, Tree};
 use recover_closing::each_used_page;
 use recover_datadir::Space;
 use recover_dictionary::TableRow;
@@ -14,6 +15,7 @@ use recover_trx::Rollback;
 
 use crate::error::{Error, Result};
 use crate::folder::Folder;
+use crate::format::can_insert_history;
 use crate::format::sql::{FOR_CREATING, SESSION};
 use crate::sink::Sink;
 use crate::state::State;
@@ -37,10 +39,16 @@ put() {
 }
 "#;
 
+/// Current rows end in 2038 before MariaDB 11.5, and in 2106 from then on. Each takes the other's for history.
+const OTHER_END_OF_TIME: &str = "EXECUTE IMMEDIATE IF(@is_lost, 'SIGNAL SQLSTATE ''45000'' SET MESSAGE_TEXT = ''This \
+    release takes the current rows of that versioned table for history. Drop it, and use recover dump'' ', 'DO 0');\n";
+
 /// The three steps of an import.
 #[derive(Default)]
 struct Scripts {
     create: Sink<'static>,
+    /// The end of the first step, last statement first: a table cannot be opened once its sequence is discarded.
+    discards: Vec<String>,
     copy: String,
     import: Sink<'static>,
 }
@@ -82,6 +90,7 @@ pub fn export(state: &State<'_>, typed: &[String], to: &Path) -> Result<Summary>
         }
         summary.tables.push(WrittenTable { name: table.sql_name(), rows: None });
     }
+    scripts.discards.iter().rev().for_each(|discard| scripts.create.statement(discard));
     folder.write_bytes("create.sql", &scripts.create.bytes)?;
     folder.write_bytes("copy.sh", scripts.copy.as_bytes())?;
     folder.write_bytes("import.sql", &scripts.import.bytes)?;
@@ -100,6 +109,9 @@ fn find_obstacle(state: &State<'_>, table: &Table<'_>) -> Result<Option<&'static
     }
     if String::from_utf8_lossy(&definition.partitioning).starts_with(" PARTITION BY SYSTEM_TIME") {
         return Ok(Some("it has partitions of history"));
+    }
+    if definition.has_old_times() {
+        return Ok(Some("it has times in the format of before MariaDB 10.1"));
     }
     for row in table.parts.iter().filter_map(row_of) {
         let indexes = state.dictionary.indexes(row.id)?;
@@ -133,6 +145,7 @@ fn write_files(state: &State<'_>, table: &Table<'_>, folder: &Folder) -> Result<
             progress: &|_| {},
         };
         merge.merge_buffered_changes(&part.innodb)?;
+        part.innodb.secondary.iter().try_for_each(|index| purge(pages, &index.tree))?;
         pages.pool.flush()?;
         let (name, space) = (&part.innodb.name, pages.pool.spaces().space(row.space)?);
         folder.write(&format!("{name}.ibd"), |sink| copy_pages(&space, sink))?;
@@ -145,6 +158,19 @@ fn write_files(state: &State<'_>, table: &Table<'_>, folder: &Folder) -> Result<
         }
     }
     Ok(())
+}
+
+/// Removes the deleted entries of a secondary index. An import would do that itself, but it fails at those of an
+/// R-tree, and miscounts those of an instantly altered table.
+fn purge(pages: recover_btree::Pages<'_>, index: &Tree) -> recover_btree::Result<()> {
+    index.edit(pages, Route::Everywhere, &|leaf, _| {
+        leaf.rewrite(|record, rewriter| {
+            if record.is_some_and(|record| index.layout.info_bits(record) & DELETE_MARK == 0) {
+                rewriter.keep();
+            }
+            Ok(())
+        })
+    })
 }
 
 /// As they are stored, so that what was encrypted stays so. Free pages become zeros: they may be torn, or hold rows
@@ -196,18 +222,26 @@ impl Scripts {
         for part in &table.parts {
             let file = &part.innodb.name;
             let Some((_, partition)) = file.rsplit_once('#').filter(|_| *file != table.name) else {
-                self.transport(&name, file, file);
+                self.transport(&schema, &name, file, file);
                 continue;
             };
             // No server imports a partition, but it exchanges one for a table.
             let twin = format!("recover_import_{}", part.innodb.id);
             self.create.statement(format!("CREATE TABLE {twin} LIKE {name}"));
             self.create.statement(format!("ALTER TABLE {twin} REMOVE PARTITIONING"));
-            self.transport(&twin, file, &format!("{folder}/{twin}"));
+            self.transport(&schema, &twin, file, &format!("{folder}/{twin}"));
             let partition = identifier(&own_name_of(partition));
             self.import
                 .statement(format!("ALTER TABLE {name} EXCHANGE PARTITION {partition} WITH TABLE {twin}"));
             self.import.statement(format!("DROP TABLE {twin}"));
+        }
+        if let Some(period) = table.definition.versioning.filter(|_| can_insert_history(table)) {
+            let end = identifier(&table.column(period.end).name);
+            self.import.statement(format!(
+                "SET @is_lost = NOT EXISTS (SELECT 1 FROM {name}) AND EXISTS (SELECT 1 FROM {name} FOR SYSTEM_TIME ALL \
+                 WHERE YEAR({end}) >= 2038)"
+            ));
+            self.import.text(OTHER_END_OF_TIME);
         }
         // The words of such an index are in tables of their own, which an import leaves empty.
         if table.definition.has_key(KeyKind::Fulltext) {
@@ -217,8 +251,8 @@ impl Scripts {
     }
 
     /// `from` and `to` are the names of files, without an extension.
-    fn transport(&mut self, table: &str, from: &str, to: &str) {
-        self.create.statement(format!("ALTER TABLE {table} DISCARD TABLESPACE"));
+    fn transport(&mut self, schema: &str, table: &str, from: &str, to: &str) {
+        self.discards.push(format!("ALTER TABLE {}.{table} DISCARD TABLESPACE", identifier(schema)));
         self.copy += &format!("put {} {}\n", for_shell(from), for_shell(to));
         self.import.statement(format!("ALTER TABLE {table} IMPORT TABLESPACE"));
     }

@@ -9,6 +9,7 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 
 use super::causes::{Evidence, is_logged, is_shared_cause};
+use super::reload::reload;
 use crate::Crash;
 use crate::binary::Problem;
 use crate::files::{Fingerprint, content_hash, copy_datadir, for_copy};
@@ -184,7 +185,9 @@ pub(super) fn judge(name: &str, start: &Path) -> Result<(Verdict, String)> {
             let new = structure.faults_beyond(&verify(&crash.copy("ours")?)?);
             ensure!(new.is_empty(), "verify finds faults that the input does not have: {new:#?}");
         }
-        Ok((if was_killed { Verdict::SameRowsAfterCrash } else { Verdict::SameRowsAfterShutdown }, harm))
+        let reloaded = reload(&crash, &flags, &expected, &rows).context("reloading the dump")?;
+        let verdict = if was_killed { Verdict::SameRowsAfterCrash } else { Verdict::SameRowsAfterShutdown };
+        Ok((verdict, format!("({reloaded} tables reloaded) {harm}")))
     })
 }
 

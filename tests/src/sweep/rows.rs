@@ -59,6 +59,8 @@ struct Site {
     tables: Vec<Table>,
     client: Connection,
     transcript: String,
+    /// Before the last script ran. A cascade can do that to an index on virtual columns.
+    was_corrupt: bool,
 }
 
 /// Runs `count` random transactions or pairs of them, and takes each back on the live server.
@@ -76,10 +78,21 @@ pub fn judge_reverts(setup: &Setup, seed: u64, count: u64, tally: Tally<'_>) -> 
     scenario.restart(&[], |live| copy_datadir(live, &base.datadir()))?;
     let mut client = scenario.server().connect()?;
     client.run(workload::SESSION)?;
-    let mut site = Site { scenario, base, tables, client, transcript: preparation.join(";\n") + ";\n" };
+    let mut site = Site {
+        scenario,
+        base,
+        tables,
+        client,
+        transcript: preparation.join(";\n") + ";\n",
+        was_corrupt: false,
+    };
     for number in 0..count {
         let outcome = site.take_back(&mut random);
         let is_right = outcome.is_ok();
+        if !is_right && site.was_corrupt {
+            tally(&format!("given up as the server had corrupted an index, seed {seed}"), Ok(()));
+            break;
+        }
         let outcome = site.base.keep_on_failure(|| {
             fs::write(site.base.path("workload.sql"), &site.transcript)?;
             outcome.or_else(|error| {
@@ -141,6 +154,10 @@ impl Site {
         let arguments: Vec<_> = arguments.iter().map(String::as_str).collect();
         let script = self.base.run(&self.base.datadir(), &arguments)?.exited_with(0)?.stdout;
         fs::write(self.base.path("revert.sql"), &script)?;
+        for table in expected.0.keys() {
+            let lines = self.client.text_rows(&format!("CHECK TABLE {table} EXTENDED"))?;
+            self.was_corrupt |= lines.iter().any(|line| line[3] == "Corrupt");
+        }
         load(self.scenario.server(), &script)?;
         self.transcript += "-- taken back\n";
         Snapshot::of(self.scenario.server(), Extent::Rows)?.compare(&expected)

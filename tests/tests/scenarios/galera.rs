@@ -142,6 +142,8 @@ fn a_target_has_its_own_position_and_the_state_file_claims_no_other() -> Result<
         scenario.commit(sql)?;
         marks.push((scenario.lsn()?, of_node(&mut scenario)?));
     }
+    // So that no mark is the end of the log.
+    scenario.commit("UPDATE t SET k = 1")?;
     let recording = scenario.crash_recorded()?;
     let crash = recording.unflushed;
     let state = |name: &str| fs::read_to_string(crash.path(name).join("grastate.dat"));

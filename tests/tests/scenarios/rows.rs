@@ -138,6 +138,17 @@ fn a_transaction_that_only_a_server_can_roll_back_is_looked_past() -> Result<()>
 }
 
 #[test]
+fn the_rollback_of_a_bulk_insert_resets_auto_increment_as_the_server_does() -> Result<()> {
+    on_both_servers(|setup| {
+        let mut scenario = Scenario::on(setup)?;
+        scenario.commit("CREATE TABLE t (id SERIAL) AUTO_INCREMENT = 100")?;
+        scenario.leave_open("SET unique_checks = 0, foreign_key_checks = 0; INSERT INTO t VALUES (), (); DO (SELECT COUNT(*) FROM t)")?;
+        assert!(!scenario.crash()?.judge_dump()?.stdout.contains("AUTO_INCREMENT="));
+        Ok(())
+    })
+}
+
+#[test]
 fn one_table_needs_no_other() -> Result<()> {
     let crash =
         crash_after(Setup::small()?, "CREATE TABLE u (id INT) SELECT 7 id; CREATE TABLE no_frm (id INT)")?;

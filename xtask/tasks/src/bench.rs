@@ -5,6 +5,7 @@ mod check;
 mod contender;
 mod generate;
 mod measure;
+pub(crate) mod rows;
 mod table;
 mod workload;
 

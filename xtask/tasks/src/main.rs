@@ -52,6 +52,11 @@ enum Task {
     Bench(bench::Options),
     /// Measure what recover archive costs beside sysbench, which must be installed
     BenchArchiver,
+    /// Measure the time and memory of dump, export, show and revert
+    BenchRows {
+        /// [default: all]
+        parts: Vec<bench::rows::Part>,
+    },
     /// Regenerate fixtures/ with a real server
     Fixtures,
     /// Derive the collation tables from the servers
@@ -71,6 +76,7 @@ fn main() -> Result<()> {
         Task::Mutate { parts, seconds, seed } => mutate::run(parts, seconds, seed),
         Task::Bench(options) => bench::run(&options),
         Task::BenchArchiver => bench::archiver::run(),
+        Task::BenchRows { parts } => bench::rows::run(&parts),
         Task::Fixtures => fixtures(),
         Task::Collations(options) => collations::run(&options),
         Task::EveryCollation(options) => every_collation::run(&options),

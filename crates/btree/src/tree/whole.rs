@@ -22,7 +22,15 @@ impl Tree {
         }
         self.segment(pages, 1)?.release_all_but(Some(self.root.number))?;
         root.entries.clear();
-        self.rebuild_root(pages, root)
+        self.rebuild_root(pages, root)?;
+        if self.kind != super::TreeKind::Clustered {
+            return Ok(());
+        }
+        // The server makes the root anew, and so forgets the table's `AUTO_INCREMENT` value.
+        pages.modify(self.root, |page| {
+            IndexPage(page).set_max_trx_id(0);
+            Ok(())
+        })
     }
 
     /// Frees all pages of the index `id`, provided that `root` is still its root.

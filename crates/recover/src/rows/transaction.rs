@@ -6,8 +6,9 @@ use std::io::Write;
 use std::path::Path;
 
 use recover_config::{Request, Settings, Target};
+use recover_dictionary::{Dictionary, ForeignKey};
 use recover_format::{Lsn, TrxId};
-use recover_history::Base;
+use recover_history::{Base, Until};
 use recover_rows::{Revert, ShowAs, State};
 use recover_schema::names::{names_table, sql_name, whole_table};
 use recover_schema::sql::printable;
@@ -184,6 +185,9 @@ pub fn revert(
         }
         let is_about_them =
             |statement: &&Statement| statement.tables.iter().any(|name| all.contains(whole_table(name)));
+        for statement in later.iter().filter(is_about_them) {
+            check_name_is_kept(statement, settings)?;
+        }
         for statement in later.iter().filter(is_about_them).map(describe_statement).collect::<BTreeSet<_>>() {
             let warning =
                 format!("{statement} ran later. The script goes by the names and columns of before that");
@@ -191,13 +195,20 @@ pub fn revert(
             header.push(warning);
         }
 
-        let mut script = None;
+        let (mut script, mut foreign_keys) = (None, latest_foreign_keys(settings)?);
         for transaction in found.iter().rev() {
             let names = tables_of(transaction, tables);
             while_open(settings, transaction, &names, progress, |base, state, id| {
                 let script = match &mut script {
                     Some(script) => script,
-                    None => script.insert(Revert::new(header.clone(), &latest_triggers(base, state, &all)?)),
+                    None => {
+                        let triggers = latest_triggers(base, state, &all)?;
+                        script.insert(Revert::new(
+                            header.clone(),
+                            &triggers,
+                            std::mem::take(&mut foreign_keys),
+                        ))
+                    }
                 };
                 script.add(state, id, &names, out)
             })?;
@@ -224,6 +235,31 @@ fn check_revertible(transaction: &Transaction) -> Result<()> {
         return refuse(format!("transaction {id} has not committed, so there is nothing to take back"));
     }
     Ok(())
+}
+
+/// The script finds tables by name, and cannot tell one from another with the same columns.
+fn check_name_is_kept(later: &Statement, settings: &Settings) -> Result<()> {
+    let names: BTreeSet<_> = later.tables.iter().map(|name| whole_table(name)).collect();
+    let is_kept = match later.kind {
+        StatementKind::AlterTable => names.len() == 1,
+        StatementKind::TruncateTable => true,
+        _ => false,
+    };
+    if is_kept || settings.request.accept_stale_definitions {
+        return Ok(());
+    }
+    Err(Cause::Rows(recover_rows::Error::Unsupported(format!(
+        "{} ran later, so the name may now be another table's. If the table that has it now should get the rows, give \
+         --accept-stale-definitions. Or leave that table out, by naming the others with --table",
+        describe_statement(later)
+    ))))
+}
+
+/// Those at the end of the log, which are the ones that must hold.
+fn latest_foreign_keys(settings: &Settings) -> Result<Vec<ForeignKey>> {
+    let base = view::read_base(settings, Until::Obstacle, &Silent)?;
+    let spaces = base.look_at_spaces()?.without_tables();
+    Ok(Dictionary::open(&view::redo(&base, &spaces, &Silent)?)?.foreign_keys()?)
 }
 
 fn advise_on(statement: &Statement, id: TrxId) -> String {

@@ -73,10 +73,21 @@ pub fn settle_definitions(base: &Base, pool: &BufferPool<'_>) -> Result<Vec<Stri
     } else {
         // The files are from the end of the log or, if the log was put beside them, from its start.
         for name in state.steps.keys().filter(|name| !state.steps_of(name).1.is_empty()) {
-            if !state.is_in_step(name)? {
+            // InnoDB knows no more of a column than its name and size, so a later file that fits may still give
+            // other values.
+            let is_replaced = state.tables.contains_key(name);
+            if is_replaced && request.reading.is_some() {
+                stale.push(name.clone());
+            } else if !state.is_in_step(name)? {
                 let is_surely_later =
                     state.steps_of(name).0.is_empty() && state.tables.contains_key(name) && request.rollback;
                 if is_surely_later { &mut stale } else { &mut doubtful }.push(name.clone());
+            } else if is_replaced {
+                warnings.push(format!(
+                    "{} was altered or replaced after LSN {reached}, and its .frm file may be the later one. It fits \
+                     the sizes of the columns, but check their types with SHOW CREATE TABLE",
+                    sql_name(name)
+                ));
             }
         }
     }

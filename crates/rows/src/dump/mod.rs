@@ -201,6 +201,17 @@ impl Dumper<'_> {
             sink.statement(format!("USE {}", identifier(&schema_of(&table.name))));
             let name = format!("{condition}{}", identifier(&own_name_of(&table.name)));
             sink.statement(table.definition.create_statement(&name, &table.additions));
+            for column in table.definition.zoned_columns() {
+                summary.warnings.push(format!(
+                    "the load computes the column {} of {} in UTC, which may give other values than it has. \
+                     --format csv has those",
+                    identifier(&column.name),
+                    table.sql_name()
+                ));
+            }
+            if table.definition.versioning.is_some() && can_insert_history(table) {
+                sink.comment("These rows have history, and load only into MariaDB 10.11 or later.");
+            }
             if table.definition.versioning.is_some() && !can_insert_history(table) {
                 summary
                     .left_out
@@ -235,6 +246,7 @@ fn absorb(summary: &mut Summary, other: Summary) {
     summary.tables.extend(other.tables);
     summary.left_out.extend(other.left_out);
     summary.problems.extend(other.problems);
+    summary.warnings.extend(other.warnings);
 }
 
 /// The last line shows that a script is not cut short.

@@ -86,8 +86,8 @@ fn write_variables(sink: &mut Sink<'_>, cell: Cell<'_>, count: &mut usize) -> Re
     // A longer result of CONCAT would be NULL, with no more than a warning.
     let length = cell.length()?;
     sink.text(&format!(
-        "EXECUTE IMMEDIATE IF(@@max_allowed_packet >= {length}, 'DO 0', 'SIGNAL SQLSTATE ''45000'' SET MESSAGE_TEXT = \
-         ''The next value needs a max_allowed_packet of {length} bytes'' ');\n"
+        "EXECUTE IMMEDIATE IF(@@max_allowed_packet >= {length}, 'DO 0', 'BEGIN NOT ATOMIC SIGNAL SQLSTATE ''45000'' \
+         SET MESSAGE_TEXT = ''The next value needs a max_allowed_packet of {length} bytes''; END');\n"
     ));
     let (mut names, mut filled) = (Vec::new(), BYTES_IN_VARIABLE);
     cell.each_piece(&mut |piece| {

@@ -94,7 +94,9 @@ pub(super) fn has_key(row: RowView<'_>) -> Result<Vec<u8>> {
 pub(super) fn is_row(row: RowView<'_>) -> Result<Vec<u8>> {
     let key = key_columns(row.table);
     let mut conditions = if key.is_empty() { Vec::new() } else { vec![has_key(row)?] };
-    for position in row.table.written_columns() {
+    // A generated column among them may depend on the time zone.
+    let stored = row.table.stored_columns().into_iter();
+    for position in stored.filter(|position| !row.table.definition.is_version_column(*position)) {
         let cell = row.cell(position);
         if is_string(cell) || !key.contains(&position) {
             conditions.push(is_exactly(cell)?);

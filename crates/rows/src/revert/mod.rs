@@ -2,7 +2,7 @@
 //!
 //! | Part | Does |
 //! |---|---|
-//! | Check | Locks each row, and makes sure that it is as the transaction left it |
+//! | Check | Makes sure that the tables still fit. Locks each row, and makes sure that it is as the transaction left it |
 //! | Undo | Takes each change back, newest first, so that no unique key is violated on the way |
 //! | Mend | With triggers, gives each row its old values once more |
 //! | Verify | Makes sure that each row is as the transaction found it, and that no foreign key is broken |
@@ -11,10 +11,12 @@
 //! goes on after an error must not commit half, so the checks are counted, and the last statement decides by that.
 
 mod conditions;
+mod definitions;
 mod script;
 
 use std::io::Write;
 
+use recover_dictionary::ForeignKey;
 use recover_format::TrxId;
 use recover_schema::objects::Trigger;
 
@@ -25,8 +27,9 @@ use crate::format::sql::SESSION;
 use crate::sink::{Sink, Stream};
 use crate::state::State;
 
+/// 10.5 prepares a `SIGNAL` only inside a block.
 const BEGIN: &str = "SET autocommit = 0, @problem = NULL, @checks = 0;\n\
-    SET @fail = 'SIGNAL SQLSTATE ''45000'' SET MESSAGE_TEXT = @problem';\n\
+    SET @fail = 'BEGIN NOT ATOMIC SIGNAL SQLSTATE ''45000'' SET MESSAGE_TEXT = @problem; END';\n\
     SET TRANSACTION ISOLATION LEVEL REPEATABLE READ;\nSTART TRANSACTION;\n";
 const STOP_AT_A_PROBLEM: &str = "EXECUTE IMMEDIATE IF(@problem IS NULL, 'DO 0', @fail);\n";
 
@@ -35,12 +38,14 @@ pub struct Revert {
     /// Until it has been written.
     header: Option<Vec<String>>,
     has_triggers: bool,
+    foreign_keys: Vec<ForeignKey>,
     checks: u64,
 }
 
 impl Revert {
     /// `header` has its first comments, and `trigger_files` are the `.TRG` files of all its tables.
-    pub fn new(mut header: Vec<String>, trigger_files: &[Vec<u8>]) -> Self {
+    /// Those and `foreign_keys` are the latest that are known.
+    pub fn new(mut header: Vec<String>, trigger_files: &[Vec<u8>], foreign_keys: Vec<ForeignKey>) -> Self {
         header.push(
             "Pipe it into mariadb. If a row has changed since, it fails and changes nothing.".to_owned(),
         );
@@ -48,7 +53,7 @@ impl Revert {
             header.push("No triggers are known on these tables.".to_owned());
         } else {
             header.push(
-                "These triggers will fire on its statements. What they do to other rows stays:".to_owned(),
+                "These triggers will fire on its statements. What they do to other rows stays, and does not cascade:".to_owned(),
             );
         }
         for file in trigger_files {
@@ -59,7 +64,7 @@ impl Revert {
                 Err(problem) => header.push(format!("  those of a file that cannot be used: {problem}")),
             }
         }
-        Self { header: Some(header), has_triggers: !trigger_files.is_empty(), checks: 0 }
+        Self { header: Some(header), has_triggers: !trigger_files.is_empty(), foreign_keys, checks: 0 }
     }
 
     /// Adds the transaction `id`, which is open in `state` and older than those added before.
@@ -78,10 +83,11 @@ impl Revert {
             sink.text(SESSION);
             sink.text(BEGIN);
         }
-        let mut script = Script::new(sink, &state.foreign_keys, &mut self.checks);
+        let mut script = Script::new(sink, &self.foreign_keys, &mut self.checks, self.has_triggers);
         let order = Order::NewestFirst;
 
         script.sink.text(&format!("\n-- Transaction {id}: the rows must be as it left them.\n"));
+        changes.tables.iter().try_for_each(|table| script.check_table(table))?;
         changes.each(order, |change| change.is_last, |change| script.check(current(change)?))?;
         script.sink.text(STOP_AT_A_PROBLEM);
         script.sink.text("\n-- Its changes, backwards.\n");

@@ -1,25 +1,34 @@
 //! The statements for one change.
 
+use std::collections::BTreeSet;
+
 use recover_dictionary::ForeignKey;
 use recover_schema::names::quoted_name;
 use recover_schema::sql::{identifier, printable, write_quoted};
 
 use super::conditions::{all_of, equals, has_key, is_row, key_columns};
+use super::definitions::{has_its_columns, has_no_other_columns, has_no_other_keys};
 use crate::cell::RowView;
 use crate::changes::Change;
 use crate::error::Result;
 use crate::format::sql::Literals;
 use crate::show::describe_column;
 use crate::sink::Sink;
+use crate::table::Table;
 
 /// `SIGNAL` takes no longer a message, with some room for what is wrong.
 const LONGEST_NAME: usize = 400;
+
+const DISTURBED: &str = "would not get its old values, as a trigger may cause";
 
 pub(super) struct Script<'a> {
     pub sink: Sink<'a>,
     foreign_keys: &'a [ForeignKey],
     checks: &'a mut u64,
     literals: Literals,
+    has_triggers: bool,
+    /// The tables from which it deletes.
+    shrinking: BTreeSet<usize>,
 }
 
 fn has_no_key(row: RowView<'_>) -> bool {
@@ -46,8 +55,20 @@ fn only(row: RowView<'_>) -> Result<Vec<u8>> {
 }
 
 impl<'a> Script<'a> {
-    pub(super) fn new(sink: Sink<'a>, foreign_keys: &'a [ForeignKey], checks: &'a mut u64) -> Self {
-        Self { sink, foreign_keys, checks, literals: Literals::default() }
+    pub(super) fn new(
+        sink: Sink<'a>,
+        foreign_keys: &'a [ForeignKey],
+        checks: &'a mut u64,
+        has_triggers: bool,
+    ) -> Self {
+        Self {
+            sink,
+            foreign_keys,
+            checks,
+            literals: Literals::default(),
+            has_triggers,
+            shrinking: BTreeSet::new(),
+        }
     }
 
     fn write(&mut self, parts: &[&[u8]]) -> Result<()> {
@@ -62,14 +83,26 @@ impl<'a> Script<'a> {
             .into_iter()
             .map(|position| describe_column(row, position))
             .collect::<Result<Vec<_>>>()?;
-        let name = printable(&format!("{} ({})", row.table.sql_name(), values.join(", ")));
+        self.require_of(
+            condition,
+            &format!("row {} ({})", row.table.sql_name(), values.join(", ")),
+            otherwise,
+        )
+    }
+
+    fn require_of_table(&mut self, condition: &str, table: &Table<'_>, otherwise: &str) -> Result<()> {
+        self.require_of(condition.as_bytes(), &format!("table {}", table.sql_name()), otherwise)
+    }
+
+    fn require_of(&mut self, condition: &[u8], subject: &str, otherwise: &str) -> Result<()> {
+        let name = printable(subject);
         // The server's messages have no room for wider characters.
         let name: String =
             name.chars().map(|it| if it.len_utf8() > 3 { '?' } else { it }).take(LONGEST_NAME).collect();
         let mut message = Vec::new();
         write_quoted(
             &mut message,
-            printable(&format!("The row {name} {otherwise}. Nothing is changed")).as_bytes(),
+            printable(&format!("The {name} {otherwise}. Nothing is changed")).as_bytes(),
         );
         *self.checks += 1;
         self.write(&[
@@ -95,16 +128,48 @@ impl<'a> Script<'a> {
         }
     }
 
+    pub(super) fn check_table(&mut self, table: &Table<'_>) -> Result<()> {
+        if key_columns(table).is_empty() {
+            let name = table.sql_name();
+            self.sink.comment(&format!(
+                "{name} has no key, so nothing tells whether this has run before. Run it once."
+            ));
+        }
+        self.require_of_table(&has_its_columns(table), table, "is gone, or its columns have changed since")?;
+        let otherwise = "has a newer foreign key. Run recover revert again, with log up to now";
+        self.require_of_table(&has_no_other_keys(table, self.foreign_keys), table, otherwise)
+    }
+
     /// For the last change to a row.
     pub(super) fn check(&mut self, change: Change<'_>) -> Result<()> {
         self.require_side(change.after, change.before, "has changed since")
     }
 
     pub(super) fn undo(&mut self, change: Change<'_>) -> Result<()> {
+        let Some(row) = change.before.filter(|row| self.has_triggers && has_no_key(*row)) else {
+            return self.write_reverse(change);
+        };
+        // A row that a trigger has disturbed must not pass for one that is alike.
+        let table = row.table.qualified();
+        let count =
+            [format!("(SELECT COUNT(*) FROM {table} WHERE ").as_bytes(), &is_row(row)?, b" FOR UPDATE)"]
+                .concat();
+        let gain = if change.after.map(is_row).transpose()? == Some(is_row(row)?) { "" } else { " + 1" };
+        self.write(&[b"SET @alike = ", &count, gain.as_bytes()])?;
+        self.write_reverse(change)?;
+        self.require(&[&count[..], b" >= @alike"].concat(), row, DISTURBED)
+    }
+
+    fn write_reverse(&mut self, change: Change<'_>) -> Result<()> {
         let changed = match (change.before, change.after) {
             (None, None) => return Ok(()),
             (Some(row), None) => return self.insert(row),
             (None, Some(row)) => {
+                if self.shrinking.insert(change.table) {
+                    let otherwise =
+                        "has newer columns, whose values would be lost with the rows that are deleted";
+                    self.require_of_table(&has_no_other_columns(row.table), row.table, otherwise)?;
+                }
                 self.write(&[format!("DELETE FROM {}", row.table.qualified()).as_bytes(), &only(row)?])?;
                 row
             }
@@ -164,11 +229,7 @@ impl<'a> Script<'a> {
     /// For the first and the last change to a row.
     pub(super) fn verify(&mut self, change: Change<'_>) -> Result<()> {
         if change.is_first {
-            self.require_side(
-                change.before,
-                change.after,
-                "would not get its old values, as a trigger may cause",
-            )?;
+            self.require_side(change.before, change.after, DISTURBED)?;
         }
         let Some(name) = change.before.or(change.after).map(|row| &row.table.name) else { return Ok(()) };
         let is_only = change.is_first && change.is_last;

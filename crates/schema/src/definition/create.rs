@@ -3,9 +3,11 @@
 
 use recover_collation::Collation;
 
+use super::Fraction;
 use super::fields::now;
 use super::{Column, ColumnType, Definition, Generated, Key, KeyKind, Period, Visibility};
 use crate::sql::{self, identifier};
+use crate::value::write_timestamp;
 
 /// What InnoDB knows of a table, and its `.frm` file does not.
 #[derive(Default)]
@@ -24,6 +26,23 @@ fn declare(collation: Collation, lead: &str) -> String {
     // That name is a keyword, and its character set has no other collation.
     let own = if collation.is_binary() { String::new() } else { format!(" COLLATE {}", collation.name()) };
     format!(" {lead} {}{own}", collation.character_set())
+}
+
+/// The file has the start of the intervals of history in seconds, which no statement takes.
+fn write_partitioning(text: &mut Vec<u8>, clause: &[u8]) {
+    const STARTS: &[u8] = b" STARTS ";
+    let find_start = || {
+        let start = clause.windows(STARTS.len()).position(|word| word == STARTS)? + STARTS.len();
+        let end = start + clause[start..].iter().take_while(|byte| byte.is_ascii_digit()).count();
+        let seconds: u32 = str::from_utf8(&clause[start..end]).ok()?.parse().ok()?;
+        let mut time = Vec::new();
+        write_timestamp(&mut time, &seconds.to_be_bytes(), Fraction { digits: 0, is_old: false }).ok()?;
+        Some([&clause[..start], b"TIMESTAMP'", &time, b"'", &clause[end..]].concat())
+    };
+    match find_start().filter(|_| clause.starts_with(b" PARTITION BY SYSTEM_TIME INTERVAL")) {
+        Some(clause) => text.extend(clause),
+        None => text.extend(clause),
+    }
 }
 
 impl Definition {
@@ -78,7 +97,7 @@ impl Definition {
         }
         if !self.partitioning.is_empty() {
             text.push(b'\n');
-            text.extend(&self.partitioning);
+            write_partitioning(text, &self.partitioning);
         }
     }
 

@@ -68,6 +68,28 @@ impl Definition {
         self.versioning.is_some_and(|period| position == period.start || position == period.end)
     }
 
+    /// The stored generated columns that a session in another time zone may compute differently.
+    pub fn zoned_columns(&self) -> Vec<&Column> {
+        let stamps = self.columns.iter().filter(|column| matches!(column.kind, ColumnType::Timestamp(_)));
+        let mut signs: Vec<_> = stamps.map(|column| crate::sql::identifier(&column.name)).collect();
+        signs.extend(["unix_timestamp(", "from_unixtime("].map(String::from));
+        let is_zoned = |column: &&Column| {
+            let expression = String::from_utf8_lossy(&column.expression);
+            column.generated == Some(Generated::Stored) && signs.iter().any(|sign| expression.contains(sign))
+        };
+        self.columns.iter().filter(is_zoned).collect()
+    }
+
+    /// Whether a column has a time in the format of before MariaDB 10.1, which no statement declares.
+    pub fn has_old_times(&self) -> bool {
+        self.columns.iter().any(|column| match column.kind {
+            ColumnType::Time(fraction) | ColumnType::DateTime(fraction) | ColumnType::Timestamp(fraction) => {
+                fraction.is_old
+            }
+            _ => false,
+        })
+    }
+
     /// Whether a default draws from the sequence with this quoted name.
     pub fn uses_sequence(&self, quoted_name: &str) -> bool {
         let mut defaults = self.columns.iter().filter_map(|column| column.default.as_deref());

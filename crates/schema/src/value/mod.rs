@@ -23,6 +23,7 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 pub use compressed::Inflater;
 pub(crate) use decimal::decimal_size;
 use recover_format::{Malformed, ensure};
+pub(crate) use time::write_timestamp;
 
 use crate::definition::{Column, ColumnType};
 use crate::sql;

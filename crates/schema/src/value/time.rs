@@ -128,7 +128,7 @@ pub(super) fn write_date_time(out: &mut Vec<u8>, bytes: &[u8], fraction: Fractio
     write_clock(out, clock, part, fraction)
 }
 
-pub(super) fn write_timestamp(out: &mut Vec<u8>, bytes: &[u8], fraction: Fraction) -> Result<(), Malformed> {
+pub(crate) fn write_timestamp(out: &mut Vec<u8>, bytes: &[u8], fraction: Fraction) -> Result<(), Malformed> {
     let (seconds, part) = (unsigned(&bytes[..4]), unsigned(&bytes[4..]));
     write_day(out, if seconds == 0 && part == 0 { [0; 3] } else { from_days_since_1970(seconds / DAY) })?;
     out.push(b' ');

@@ -6,7 +6,7 @@ use anyhow::{Result, ensure};
 use recover_tests::archiver::Archiver;
 use recover_tests::binary;
 use recover_tests::files::workspace;
-use recover_tests::server::{Server, Setup};
+use recover_tests::server::{Installation, Server, Setup};
 
 use super::{Site, flag};
 
@@ -18,20 +18,25 @@ fn the_orders_come_back() -> Result<()> {
     let readme = std::fs::read_to_string(workspace().join("README.md"))?.replace("\\\n", "");
     let blocks = text.split("```sh\n").skip(1).filter_map(|rest| rest.split("```").next());
     let commands: Vec<_> = blocks.flat_map(str::lines).collect();
-    let [archive, backup, list, restore, chown, start, copy_back] = commands[..] else {
+    let [archive, backup, list, show, revert, restore, chown, start, copy_back] = commands[..] else {
         panic!("the how-to has {commands:?}")
     };
-    assert!(readme.contains(&[restore, chown, start].join("\n")), "the README has other commands");
+    for way in [&[list, revert][..], &[restore, chown, start]] {
+        assert!(readme.contains(&way.join("\n")), "the README has other commands");
+    }
 
     let (live, socket) = (site.scenario.datadir(), site.scenario.server().socket());
     let (folder, tool) = (site.path("srv"), site.setup.installation().program("mariadb-backup")?);
     std::fs::create_dir(&folder)?;
+    let mut client = Installation::newer()?.program("mariadb")?;
+    client.args(["--no-defaults", "-uroot", "--skip-ssl", &flag("socket", &socket)]);
     let shell = |line: &str, live: &std::path::Path| -> Result<String> {
         let line = line
             .replace("/srv", &folder.to_string_lossy())
             .replace("/var/lib/mysql", &live.to_string_lossy());
         let script = format!(
-            "recover() {{ {:?} \"$@\"; }}; mariadb-backup() {{ {:?} --no-defaults -uroot {} \"$@\"; }}; {line}",
+            "set -o pipefail; recover() {{ {:?} \"$@\"; }}; mariadb() {{ {client:?}; }}
+             mariadb-backup() {{ {:?} --no-defaults -uroot {} \"$@\"; }}; {line}",
             binary::debug()?,
             tool.get_program(),
             flag("socket", &socket)
@@ -55,6 +60,12 @@ fn the_orders_come_back() -> Result<()> {
     println!("{listing}");
     let line = listing.lines().find(|line| line.contains("2000 deleted")).expect("the deletion is listed");
     let id = line.split_whitespace().next().expect("an id");
+    let of_deletion = |command: &str| command.replace("--trx 20", &format!("--trx {id}"));
+    assert_eq!(shell(&of_deletion(show), &live)?.matches("shop.orders").count(), 2000);
+    site.commit("INSERT IGNORE INTO shop.orders (id, k) VALUES (5000, 0)")?;
+    shell(&of_deletion(revert), &live)?;
+    assert_eq!(site.scenario.server().connect()?.value("SELECT COUNT(*) FROM shop.orders")?, "2001");
+
     let restore = restore.replace("--before-trx 20", &format!("--before-trx {id}"));
     shell(&restore, &live)?;
     // The machine need not have a user `mysql`.

@@ -131,6 +131,72 @@ fn a_row_that_has_changed_since_fails_all_of_it() -> Result<()> {
 }
 
 #[test]
+fn later_ddl_is_followed_or_fails_all_of_it() -> Result<()> {
+    on_all_servers(|setup| {
+        let mut shop = Shop::open(setup)?;
+        shop.commit("CREATE TABLE `né` (id INT PRIMARY KEY, x INT, y INT) SELECT 1 id, 2 x, 3 y")?;
+        let (update, key) = (shop.commit("UPDATE `né` SET x = 5")?, shop.commit("UPDATE `né` SET id = 2")?);
+        let early = shop.script(&[&key])?;
+        shop.commit(
+            "CREATE TABLE child (p INT, FOREIGN KEY (p) REFERENCES `né` (id)); INSERT INTO child VALUES (2)",
+        )?;
+        let errors = pipe(shop.site.scenario.server(), early.as_bytes(), &[])?.stderr;
+        let errors = String::from_utf8_lossy(&errors);
+        assert!(errors.contains("né has a newer foreign key"), "{errors}");
+        shop.expect_failure(&key, "would break the foreign key")?;
+
+        shop.commit("DELETE FROM child; ALTER TABLE `né` ADD note TEXT; UPDATE `né` SET note = 'later'")?;
+        shop.expect_failure(&key, "has newer columns")?;
+        shop.commit("UPDATE `né` SET id = 1")?;
+        let script = shop.script(&[&update])?;
+        load(shop.site.scenario.server(), script)?;
+        let values = "SET NAMES utf8mb4; SELECT CONCAT(x, note) FROM `né`";
+        assert_eq!(shop.site.scenario.connect()?.value(values)?, "2later");
+
+        let deletion = shop.commit("DELETE FROM `né`")?;
+        shop.commit("ALTER TABLE `né` CHANGE x y INT, CHANGE y x INT")?;
+        shop.expect_failure(&deletion, "its columns have changed since")?;
+        shop.commit("RENAME TABLE `né` TO old, loaded TO `né`")?;
+        assert!(
+            shop.run(&["revert", &deletion])?.exited_with(1)?.stderr.contains("may now be another table's")
+        );
+        Ok(())
+    })
+}
+
+#[test]
+fn a_value_that_cannot_come_back_fails_all_of_it() -> Result<()> {
+    let mut shop = Shop::open(Setup::small()?)?;
+    shop.site.scenario.commit("CREATE TRIGGER other BEFORE INSERT ON keyless FOR EACH ROW SET NEW.a = 5")?;
+    shop.commit(
+        "SET time_zone = '+05:00'; CREATE TABLE zoned (id INT PRIMARY KEY, at TIMESTAMP NULL, day DATE AS (DATE(at)) STORED);
+         INSERT INTO zoned (id, at) VALUES (1, '2020-01-02 01:00:00'); DO SLEEP(0.3)",
+    )?;
+    assert!(shop.run(&["dump"])?.exited_with(0)?.stderr.contains("the column `day` of test.zoned in UTC"));
+    for sql in ["DELETE FROM keyless LIMIT 1", "DELETE FROM zoned"] {
+        let id = shop.commit(sql)?;
+        shop.expect_failure(&id, "would not get its old values")?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_later_definition_is_not_taken_for_that_of_the_target() -> Result<()> {
+    let mut scenario = Scenario::new()?;
+    scenario.commit("CREATE TABLE t (id INT PRIMARY KEY, x DECIMAL(10, 2)) SELECT 1 id, 12.34 x")?;
+    scenario.checkpoint()?;
+    scenario.commit("UPDATE t SET x = 1")?;
+    let target = format!("--target-lsn={}", scenario.lsn()?);
+    scenario.commit("ALTER TABLE t DROP x, ADD x DECIMAL(10, 4)")?;
+    let crash = scenario.crash()?;
+    let run = crash.run(&crash.datadir(), &["dump", &target])?.exited_with(1)?;
+    assert!(run.stderr.contains("--accept-stale-definitions"), "{run:?}");
+    let run = crash.run(&crash.datadir(), &["--dry-run", &target])?.exited_with(0)?;
+    assert!(run.stderr.contains("its .frm file may be the later one"), "{run:?}");
+    Ok(())
+}
+
+#[test]
 fn triggers_are_listed_and_cannot_spoil_the_old_values() -> Result<()> {
     let mut shop = Shop::open(Setup::small()?)?;
     let before = shop.rows()?;
@@ -193,7 +259,7 @@ fn show_has_the_values_and_the_definition_of_that_time() -> Result<()> {
         assert!(text.contains(words), "no {words} in {text}");
     }
     assert_eq!(shop.run(&["show", &id, "--table=test.keyless"])?.exited_with(0)?.stdout.lines().count(), 2);
-    assert!(shop.run(&["revert", &id])?.exited_with(0)?.stderr.contains("DROP TABLE test.keyless ran later"));
+    assert!(shop.run(&["revert", &id])?.exited_with(1)?.stderr.contains("DROP TABLE test.keyless ran later"));
     assert!(shop.run(&["show", "--trx=99999"])?.exited_with(1)?.stderr.contains("no transaction 99999"));
     Ok(())
 }

@@ -1,9 +1,9 @@
 //! `export`, judged by importing into a running server.
 
 use anyhow::Result;
-use recover_tests::on_all_servers;
 use recover_tests::rows::{Extent, Snapshot, empty_server, import, reference};
 use recover_tests::server::Setup;
+use recover_tests::{Scenario, on_all_servers};
 
 use super::{TYPES, crash_after};
 
@@ -16,6 +16,7 @@ const TABLES: &str = "
     CREATE TABLE sparse (a INT, v INT AS (a + 1), b TEXT, KEY (v), UNIQUE (b)) PAGE_COMPRESSED = 1 SELECT seq a, seq b FROM seq_1_to_900;
     CREATE TABLE `wörter` (id INT PRIMARY KEY, c TEXT, FULLTEXT (c), FOREIGN KEY (id) REFERENCES packed (id)) SELECT 1 id, 'apple' c;
     CREATE TABLE places (g POINT NOT NULL, SPATIAL (g)) SELECT POINT(seq, 1) g FROM seq_1_to_900;
+    CREATE SEQUENCE serials; CREATE TABLE drawn (id INT DEFAULT NEXTVAL(serials)) SELECT 1 id;
     SET GLOBAL innodb_default_row_format = COMPACT; CREATE TABLE compact (id INT) SELECT 1 id";
 
 #[test]
@@ -45,6 +46,49 @@ fn the_tables_of_each_release_import_into_the_same_and_later_ones() -> Result<()
         }
         Ok(())
     })
+}
+
+#[test]
+fn entries_that_await_purge_or_a_merge_do_not_spoil_an_import() -> Result<()> {
+    let setup = Setup::small()?.with(&["--innodb-change-buffering=all", "--innodb-buffer-pool-size=8M"]);
+    let mut scenario = Scenario::on(setup.clone())?;
+    scenario.commit(
+        "CREATE TABLE u (id INT PRIMARY KEY, g POINT NOT NULL, k CHAR(200), SPATIAL (g), KEY (k))
+             SELECT seq id, POINT(seq, 1) g, MD5(seq) k FROM seq_1_to_40000;
+         CREATE TABLE instant (id INT PRIMARY KEY, k INT, KEY (k)) SELECT seq id, seq k FROM seq_1_to_9000;
+         ALTER TABLE instant ADD c INT FIRST",
+    )?;
+    let mut reader = scenario.server().connect()?;
+    reader.run("START TRANSACTION WITH CONSISTENT SNAPSHOT")?;
+    scenario.commit("DELETE FROM u WHERE id < 5000; DELETE FROM instant WHERE id < 5000")?;
+    scenario.commit("UPDATE u SET k = SHA1(id) WHERE id % 7 = 0")?;
+    assert!(reader.status("Innodb_ibuf_size")? > 1, "nothing is buffered");
+    let crash = scenario.crash()?;
+    let (folder, datadir) = (crash.path("export"), crash.path("imported"));
+    crash
+        .run(&crash.datadir(), &["export", "--table=test.*", "--to", &folder.to_string_lossy()])?
+        .exited_with(0)?;
+    let server = empty_server(&setup, &datadir)?;
+    import(&server, &datadir, &folder)?;
+    Snapshot::of(&server, Extent::Rows)?.compare(&Snapshot::of(&reference(&crash)?, Extent::Rows)?)
+}
+
+#[test]
+fn a_release_with_another_end_of_time_does_not_lose_current_rows_in_silence() -> Result<()> {
+    for (source, target) in
+        [(Setup::small()?, Setup::small_newer()?), (Setup::small_newer()?, Setup::small()?)]
+    {
+        let crash =
+            crash_after(source, "CREATE TABLE v (id INT) CHARSET latin1 WITH SYSTEM VERSIONING SELECT 1 id")?;
+        let (folder, datadir) = (crash.path("export"), crash.path("imported"));
+        crash
+            .run(&crash.datadir(), &["export", "--table=test.v", "--to", &folder.to_string_lossy()])?
+            .exited_with(0)?;
+        let error =
+            import(&empty_server(&target, &datadir)?, &datadir, &folder).expect_err("the rows are lost");
+        assert!(error.to_string().contains("use recover dump"), "{error}");
+    }
+    Ok(())
 }
 
 #[test]

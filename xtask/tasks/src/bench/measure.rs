@@ -33,15 +33,20 @@ impl Measurement {
     }
 }
 
+#[derive(Default)]
 pub(super) struct Meter(Measurement);
 
 impl Meter {
     /// Times `work`, and the sync of what it wrote to `datadir`.
     pub(super) fn time(datadir: &Path, work: impl FnOnce(&mut Self) -> Result<()>) -> Result<Measurement> {
-        let (mut meter, started) = (Self(Measurement::default()), Instant::now());
+        let (mut meter, started) = (Self::default(), Instant::now());
         work(&mut meter)?;
         sync(datadir)?;
-        Ok(Measurement { seconds: started.elapsed().as_secs_f64(), ..meter.0 })
+        Ok(meter.finish(started))
+    }
+
+    pub(super) fn finish(self, started: Instant) -> Measurement {
+        Measurement { seconds: started.elapsed().as_secs_f64(), ..self.0 }
     }
 
     /// Runs a command that must succeed, and returns what it printed.

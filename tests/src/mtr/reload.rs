@@ -1,0 +1,37 @@
+//! Loading the dump of a test's directory into an empty server.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Result, ensure};
+
+use crate::Crash;
+use crate::rows::{Extent, Snapshot, empty_server, load, roll_back_prepared};
+use crate::server::Server;
+
+/// Each table that `original` can read must come back the same. `answers` are its answers, by statement.
+/// Returns the number of those tables.
+pub(super) fn reload(
+    crash: &Crash,
+    flags: &[&str],
+    original: &Server,
+    answers: &BTreeMap<String, String>,
+) -> Result<usize> {
+    let failures = answers.iter().filter(|(_, answer)| answer.starts_with("error "));
+    let unreadable: Vec<_> = failures
+        .filter_map(|(sql, _)| sql.strip_prefix("SELECT * FROM ")?.strip_suffix(" USE INDEX ()"))
+        .collect();
+    let command: &[_] = if unreadable.is_empty() { &["dump"] } else { &["dump", "--salvage"] };
+    let dump = crash.run(&crash.copy("ours")?, &[command, flags].concat())?;
+    ensure!(
+        dump.code == Some(0) || (dump.code == Some(4) && !unreadable.is_empty()),
+        "exit {:?}, while the server cannot read {unreadable:?}: {}",
+        dump.code,
+        dump.stderr
+    );
+    roll_back_prepared(original)?;
+    let expected = Snapshot::without(original, Extent::Tables, &unreadable)?;
+    let server = empty_server(crash.setup(), &crash.path("loaded"))?;
+    load(&server, &dump.stdout)?;
+    Snapshot::without(&server, Extent::Tables, &unreadable)?.compare(&expected)?;
+    Ok(expected.0.keys().filter(|about| about.starts_with('`')).count())
+}
