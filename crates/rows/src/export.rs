@@ -218,7 +218,7 @@ impl Scripts {
         for script in [&mut self.create, &mut self.import] {
             script.statement(format!("USE {}", identifier(&schema)));
         }
-        self.create.statement(table.definition.create_statement(&name, &table.additions));
+        table.write_creation(&mut self.create, "");
         for part in &table.parts {
             let file = &part.innodb.name;
             let Some((_, partition)) = file.rsplit_once('#').filter(|_| *file != table.name) else {

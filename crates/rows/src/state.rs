@@ -106,7 +106,10 @@ impl<'a> State<'a> {
         let parts = rows.iter().map(|row| self.part(name, row, &definition)).collect::<Result<_>>()?;
         let mut table = Table::new(name, definition, parts)?;
         let own_keys = self.foreign_keys.iter().filter(|key| key.child == name);
-        table.additions.foreign_keys = own_keys.map(ForeignKey::clause).collect();
+        table.additions.foreign_keys = own_keys.clone().map(ForeignKey::clause).collect();
+        let unindexed =
+            own_keys.filter(|key| table.definition.lacks_index_for(&key.name, &key.child_columns));
+        table.unindexed_keys = unindexed.map(|key| key.name.clone()).collect();
         if let [TableRow { is_remote: true, .. }] = rows[..] {
             table.additions.data_directory = self.read(name, "isl")?.and_then(|link| folder_in_link(&link));
         }

@@ -10,6 +10,7 @@ use recover_schema::sql::identifier;
 use recover_tablespace::Tablespace;
 
 use crate::error::{Error, Result};
+use crate::sink::Sink;
 
 pub(crate) struct Table<'a> {
     /// `schema/table`, as its files spell it.
@@ -17,6 +18,8 @@ pub(crate) struct Table<'a> {
     pub definition: Definition,
     pub parts: Vec<Part<'a>>,
     pub additions: Additions,
+    /// The foreign keys that have no index.
+    pub unindexed_keys: Vec<String>,
 }
 
 /// Where the pages of a [`Part`] are.
@@ -99,7 +102,16 @@ impl<'a> Table<'a> {
                 additions.auto_increment = additions.auto_increment.max(part.next_auto_increment()?);
             }
         }
-        Ok(Self { name: name.to_owned(), definition, parts, additions })
+        Ok(Self { name: name.to_owned(), definition, parts, additions, unindexed_keys: Vec::new() })
+    }
+
+    /// `condition` goes before the name in `CREATE TABLE`.
+    pub(crate) fn write_creation(&self, sink: &mut Sink<'_>, condition: &str) {
+        let name = self.unqualified();
+        sink.statement(self.definition.create_statement(&format!("{condition}{name}"), &self.additions));
+        for key in &self.unindexed_keys {
+            sink.statement(format!("ALTER TABLE {name} DROP INDEX IF EXISTS {}", identifier(key)));
+        }
     }
 
     /// `schema.table`.

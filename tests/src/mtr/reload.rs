@@ -30,7 +30,9 @@ pub(super) fn reload(
     );
     roll_back_prepared(original)?;
     let expected = Snapshot::without(original, Extent::Tables, &unreadable)?;
-    let server = empty_server(crash.setup(), &crash.path("loaded"))?;
+    // Some tests give the system tablespace less than an installation needs.
+    let setup = crash.setup().with(&["--innodb-data-file-path=ibdata1:12M:autoextend"]);
+    let server = empty_server(&setup, &crash.path("loaded"))?;
     load(&server, &dump.stdout)?;
     Snapshot::without(&server, Extent::Tables, &unreadable)?.compare(&expected)?;
     Ok(expected.0.keys().filter(|about| about.starts_with('`')).count())

@@ -26,7 +26,7 @@ use crate::format::{Format, RowWriter, can_insert_history};
 use crate::sink::{Sink, Stream};
 use crate::state::State;
 use crate::summary::{Summary, WrittenTable};
-use crate::table::{Table, own_name_of, schema_of};
+use crate::table::{Table, schema_of};
 
 /// Under `--to`, the file with the schemas and the views.
 const VIEWS_FILE: &str = "views.sql";
@@ -199,8 +199,7 @@ impl Dumper<'_> {
         if self.is_sql() {
             sink.text("\n");
             sink.statement(format!("USE {}", identifier(&schema_of(&table.name))));
-            let name = format!("{condition}{}", identifier(&own_name_of(&table.name)));
-            sink.statement(table.definition.create_statement(&name, &table.additions));
+            table.write_creation(sink, condition);
             for column in table.definition.zoned_columns() {
                 summary.warnings.push(format!(
                     "the load computes the column {} of {} in UTC, which may give other values than it has. \

@@ -90,6 +90,16 @@ impl Definition {
         })
     }
 
+    /// Whether `CREATE TABLE` would add an index for the foreign key `name` on `columns`, since its own has been dropped.
+    pub fn lacks_index_for(&self, name: &str, columns: &[String]) -> bool {
+        let is_it = |key: &Key| {
+            let own = key.parts.iter().map(|part| self.columns[part.column].name.to_lowercase());
+            key.name.to_lowercase() == name.to_lowercase()
+                || own.take(columns.len()).eq(columns.iter().map(|column| column.to_lowercase()))
+        };
+        !self.keys.iter().any(is_it)
+    }
+
     /// Whether a default draws from the sequence with this quoted name.
     pub fn uses_sequence(&self, quoted_name: &str) -> bool {
         let mut defaults = self.columns.iter().filter_map(|column| column.default.as_deref());
