@@ -93,7 +93,7 @@ impl Bench<'_> {
 
     fn recover(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new(self.binary);
-        command.args(arguments).arg("--datadir").arg(self.datadir());
+        command.args(&arguments[..1]).arg("--datadir").arg(self.datadir()).args(&arguments[1..]);
         command
     }
 
