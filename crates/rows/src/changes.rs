@@ -82,8 +82,7 @@ impl<'a> Changes<'a> {
         mut visit: impl FnMut(Change<'_>) -> Result<()>,
     ) -> Result<()> {
         let place = self.state.spill_place();
-        // The allocator keeps much of what an earlier pass has freed on other threads.
-        let sorter = Sorter::new(&place, self.state.settings.budget.sorting / 3);
+        let sorter = Sorter::new(&place, self.state.settings.budget.sorting);
         (0..self.hits.len())
             .into_par_iter()
             .try_for_each(|hit| self.collect(hit, order, is_wanted, &sorter))?;

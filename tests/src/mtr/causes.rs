@@ -10,6 +10,7 @@ const WITHOUT_FILE: &[(&str, &str)] = &[
     ("Missing FILE_CHECKPOINT", "FILE_CHECKPOINT"),
     ("is in the future", "newer than the log"),
     ("Obtaining redo log encryption key", "encrypted"),
+    ("Plugin 'file_key_management' init function returned error", "key file"),
     ("Invalid flags", "ibdata1"),
 ];
 

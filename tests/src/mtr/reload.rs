@@ -22,8 +22,11 @@ pub(super) fn reload(
         .collect();
     let command: &[_] = if unreadable.is_empty() { &["dump"] } else { &["dump", "--salvage"] };
     let dump = crash.run(&crash.copy("ours")?, &[command, flags].concat())?;
+    // A table with unfinished DDL is written with a doubt, and is compared like the others.
+    let mut problems = dump.stderr.lines().filter(|line| line.contains("problem:"));
+    let has_only_doubts = problems.all(|line| line.contains("a DDL statement on it was under way"));
     ensure!(
-        dump.code == Some(0) || (dump.code == Some(4) && !unreadable.is_empty()),
+        dump.code == Some(0) || (dump.code == Some(4) && (has_only_doubts || !unreadable.is_empty())),
         "exit {:?}, while the server cannot read {unreadable:?}: {}",
         dump.code,
         dump.stderr

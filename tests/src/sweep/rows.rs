@@ -59,8 +59,6 @@ struct Site {
     tables: Vec<Table>,
     client: Connection,
     transcript: String,
-    /// Before the last script ran. A cascade can do that to an index on virtual columns.
-    was_corrupt: bool,
 }
 
 /// Runs `count` random transactions or pairs of them, and takes each back on the live server.
@@ -78,18 +76,11 @@ pub fn judge_reverts(setup: &Setup, seed: u64, count: u64, tally: Tally<'_>) -> 
     scenario.restart(&[], |live| copy_datadir(live, &base.datadir()))?;
     let mut client = scenario.server().connect()?;
     client.run(workload::SESSION)?;
-    let mut site = Site {
-        scenario,
-        base,
-        tables,
-        client,
-        transcript: preparation.join(";\n") + ";\n",
-        was_corrupt: false,
-    };
+    let mut site = Site { scenario, base, tables, client, transcript: preparation.join(";\n") + ";\n" };
     for number in 0..count {
         let outcome = site.take_back(&mut random);
         let is_right = outcome.is_ok();
-        if !is_right && site.was_corrupt {
+        if !is_right && site.is_corrupt().unwrap_or(false) {
             tally(&format!("given up as the server had corrupted an index, seed {seed}"), Ok(()));
             break;
         }
@@ -109,6 +100,17 @@ pub fn judge_reverts(setup: &Setup, seed: u64, count: u64, tally: Tally<'_>) -> 
 }
 
 impl Site {
+    /// A cascade can do that to an index on virtual columns.
+    fn is_corrupt(&mut self) -> Result<bool> {
+        for table in Snapshot::of(self.scenario.server(), Extent::Rows)?.0.keys() {
+            let lines = self.client.text_rows(&format!("CHECK TABLE {table} EXTENDED"))?;
+            if lines.iter().any(|line| line[3] == "Corrupt") {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
     fn transact(&mut self, random: &mut Rng) -> Result<()> {
         let mut statements = vec!["BEGIN".to_owned()];
         for _ in 0..random.u8(1..=4) {
@@ -154,10 +156,6 @@ impl Site {
         let arguments: Vec<_> = arguments.iter().map(String::as_str).collect();
         let script = self.base.run(&self.base.datadir(), &arguments)?.exited_with(0)?.stdout;
         fs::write(self.base.path("revert.sql"), &script)?;
-        for table in expected.0.keys() {
-            let lines = self.client.text_rows(&format!("CHECK TABLE {table} EXTENDED"))?;
-            self.was_corrupt |= lines.iter().any(|line| line[3] == "Corrupt");
-        }
         load(self.scenario.server(), &script)?;
         self.transcript += "-- taken back\n";
         Snapshot::of(self.scenario.server(), Extent::Rows)?.compare(&expected)

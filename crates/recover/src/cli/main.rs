@@ -1,5 +1,6 @@
 //! The `recover` command: it parses flags, calls the library, and prints.
 
+mod allocator;
 mod archive;
 mod browse;
 mod failure;

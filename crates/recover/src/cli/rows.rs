@@ -133,6 +133,7 @@ impl Write for Output {
 }
 
 pub(crate) fn run_show(flags: &ShowFlags) -> Result<u8, Failure> {
+    super::allocator::return_large_buffers();
     let (scope, mut output) = (&flags.scope, Output::new());
     let style = if scope.common.basic.json { ShowAs::Json } else { ShowAs::Text };
     let meter = Meter::for_listing(&scope.common.basic);
@@ -144,6 +145,7 @@ pub(crate) fn run_show(flags: &ShowFlags) -> Result<u8, Failure> {
 }
 
 pub(crate) fn run_revert(RevertFlags { trx, scope }: &RevertFlags) -> Result<u8, Failure> {
+    super::allocator::return_large_buffers();
     let ids: Vec<_> = trx.iter().copied().map(TrxId).collect();
     rows::revert(
         &scope.options(),

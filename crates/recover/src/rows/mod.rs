@@ -1,5 +1,6 @@
 //! Rows without a server: whole tables, and what one transaction did. These only read the directory.
 
+mod revert;
 mod transaction;
 
 use std::io::Write;
@@ -7,7 +8,8 @@ use std::path::Path;
 
 use recover_config::{Request, Settings, Target};
 pub use recover_rows::{Dump, Format, ShowAs, Summary, WrittenTable};
-pub use transaction::{revert, show};
+pub use revert::revert;
+pub use transaction::show;
 
 use crate::cause::Cause;
 use crate::run::read_state;

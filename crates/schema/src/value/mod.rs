@@ -165,8 +165,10 @@ pub fn string<'a>(column: &Column, mut bytes: &'a [u8]) -> &'a [u8] {
 
 /// The text of an `ENUM` or a `SET`, in the column's character set.
 pub fn labels(column: &Column, bytes: &[u8]) -> Result<Vec<u8>, Malformed> {
-    let (number, unknown) =
-        (unsigned(bytes), Malformed("an ENUM or a SET has a member that its definition lacks"));
+    let number = unsigned(bytes);
+    let unknown = Malformed(
+        "an ENUM or a SET has a member that its .frm file lacks. If one was added later, put the newer .frm file in place",
+    );
     match &column.kind {
         ColumnType::Enum(_) if number == 0 => Ok(Vec::new()),
         ColumnType::Enum(labels) => labels.all.get(number as usize - 1).cloned().ok_or(unknown),
