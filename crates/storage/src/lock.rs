@@ -43,7 +43,7 @@ impl Locks {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(true),
             other => other.context(if writes { "open for writing" } else { "open" }, path)?,
         };
-        match lock_whole_file(&file, access) {
+        match set_lock(&file, if writes { libc::F_WRLCK } else { libc::F_RDLCK }) {
             Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::PermissionDenied) => {
                 return Ok(false);
             }
@@ -54,13 +54,43 @@ impl Locks {
     }
 }
 
-/// An open file description lock: unlike a classic one, it outlives the closing of other descriptors.
+impl Drop for Locks {
+    /// Closing would not do: a child that another thread is just starting has copies of the descriptors.
+    fn drop(&mut self) {
+        for file in &self.0 {
+            let _ = (file.unlock(), set_lock(file, libc::F_UNLCK));
+        }
+    }
+}
+
+/// An open file description lock on the whole file. Unlike a classic one, it outlives the closing of other descriptors.
 #[allow(unsafe_code)]
-fn lock_whole_file(file: &File, access: Access) -> io::Result<()> {
-    let kind = if access == Access::Write { libc::F_WRLCK } else { libc::F_RDLCK };
+fn set_lock(file: &File, kind: libc::c_int) -> io::Result<()> {
     let request =
         libc::flock { l_type: kind as _, l_whence: libc::SEEK_SET as _, l_start: 0, l_len: 0, l_pid: 0 };
     // SAFETY: the descriptor is open, and `request` is the structure that this command reads.
     let result = unsafe { libc::fcntl(file.as_raw_fd(), libc::F_OFD_SETLK, &request) };
     if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{Access, Locks};
+
+    #[test]
+    fn a_copy_of_a_descriptor_does_not_keep_its_lock() {
+        let folder = tempfile::tempdir().unwrap();
+        let file = folder.path().join("ibdata1");
+        std::fs::write(&file, b"").unwrap();
+        let take = |locks: &mut Locks| {
+            [locks.lock_directory(folder.path(), Access::Write), locks.lock_file(&file, Access::Write)]
+                .map(Result::unwrap)
+        };
+        let mut first = Locks::default();
+        assert_eq!(take(&mut first), [true, true]);
+        let _copies: Vec<_> = first.0.iter().map(|file| file.try_clone().unwrap()).collect();
+        assert_eq!(take(&mut Locks::default()), [false, false]);
+        drop(first);
+        assert_eq!(take(&mut Locks::default()), [true, true]);
+    }
 }
