@@ -264,12 +264,19 @@ fn a_binary_log_left_over_from_an_earlier_crash_decides_nothing() -> Result<()> 
             scenario.commit(&format!("INSERT INTO t VALUES ({id})"))?;
         }
         let folder = recover_tests::files::scratch()?;
+        // A binary log has its time in whole seconds, by which the two are told apart.
+        scenario.commit("DO SLEEP(1.1)")?;
         scenario.crash_and_restart_with(&[&format!("--log-bin={}/binlog", folder.path().display())])?;
         let crash = kill_in_doubt(scenario, "INSERT INTO t VALUES (20)")?;
         let message = crash.refusal(&[])?.stderr;
         assert!(message.contains("has been started again since"), "{message}");
         let flag = format!("--binlog-dir={}", folder.path().display());
-        assert_eq!(outcomes(&crash.recover(&crash.copy("ours")?, &[&flag])?), ["committed"]);
+        assert!(crash.refusal(&[&flag])?.stderr.contains("is a leftover, move that out"));
+        let copy = crash.copy("ours")?;
+        for name in ["binlog.index", "binlog.000001"] {
+            fs::remove_file(copy.join(name))?;
+        }
+        assert_eq!(outcomes(&crash.recover(&copy, &[&flag])?), ["committed"]);
         Ok(())
     })
 }

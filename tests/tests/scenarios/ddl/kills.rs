@@ -61,5 +61,6 @@ fn rebuilding_and_swapping() -> Result<()> {
 #[test]
 fn altering_instantly() -> Result<()> {
     let sql = "ALTER TABLE t MODIFY c399 TINYINT FIRST; ALTER TABLE t MODIFY c399 TINYINT AFTER c398";
-    on_all_servers(|setup| kill_inside(&setup, sql))
+    // 10.5 is no reference: after some of these kills, its own recovery loses the table or marks it corrupt.
+    recover_tests::on_both_servers(|setup| kill_inside(&setup, sql))
 }
